@@ -1,0 +1,179 @@
+// SIMD vectors with the operations of scalar.h, for the instruction set being compiled.
+#pragma once
+#include "../scalar.h"
+
+#if defined(__GNUC__) && !defined(SG_SCALAR)
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+namespace {
+
+#if defined(SG_AVX512)
+constexpr u32 WIDTH = 16;
+#elif defined(SG_AVX2)
+constexpr u32 WIDTH = 8;
+#else
+constexpr u32 WIDTH = 4;
+#endif
+
+typedef u32 RawWords __attribute__((vector_size(4 * WIDTH)));
+typedef int RawInts __attribute__((vector_size(4 * WIDTH)));
+typedef float RawFloats __attribute__((vector_size(4 * WIDTH)));
+
+#if defined(SG_AVX512)
+SG_FN void multiply_raw(RawWords x, u32 factor, RawWords& high, RawWords& low) {
+  const __m512i by = _mm512_set1_epi32((int)factor), in = (__m512i)x;
+  const __m512 a = (__m512)_mm512_mul_epu32(_mm512_unpacklo_epi32(in, in), by);
+  const __m512 b = (__m512)_mm512_mul_epu32(_mm512_unpackhi_epi32(in, in), by);
+  high = (RawWords)_mm512_shuffle_ps(a, b, 0xDD);
+  low = (RawWords)_mm512_shuffle_ps(a, b, 0x88);
+}
+SG_FN u32 true_lanes(RawInts mask) { return _mm512_test_epi32_mask((__m512i)mask, (__m512i)mask); }
+SG_FN RawWords pack(RawWords x, u32 lanes) {
+  return (RawWords)_mm512_mask_compress_epi32((__m512i)x, (__mmask16)lanes, (__m512i)x);
+}
+#elif defined(SG_AVX2)
+SG_FN void multiply_raw(RawWords x, u32 factor, RawWords& high, RawWords& low) {
+  const __m256i by = _mm256_set1_epi32((int)factor), in = (__m256i)x;
+  const __m256 a = (__m256)_mm256_mul_epu32(_mm256_unpacklo_epi32(in, in), by);
+  const __m256 b = (__m256)_mm256_mul_epu32(_mm256_unpackhi_epi32(in, in), by);
+  high = (RawWords)_mm256_shuffle_ps(a, b, 0xDD);
+  low = (RawWords)_mm256_shuffle_ps(a, b, 0x88);
+}
+SG_FN u32 true_lanes(RawInts mask) { return (u32)_mm256_movemask_ps((__m256)mask); }
+
+// For each set of lanes, their numbers in order, a byte each.
+struct PackOrders {
+  u64 order[256] = {};
+  constexpr PackOrders() {
+    for (u32 lanes = 0; lanes < 256; ++lanes)
+      for (u32 lane = 0, kept = 0; lane < 8; ++lane)
+        if (lanes >> lane & 1) order[lanes] |= (u64)lane << (8 * kept++);
+  }
+};
+constexpr PackOrders PACK_ORDERS;
+SG_FN __m256i pack_order(u32 lanes) {
+  return _mm256_cvtepu8_epi32(_mm_cvtsi64_si128((long long)PACK_ORDERS.order[lanes]));
+}
+SG_FN RawWords pack(RawWords x, u32 lanes) {
+  return (RawWords)_mm256_permutevar8x32_epi32((__m256i)x, pack_order(lanes));
+}
+#else
+SG_FN void multiply_raw(RawWords x, u32 factor, RawWords& high, RawWords& low) {
+#if defined(__SSE2__)
+  const __m128i by = _mm_set1_epi32((int)factor), in = (__m128i)x;
+  const __m128 a = (__m128)_mm_mul_epu32(_mm_unpacklo_epi32(in, in), by);
+  const __m128 b = (__m128)_mm_mul_epu32(_mm_unpackhi_epi32(in, in), by);
+  high = (RawWords)_mm_shuffle_ps(a, b, 0xDD);
+  low = (RawWords)_mm_shuffle_ps(a, b, 0x88);
+#else
+  low = x * factor;
+  high = low;
+  for (u32 i = 0; i < WIDTH; ++i) high[i] = (u32)((u64)x[i] * factor >> 32);
+#endif
+}
+SG_FN u32 true_lanes(RawInts mask) {
+  const RawInts bits = mask & RawInts{1, 2, 4, 8};
+  return (u32)(bits[0] | bits[1] | bits[2] | bits[3]);
+}
+SG_FN RawWords pack(RawWords x, u32 lanes) {
+  u32 kept[WIDTH] = {}, count = 0;
+  for (u32 i = 0; i < WIDTH; ++i) {
+    kept[count] = x[i];
+    count += lanes >> i & 1;
+  }
+  memcpy(&x, kept, sizeof x);
+  return x;
+}
+#endif
+
+// Two registers side by side: Philox and the polynomials are long dependent chains,
+// and a second chain fills the pipeline.
+template <class Raw, class Scalar>
+struct Pair {
+  Raw a, b;
+  Pair() = default;
+  Pair(Raw first, Raw second) : a(first), b(second) {}
+  Pair(Scalar x) : a(x - Raw{}), b(a) {}
+};
+typedef Pair<RawWords, u32> U;
+typedef Pair<RawFloats, float> F;
+typedef Pair<RawInts, int> Mask;
+constexpr u32 LANES = 2 * WIDTH;
+
+#define SG_OPERATOR(Out, In, op) \
+  SG_FN Out operator op(In x, In y) { return {x.a op y.a, x.b op y.b}; }
+SG_OPERATOR(U, U, +) SG_OPERATOR(U, U, -) SG_OPERATOR(U, U, *)
+SG_OPERATOR(U, U, &) SG_OPERATOR(U, U, |) SG_OPERATOR(U, U, ^)
+SG_OPERATOR(F, F, +) SG_OPERATOR(F, F, -) SG_OPERATOR(F, F, *) SG_OPERATOR(F, F, /)
+SG_OPERATOR(Mask, F, >) SG_OPERATOR(Mask, U, ==)
+SG_OPERATOR(Mask, Mask, &) SG_OPERATOR(Mask, Mask, |)
+#undef SG_OPERATOR
+
+SG_FN U operator>>(U x, u32 bits) { return {x.a >> bits, x.b >> bits}; }
+SG_FN U operator<<(U x, u32 bits) { return {x.a << bits, x.b << bits}; }
+SG_FN U as_bits(F x) { return {(RawWords)x.a, (RawWords)x.b}; }
+SG_FN F as_float(U x) { return {(RawFloats)x.a, (RawFloats)x.b}; }
+SG_FN F to_float(U x) {
+  return {__builtin_convertvector((RawInts)x.a, RawFloats),
+          __builtin_convertvector((RawInts)x.b, RawFloats)};
+}
+SG_FN void multiply_wide(U x, u32 factor, U& high, U& low) {
+  multiply_raw(x.a, factor, high.a, low.a);
+  multiply_raw(x.b, factor, high.b, low.b);
+}
+
+SG_FN U load_bits(const void* from) {
+  U x;
+  memcpy(&x.a, from, sizeof x.a);
+  memcpy(&x.b, (const char*)from + sizeof x.a, sizeof x.b);
+  return x;
+}
+SG_FN void store_bits(void* to, U x) {
+  memcpy(to, &x.a, sizeof x.a);
+  memcpy((char*)to + sizeof x.a, &x.b, sizeof x.b);
+}
+
+SG_FN u32 count_lanes(u32 lanes) { return (u32)__builtin_popcount(lanes); }
+SG_FN u32 false_lanes(Mask mask) { return ~(true_lanes(mask.a) | true_lanes(mask.b) << WIDTH); }
+
+// Stores the chosen lanes next to each other, and may write junk up to LANES further.
+SG_FN void store_packed(void* to, U x, u32 lanes) {
+  const u32 first = lanes & ((1u << WIDTH) - 1);
+  const RawWords a = pack(x.a, first), b = pack(x.b, lanes >> WIDTH);
+  memcpy(to, &a, sizeof a);
+  memcpy((u32*)to + count_lanes(first), &b, sizeof b);
+}
+
+}  // namespace
+
+#else  // A compiler without vector types gets one lane.
+
+typedef u32 U;
+typedef float F;
+constexpr u32 LANES = 1;
+
+SG_FN U load_bits(const void* from) {
+  U x;
+  memcpy(&x, from, 4);
+  return x;
+}
+SG_FN void store_bits(void* to, U x) { memcpy(to, &x, 4); }
+SG_FN u32 count_lanes(u32 lanes) { return lanes; }
+SG_FN u32 false_lanes(bool mask) { return !mask; }
+SG_FN void store_packed(void* to, U x, u32) { store_bits(to, x); }
+
+#endif
+
+SG_FN F load(const float* from) { return as_float(load_bits(from)); }
+SG_FN void store(float* to, F x) { store_bits(to, as_bits(x)); }
+
+SG_FN U lane_numbers() {
+  u32 numbers[LANES];
+  for (u32 i = 0; i < LANES; ++i) numbers[i] = i;
+  return load_bits(numbers);
+}
+
+// The lanes that hold data when `remaining` items are left.
+SG_FN u32 filled_lanes(u32 remaining) { return (u32)((1ull << smaller(remaining, LANES)) - 1); }

@@ -1,0 +1,44 @@
+// The vectorised loops. loops.cpp is compiled once for each instruction set.
+#pragma once
+#include "../bridge.h"
+#include "../spectrum.h"
+
+// Loops run whole vectors, so every array has this many spare items at its end.
+enum : u32 { PADDING = 64 };
+// The id of an item whose path has been dropped.
+enum : u32 { DROPPED = 0xFFFFFFFFu };
+
+// Paths over one span. Without `ids`, the particles are first, first + 1, ...
+struct Segments {
+  const u32* ids;
+  u32 first;
+  const float *left, *right;
+  u32 count;
+};
+
+// Paths over one span, with their values at its five cuts.
+struct List {
+  u32* ids;
+  u32* origin;  // each item's place in the list that it was selected from
+  float* value[5];
+  u32 count;
+};
+
+struct Loops {
+  const char* name;
+  // The bits of each initial position, and each path's increment over the whole grid.
+  void (*draw)(const Model&, u32 replicate, u32 first, u32 count, u32* words, float* increments);
+  // Appends the segments that may touch `level`.
+  void (*select)(const Segments&, float level, float reach, List& to);
+  void (*refine)(const Model&, u32 replicate, const Span&, const Quarters&, List&);
+  // The places of the items with a value at or under `level` after the first cut.
+  u32 (*dipping)(const List&, float level, u32* places);
+  // One row of a transform. `scratch` holds 8 * (quarter + PADDING) floats.
+  void (*spectrum)(const Model&, u32 replicate, u32 pair, const float* weights, u32 quarter,
+                   float* scratch, Complex* row);
+  // Philox and nothing else: the limit that `refine` is measured against.
+  void (*bare_philox)(const u32* counter, const u32* key, u32 count, u32* sum);
+  void (*normals)(const u32* words, u32 count, float* to);
+};
+
+extern const Loops PORTABLE_LOOPS, AVX2_LOOPS, AVX512_LOOPS;

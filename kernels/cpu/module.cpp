@@ -1,0 +1,171 @@
+// The Python extension. Shapes are the caller's duty: stefan_gpu/_backends/cpu.py.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include <complex>
+
+#include "system.h"
+
+namespace nb = nanobind;
+
+namespace {
+
+template <class T>
+using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+template <class T>
+using Optional = std::optional<Array<T>>;
+typedef Array<const u32> Counts;
+typedef std::array<u32, 3> SpanTuple;
+typedef nb::call_guard<nb::gil_scoped_release> WithoutGil;
+
+template <class T>
+T* data_or_null(const Optional<T>& array) {
+  return array ? array->data() : nullptr;
+}
+
+Span span_of(const SpanTuple& span) { return {span[0], span[1], span[2]}; }
+u32 width_of(const Counts& windows) { return (u32)(windows.shape(1) - 3) / 2; }
+Window lone_window(const Counts& windows) { return read_window(windows.data(), width_of(windows), 0); }
+
+Model model_of(const nb::bytes& packed) {
+  if (packed.size() != sizeof(Model)) throw nb::value_error("stale extension: reinstall stefan-gpu");
+  Model model;
+  memcpy(&model, packed.c_str(), sizeof model);
+  return model;
+}
+
+// Fastest first.
+std::vector<const Loops*> usable_loops() {
+  std::vector<const Loops*> usable;
+#if defined(SG_X86)
+  if (__builtin_cpu_supports("avx512f")) usable.push_back(&AVX512_LOOPS);
+  if (__builtin_cpu_supports("avx2")) usable.push_back(&AVX2_LOOPS);
+#endif
+  usable.push_back(&PORTABLE_LOOPS);
+  return usable;
+}
+
+const Loops& loops_named(const std::string& name) {
+  for (const Loops* loops : usable_loops())
+    if (name == loops->name) return *loops;
+  throw nb::value_error("this processor lacks that instruction set");
+}
+
+void check_interrupt() {
+  nb::gil_scoped_acquire gil;
+  if (PyErr_CheckSignals() != 0) throw nb::python_error();
+}
+
+template <class Real>
+void scan(System& system, u32 worker, Counts windows, u32 first, Array<const Real> paths,
+          Array<const float> floors, Array<const float> ceilings) {
+  system.scan(worker, lone_window(windows), first, (u32)paths.shape(0), paths.data(), floors.data(),
+              ceilings.data());
+}
+
+void spectrum(const System& system, u32 first_pair, Array<const float> weights,
+              Array<std::complex<float>> rows) {
+  const u32 quarter = (u32)rows.shape(1) / 4;
+  std::unique_ptr<float[]> scratch(new float[8 * (size_t)(quarter + PADDING)]);
+  for (u32 row = 0; row < rows.shape(0); ++row)
+    system.loops().spectrum(system.model(), 0, first_pair + row, weights.data(), quarter,
+                            scratch.get(), (Complex*)rows.data() + row * rows.shape(1));
+}
+
+// Running sums of each row's real and imaginary parts. They are kept in float64, since
+// a million like increments lose three digits in float32.
+void accumulate(Array<const std::complex<float>> rows, Array<float> paths) {
+  const size_t points = paths.shape(1);
+  for (size_t row = 0; row < rows.shape(0); ++row) {
+    const Complex* noise = (const Complex*)rows.data() + row * rows.shape(1);
+    float *first = paths.data() + 2 * row * points, *second = first + points;
+    double a = 0.0, b = 0.0;
+    first[0] = second[0] = 0.0f;
+    for (size_t k = 1; k < points; ++k) {
+      first[k] = (float)(a += noise[k - 1].real);
+      second[k] = (float)(b += noise[k - 1].imaginary);
+    }
+  }
+}
+
+// Refines `count` paths, a cache-sized list at a time, for the benchmark.
+void repeat_refine(const System& system, u64 count) {
+  auto block = std::make_unique<Block>();
+  auto& v = block->value;
+  List list = {block->ids, nullptr, {v[0], v[1], v[2], v[3], v[4]}, BLOCK};
+  const Span span = {4, 0, system.model().steps};
+  for (u64 done = 0; done < count; done += BLOCK)
+    system.loops().refine(system.model(), 0, span, quarters(system.model(), span), list);
+}
+
+}  // namespace
+
+NB_MODULE(_native, module) {
+  module.attr("PADDING") = (u32)PADDING;
+  module.def("instruction_sets", [] {
+    std::vector<std::string> names;
+    for (const Loops* loops : usable_loops()) names.push_back(loops->name);
+    return names;
+  });
+  module.def("philox", [](const std::string& loops, std::array<u32, 4> counter,
+                          std::array<u32, 2> key, u32 count) {
+    std::array<u32, 4> sum;
+    loops_named(loops).bare_philox(counter.data(), key.data(), count, sum.data());
+    return sum;
+  });
+  module.def("normals", [](const std::string& loops, Counts words, Array<float> to) {
+    loops_named(loops).normals(words.data(), (u32)words.size() - PADDING, to.data());
+  });
+  module.def("accumulate", &accumulate, WithoutGil());
+
+  nb::class_<System>(module, "System")
+      .def("__init__",
+           [](System* self, nb::bytes model, const std::string& loops, Array<float> start,
+              Array<float> end, Optional<const double> given, Array<u8> gone, Optional<int> step,
+              u32 threads, size_t bytes) {
+             const Particles particles = {start.data(), end.data(), data_or_null(given), gone.data(),
+                                          data_or_null(step)};
+             new (self) System(model_of(model), loops_named(loops), particles, (u32)gone.shape(0),
+                               threads, bytes, check_interrupt);
+           })
+      .def("draw", [](System& self) { self.draw(nullptr); }, WithoutGil())
+      .def("draw",
+           [](System& self, Counts knots, Array<const float> base, Array<const float> slope,
+              Counts guide) {
+             const Quantiles table = {knots.data(), base.data(), slope.data(), guide.data()};
+             self.draw(&table);
+           }, WithoutGil())
+      .def("refine",
+           [](System& self, int from, u32 child, SpanTuple span, u32 level, SpanTuple target,
+              Counts ceilings) {
+             self.refine({from, child, span_of(span)}, level, span_of(target), ceilings.data());
+           }, WithoutGil())
+      .def("release", &System::release)
+      .def("resolve_start",
+           [](System& self, Counts windows, Array<u32> outcome) {
+             self.resolve_start(windows.data(), outcome.data());
+           }, WithoutGil())
+      .def("sweep",
+           [](System& self, int from, u32 child, SpanTuple span, Counts windows, Array<u32> outcome) {
+             self.sweep({from, child, span_of(span)}, windows.data(), width_of(windows),
+                        outcome.data());
+           }, WithoutGil())
+      .def("trace",
+           [](System& self, u32 first, Counts steps, Array<float> out) {
+             self.trace(first, (u32)out.shape(0), steps.data(), (u32)steps.size(), out.data());
+           }, WithoutGil())
+      .def("spectrum", &spectrum, WithoutGil())
+      .def("open_buckets", &System::open_buckets)
+      .def("scan", &scan<float>, WithoutGil())
+      .def("scan", &scan<double>, WithoutGil())
+      .def("resolve_buckets",
+           [](System& self, Counts windows, Array<u32> outcome) {
+             self.resolve_buckets(lone_window(windows), outcome.data());
+           }, WithoutGil())
+      .def("drop_buckets", &System::drop_buckets)
+      .def("repeat_refine", &repeat_refine, WithoutGil());
+}

@@ -1,0 +1,272 @@
+// A batch of particle systems: the operations of stefan_gpu/_backends/system.py.
+#pragma once
+#include "../initial.h"
+#include "walker.h"
+
+// Where paths are read from: child `child` of the pool at `level`, or the whole grid.
+struct Source {
+  int level;  // -1 for the whole grid
+  u32 child;
+  Span span;
+};
+
+// Arrays of shape (replicates, particles), owned by Python.
+struct Particles {
+  float *start, *end;    // each followed by PADDING
+  const double* given;   // the user's own positions, one row for all replicates, or null
+  u8* gone;
+  int* step;  // or null
+};
+
+// A lone replicate is dealt to the threads in groups of BLOCK particles, a shard each.
+// In a batch, each replicate is one shard.
+class System {
+ public:
+  System(const Model& model, const Loops& loops, Particles particles, u32 replicates, u32 threads,
+         size_t bytes, void (*check_interrupt)())
+      : model_(model),
+        loops_(loops),
+        particles_(particles),
+        replicates_(replicates),
+        shards_(replicates == 1 ? threads : 1),
+        budget_(bytes),
+        arena_(budget_),
+        pools_((size_t)replicates * shards_ * LEVELS),
+        buckets_(threads),
+        team_(threads, check_interrupt) {
+    for (u32 i = 0; i < threads; ++i) walkers_.emplace_back(new Walker(model_, loops));
+  }
+
+  const Model& model() const { return model_; }
+  const Loops& loops() const { return loops_; }
+
+  // Draws both ends of every path. Without a table, the starts are already in place.
+  void draw(const Quantiles* table) {
+    each_shard([&](u32 replicate, u32 shard, u32 worker) {
+      u32 words[BLOCK + PADDING];
+      float increments[BLOCK + PADDING];
+      each_group(shard, worker, [&](u32 first, u32 count) {
+        float* start = particles_.start + offset(replicate) + first;
+        float* end = particles_.end + offset(replicate) + first;
+        loops_.draw(model_, replicate, first, count, words, increments);
+        if (table)
+          for (u32 i = 0; i < count; ++i)
+            start[i] = initial_position(model_, *table, first + i, words[i]);
+        for (u32 i = 0; i < count; ++i) end[i] = start[i] + increments[i];
+      });
+    });
+  }
+
+  // Fills the pool at `level` with the paths over `target` that may touch each
+  // replicate's ceiling. A ceiling of NEVER leaves that replicate's pool alone.
+  void refine(const Source& source, u32 level, const Span& target, const u32* ceilings) {
+    each_shard([&](u32 replicate, u32 shard, u32 worker) {
+      if (ceilings[replicate] == NEVER) return;
+      const float ceiling = barrier_above(model_, ceilings[replicate]);
+      Pool& into = pool(replicate, shard, level);
+      arena_.give(into);
+      each_batch(source, replicate, shard, worker, ceiling, [&](Walker& walker) {
+        append(walker.descend(source.span, target, ceiling), into);
+      });
+    });
+  }
+
+  void release() {
+    for (Pool& blocks : pools_) blocks.clear();
+    arena_.release();
+  }
+
+  void resolve_start(const u32* windows, u32* outcome) {
+    record_and_resolve(windows, 1, outcome, [&](const Window& window, u32 replicate, u32 shard,
+                                                u32 worker, Buckets& buckets) {
+      const double ceiling = barrier(model_, window.high[0], 0.0);
+      each_group(shard, worker, [&](u32 first, u32 count) {
+        for (u32 particle = first; particle < first + count; ++particle) {
+          const double position = start_of(replicate, particle);
+          if (position <= ceiling) buckets[0].push({particle, threshold(model_, position, 0.0)});
+        }
+      });
+    });
+  }
+
+  void sweep(const Source& source, const u32* windows, u32 width, u32* outcome) {
+    record_and_resolve(windows, width, outcome, [&](const Window& window, u32 replicate, u32 shard,
+                                                    u32 worker, Buckets& buckets) {
+      each_batch(source, replicate, shard, worker, ceiling_at(model_, window, source.span.end),
+                 [&](Walker& walker) { walker.sweep(source.span, window, buckets); });
+    });
+  }
+
+  // X_0 + Z at sorted steps for particles first..first + count - 1 of replicate 0.
+  void trace(u32 first, u32 count, const u32* steps, u32 columns, float* out) {
+    const u32 rows = 128;
+    team_.run((count + rows - 1) / rows, [&](u32 task, u32 worker) {
+      const u32 from = first + task * rows;
+      const Span whole = {1, 0, model_.steps};
+      Walker& walker = *walkers_[worker];
+      walker.begin(0);
+      walker.gather({nullptr, from, particles_.start + from, particles_.end + from,
+                     smaller(rows, first + count - from)},
+                    whole, INFINITY, nullptr);
+      walker.trace(whole, steps, steps + columns, out + (size_t)task * rows * columns, columns);
+      team_.checkpoint(worker);
+    });
+  }
+
+  // Whole paths come from Python's threads, for a lone replicate: `open_buckets`, then
+  // `scan` from each thread, then `resolve_buckets` or, after a failure, `drop_buckets`.
+  void open_buckets(u32 width) {
+    for (Buckets& buckets : buckets_) {
+      while (buckets.size() < width) buckets.emplace_back(budget_);
+    }
+  }
+
+  template <class Real>
+  void scan(u32 worker, const Window& window, u32 first, u32 count, const Real* paths,
+            const float* floors, const float* ceilings) {
+    for (u32 particle = first; particle < first + count; ++particle, paths += model_.steps + 1) {
+      if (particles_.gone[particle]) continue;
+      const double start = start_of(0, particle);
+      const Real* path = paths + window.first;
+      for (u32 i = 0; i < window.length; ++i) {
+        const double position = start + path[i];
+        if (position > ceilings[i]) continue;
+        buckets_[worker][i].push({particle, threshold(model_, position, model_.shift)});
+        if (position <= floors[i]) break;
+      }
+    }
+  }
+
+  void resolve_buckets(const Window& window, u32* outcome) {
+    Resolver(model_, fates(0), buckets_.data(), (u32)buckets_.size(), &team_, budget_)
+        .resolve(window, outcome);
+  }
+
+  void drop_buckets() {
+    for (Buckets& buckets : buckets_) buckets.clear();
+  }
+
+ private:
+  static constexpr u32 LEVELS = 12;
+  typedef std::vector<Block*> Pool;
+
+  size_t offset(u32 replicate) const { return (size_t)replicate * model_.particles; }
+
+  double start_of(u32 replicate, u32 particle) const {
+    return particles_.given ? particles_.given[particle]
+                            : particles_.start[offset(replicate) + particle];
+  }
+
+  Fates fates(u32 replicate) const {
+    return {particles_.gone + offset(replicate),
+            particles_.step ? particles_.step + offset(replicate) : nullptr};
+  }
+
+  Pool& pool(u32 replicate, u32 shard, u32 level) {
+    return pools_[((size_t)replicate * shards_ + shard) * LEVELS + level];
+  }
+
+  template <class Action>
+  void each_shard(Action action) {
+    team_.run(replicates_ * shards_,
+              [&](u32 task, u32 worker) { action(task / shards_, task % shards_, worker); });
+  }
+
+  template <class Action>
+  void each_group(u32 shard, u32 worker, Action action) {
+    for (u64 first = (u64)shard * BLOCK, n = 0; first < model_.particles; first += shards_ * BLOCK) {
+      action((u32)first, (u32)smaller<u64>(BLOCK, model_.particles - first));
+      if (++n % 64 == 0) team_.checkpoint(worker);
+    }
+  }
+
+  // Calls `action` for each batch of living paths that may touch `ceiling`.
+  template <class Action>
+  void each_batch(const Source& source, u32 replicate, u32 shard, u32 worker, float ceiling,
+                  Action action) {
+    Walker& walker = *walkers_[worker];
+    auto flush = [&] {
+      if (walker.gathered()) action(walker);
+      walker.begin(replicate);
+      team_.checkpoint(worker);
+    };
+    auto add = [&](const Segments& segments) {
+      walker.gather(segments, source.span, ceiling, fates(replicate).gone);
+      if (walker.gathered() >= Walker::BATCH) flush();
+    };
+    walker.begin(replicate);
+    if (source.level < 0)
+      each_group(shard, worker, [&](u32 first, u32 count) {
+        const size_t at = offset(replicate) + first;
+        add({nullptr, first, particles_.start + at, particles_.end + at, count});
+      });
+    else
+      for (const Block* block : pool(replicate, shard, (u32)source.level))
+        add({block->ids, 0, block->value[source.child], block->value[source.child + 1],
+             block->count});
+    flush();
+  }
+
+  void append(const List& paths, Pool& blocks) {
+    for (u32 done = 0; done < paths.count;) {
+      if (blocks.empty() || blocks.back()->count == BLOCK) {
+        blocks.push_back(arena_.take());
+        blocks.back()->count = 0;
+      }
+      Block& block = *blocks.back();
+      const u32 count = smaller(paths.count - done, BLOCK - block.count);
+      std::copy_n(paths.ids + done, count, block.ids + block.count);
+      for (u32 i = 0; i < 5; ++i)
+        std::copy_n(paths.value[i] + done, count, block.value[i] + block.count);
+      block.count += count;
+      done += count;
+    }
+  }
+
+  // Small buckets keep their memory for the next window.
+  static void empty(Buckets& buckets, u32 length) {
+    for (u32 i = 0; i < length; ++i) {
+      if (buckets[i].size() > 4096) buckets[i].release();
+      buckets[i].truncate(0);
+    }
+  }
+
+  // Running out of memory throws only if no replicate has moved on. Otherwise the
+  // others report no steps resolved, and are tried again.
+  template <class Recorder>
+  void record_and_resolve(const u32* windows, u32 width, u32* outcome, Recorder record) {
+    std::atomic<bool> moved{false};
+    try {
+      open_buckets(width);
+      each_shard([&](u32 replicate, u32 shard, u32 worker) {
+        const Window window = read_window(windows, width, replicate);
+        if (window.length == 0) return;
+        Buckets& buckets = buckets_[replicates_ == 1 ? shard : worker];
+        record(window, replicate, shard, worker, buckets);
+        if (replicates_ == 1) return;
+        Resolver(model_, fates(replicate), &buckets, 1, nullptr, budget_)
+            .resolve(window, outcome_row(outcome, width, replicate));
+        moved = true;
+        empty(buckets, window.length);
+      });
+      if (replicates_ > 1) return;
+      const Window window = read_window(windows, width, 0);
+      resolve_buckets(window, outcome);
+      for (Buckets& buckets : buckets_) empty(buckets, window.length);
+    } catch (const std::bad_alloc&) {
+      drop_buckets();
+      if (!moved) throw;
+    }
+  }
+
+  const Model model_;
+  const Loops& loops_;
+  const Particles particles_;
+  const u32 replicates_, shards_;
+  Budget budget_;
+  Arena arena_;
+  std::vector<Pool> pools_;
+  std::vector<Buckets> buckets_;
+  std::vector<std::unique_ptr<Walker>> walkers_;
+  Team team_;
+};

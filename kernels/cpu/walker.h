@@ -1,0 +1,150 @@
+// One thread's descent through the tree of spans, a list of paths at a time.
+#pragma once
+#include <memory>
+
+#include "resolve.h"
+
+class Walker {
+ public:
+  // Paths that descend together: enough to fill vectors at the finest spans,
+  // few enough to stay in cache.
+  static constexpr u32 BATCH = 8192;
+
+  Walker(const Model& model, const Loops& loops) : model_(model), loops_(loops) {}
+
+  void begin(u32 replicate) {
+    replicate_ = replicate;
+    list(0).count = 0;
+  }
+
+  u32 gathered() { return list(0).count; }
+
+  // Adds up to BLOCK segments to the batch: those that are alive and may touch `level`.
+  void gather(const Segments& from, const Span& span, float level, const u8* gone) {
+    List& to = list(0);
+    u32 kept = to.count;
+    loops_.select(from, level, reach_of(model_, span), to);
+    if (!gone) return;
+    u32* ids = to.ids;
+    float *left = to.value[0], *right = to.value[4];
+    for (u32 i = kept, count = to.count; i < count; ++i) {
+      const u32 id = ids[i];
+      ids[kept] = id;
+      left[kept] = left[i];
+      right[kept] = right[i];
+      kept += !gone[id];
+    }
+    to.count = kept;
+  }
+
+  // Carries the batch down to the span `target`, and refines it there.
+  const List& descend(Span span, const Span& target, float level) {
+    for (u32 depth = 0;; ++depth) {
+      const Quarters cuts = refine(depth, span);
+      if (span.node == target.node) return list(depth);
+      const u32 i = child_holding(cuts, target.end);
+      span = child(span, cuts, i);
+      select(depth, i, level, reach_of(model_, span));
+    }
+  }
+
+  // Records the batch's points in the window's corridor, in order of time.
+  void sweep(const Span& span, const Window& window, Buckets& buckets, u32 depth = 0) {
+    const Quarters cuts = refine(depth, span);
+    if (span.end - span.begin <= 4) return record(cuts, window, buckets, depth);
+    for (u32 i = 0; i < 4; ++i) {
+      const Span part = child(span, cuts, i);
+      if (overlaps(window, part.begin, part.end) &&
+          select(depth, i, ceiling_at(model_, window, part.end), reach_of(model_, part)))
+        sweep(part, window, buckets, depth + 1);
+    }
+  }
+
+  // Writes the batch's values at the sorted steps from..to into columns of `out`.
+  void trace(const Span& span, const u32* from, const u32* to, float* out, size_t stride,
+             u32 depth = 0) {
+    const Quarters cuts = refine(depth, span);
+    const List& paths = list(depth);
+    for (u32 i = 0; i < 5 && from < to; ++i) {
+      const u32* reached = std::lower_bound(from, to, cuts.at[i]);
+      if (reached > from) {
+        select(depth, i - 1, INFINITY, 0.0f);
+        trace(child(span, cuts, i - 1), from, reached, out, stride, depth + 1);
+      }
+      out += reached - from;
+      for (from = reached; from < to && *from == cuts.at[i]; ++from, ++out)
+        for (u32 item = 0; item < paths.count; ++item) out[item * stride] = paths.value[i][item];
+    }
+  }
+
+ private:
+  static constexpr u32 DEPTHS = 16, COLUMN = BATCH + BLOCK + PADDING + 16;
+
+  struct Level {
+    u32 ids[COLUMN], origin[COLUMN];
+    float value[5][COLUMN];
+  };
+
+  List& list(u32 depth) {
+    if (!levels_[depth]) {
+      Level* level = new Level;
+      levels_[depth].reset(level);
+      auto& v = level->value;
+      lists_[depth] = {level->ids, level->origin, {v[0], v[1], v[2], v[3], v[4]}, 0};
+    }
+    return lists_[depth];
+  }
+
+  Quarters refine(u32 depth, const Span& span) {
+    const Quarters cuts = quarters(model_, span);
+    List& paths = list(depth);
+    if (span.end - span.begin > 1)
+      loops_.refine(model_, replicate_, span, cuts, paths);
+    else
+      for (u32 i = 1; i < 4; ++i) std::copy_n(paths.value[0], paths.count, paths.value[i]);
+    return cuts;
+  }
+
+  u32 select(u32 depth, u32 i, float level, float reach) {
+    const List& from = list(depth);
+    List& to = list(depth + 1);
+    to.count = 0;
+    loops_.select({from.ids, 0, from.value[i], from.value[i + 1], from.count}, level, reach, to);
+    return to.count;
+  }
+
+  // A span of at most four steps: its cuts are grid points.
+  void record(const Quarters& cuts, const Window& window, Buckets& buckets, u32 depth) {
+    const List& paths = list(depth);
+    u32* places = list(depth + 1).origin;
+    const u32 found = loops_.dipping(paths, ceiling_at(model_, window, cuts.at[4]), places);
+    for (u32 i = 1; i < 5 && found; ++i) {
+      const u32 step = cuts.at[i];
+      if (!overlaps(window, cuts.at[i - 1], step)) continue;
+      const float ceiling = ceiling_at(model_, window, step);
+      const float floor = floor_at(model_, window, step);
+      Buffer<Record>& bucket = buckets[step - window.first];
+      for (u32 k = 0; k < found; ++k) {
+        const u32 item = places[k], id = paths.ids[item];
+        const float position = paths.value[i][item];
+        if (position > ceiling || id == DROPPED) continue;
+        bucket.push({id, threshold(model_, position, model_.shift)});
+        if (position <= floor && step < last_step(window)) drop(depth, item);
+      }
+    }
+  }
+
+  void drop(u32 depth, u32 item) {
+    for (;; --depth) {
+      lists_[depth].ids[item] = DROPPED;
+      if (depth == 0) return;
+      item = lists_[depth].origin[item];
+    }
+  }
+
+  const Model& model_;
+  const Loops& loops_;
+  u32 replicate_ = 0;
+  std::unique_ptr<Level> levels_[DEPTHS];
+  List lists_[DEPTHS];
+};

@@ -1,0 +1,198 @@
+// Brownian paths. The grid's y is the replicate. No float64 here.
+#include "../bridge.h"
+#include "../initial.h"
+#include "../window.h"
+#include "records.cuh"
+
+// `ends` has shape (replicates, 2, n). With `given`, the starts are already in place.
+SG_KERNEL(256)
+draw(const Model* __restrict__ model, const u32* knots, const float* base, const float* slope,
+     const u32* guide, u32 given, float* ends) {
+  const Quantiles table = {knots, base, slope, guide};
+  const u64 n = model->particles;
+  float* start = ends + blockIdx.y * 2 * n;
+  for (u64 i = thread_number(); i < n; i += thread_count()) {
+    const Words<u32> drawn = end_words(*model, blockIdx.y, (u32)i);
+    const float position = given ? start[i] : initial_position(*model, table, (u32)i, drawn.word[0]);
+    start[i] = position;
+    start[n + i] = position + end_increment(*model, drawn.word[1]);
+  }
+}
+
+// One replicate's paths over a child span of a pool. A pool has ids of shape
+// (replicates, capacity) and values of shape (replicates, 5, capacity). The array
+// `ends` serves as a pool with two columns, whose ids are its places.
+struct Segments {
+  const u32* ids;
+  const float *left, *right;
+  const u8* gone;
+  u32 count;
+};
+
+#define SG_SOURCE                                                                          \
+  const u32 *ids, const float *values, const u32 *counts, u64 capacity, u32 columns,       \
+      u32 which, u32 node, u32 begin, u32 end, const u8 *gone
+
+SG_FN Segments open_source(const Model& model, const u32* ids, const float* values,
+                           const u32* counts, u64 capacity, u32 columns, u32 which, const u8* gone) {
+  const u64 replicate = blockIdx.y;
+  const float* left = values + (replicate * columns + which) * capacity;
+  return {columns == 2 ? nullptr : ids + replicate * capacity, left, left + capacity,
+          gone + replicate * model.particles, counts[replicate]};
+}
+
+// Reads path i, and tells whether it is alive and may touch `level`.
+SG_FN bool fetch(const Segments& from, u64 i, float level, float reach, u32& id, float* value) {
+  if (i >= from.count) return false;
+  value[0] = from.left[i];
+  value[4] = from.right[i];
+  if (stays_clear(value[0], value[4], level, reach)) return false;
+  id = from.ids ? from.ids[i] : (u32)i;
+  return !from.gone[id];
+}
+
+SG_FN Quarters split(const Model& model, u32 id, const Span& span, float* value) {
+  const Quarters cuts = quarters(model, span);
+  fill_quarters(pins(model, cuts), bridge_words(model, blockIdx.y, id, span.node), value);
+  return cuts;
+}
+
+SG_FN void enter_child(Span& span, const Quarters& cuts, u32 i, float* value) {
+  const float left = pick(value, i), right = pick(value + 1, i);
+  value[0] = left;
+  value[4] = right;
+  span = child(span, cuts, i);
+}
+
+// Fills a pool with the paths over the target span that may touch each replicate's ceiling.
+SG_KERNEL(256)
+refine(const Model* __restrict__ model, SG_SOURCE, u32 target_node, u32 target_end,
+       const u32* ceilings, u32* to_ids, float* to_values, u32* to_counts, u64 to_capacity) {
+  const u64 replicate = blockIdx.y;
+  if (ceilings[replicate] == NEVER) return;
+  const Segments from = open_source(*model, ids, values, counts, capacity, columns, which, gone);
+  const float level = barrier_above(*model, ceilings[replicate]);
+  SG_WARP_LOOP(i, from.count) {
+    Span span = {node, begin, end};
+    u32 id = 0;
+    float value[5] = {};
+    bool kept = fetch(from, i, level, reach_of(*model, span), id, value);
+    while (kept) {
+      const Quarters cuts = split(*model, id, span, value);
+      if (span.node == target_node) break;
+      enter_child(span, cuts, child_holding(cuts, target_end), value);
+      kept = !stays_clear(value[0], value[4], level, reach_of(*model, span));
+    }
+    const u32 place = claim(to_counts + replicate, kept);
+    if (!kept || place >= to_capacity) continue;
+    to_ids[replicate * to_capacity + place] = id;
+    SG_UNROLL
+    for (u32 j = 0; j < 5; ++j) to_values[(replicate * 5 + j) * to_capacity + place] = value[j];
+  }
+}
+
+// A thread's spans that still have children to visit. Word w of frame f lies at
+// (f * FRAME + w) * blockDim.x + threadIdx.x, so no two lanes share a memory bank.
+enum : u32 { FRAME = 8, NODE_BITS = 28 };
+
+SG_FN void push_frame(u32* stack, u32& depth, const Span& span, u32 pending, const float* value) {
+  u32* frame = stack + depth++ * FRAME * blockDim.x + threadIdx.x;
+  frame[0] = span.node | pending << NODE_BITS;
+  frame[blockDim.x] = span.begin;
+  frame[2 * blockDim.x] = span.end;
+  SG_UNROLL
+  for (u32 j = 0; j < 5; ++j) frame[(3 + j) * blockDim.x] = as_bits(value[j]);
+}
+
+// Moves to the earliest child still to visit.
+SG_FN void pop_child(const Model& model, u32* stack, u32& depth, Span& span, float* value) {
+  u32* frame = stack + (depth - 1) * FRAME * blockDim.x + threadIdx.x;
+  const u32 pending = frame[0] >> NODE_BITS, rest = pending & (pending - 1);
+  const u32 i = (u32)__ffs((int)pending) - 1;
+  const Span parent = {frame[0] & ((1u << NODE_BITS) - 1), frame[blockDim.x], frame[2 * blockDim.x]};
+  frame[0] = parent.node | rest << NODE_BITS;
+  depth -= rest == 0;
+  span = child(parent, quarters(model, parent), i);
+  value[0] = as_float(frame[(3 + i) * blockDim.x]);
+  value[4] = as_float(frame[(4 + i) * blockDim.x]);
+}
+
+// Records the points in each replicate's corridor. A thread follows one path depth
+// first. Paths differ widely in length, so each turn of the loop splits one span
+// per lane, and idle lanes take the next paths of their warp's share.
+SG_KERNEL(128)
+walk(const Model* __restrict__ model, SG_SOURCE, const u32* __restrict__ windows, u32 width,
+     u32* record_columns, u64 record_capacity, u64* record_count) {
+  SG_DYNAMIC_SHARED(u32, stack);
+  const Window window = read_window(windows, width, blockIdx.y);
+  if (window.length == 0) return;
+  const Segments from = open_source(*model, ids, values, counts, capacity, columns, which, gone);
+  const Records records = {record_columns, record_capacity, record_count};
+  const Span top = {node, begin, end};
+  const float top_level = ceiling_at(*model, window, end), top_reach = reach_of(*model, top);
+
+  const u32 warps = (u32)(thread_count() / WARP);
+  const u32 share = (from.count / (warps * WARP) + 1) * WARP;
+  u64 next = thread_number() / WARP * share;
+  const u64 stop = smaller<u64>(next + share, from.count);
+
+  Span span = top;
+  u32 id = 0, depth = 0;
+  float value[5] = {};
+  bool busy = false;
+  for (;;) {
+    u32 idle = lanes_where(!busy);
+    while (next < stop && __popc(idle) >= 8) {
+      const u64 i = next + lanes_before(idle);
+      if (!busy && i < stop) {
+        busy = fetch(from, i, top_level, top_reach, id, value);
+        span = top;
+      }
+      next += (u32)__popc(idle);
+      idle = lanes_where(!busy);
+    }
+    if (idle == ALL_LANES) return;
+
+    Quarters cuts = {};
+    if (busy) cuts = split(*model, id, span, value);
+    u32 pending = 0;
+    bool alive = busy;
+    SG_UNROLL
+    for (u32 j = 0; j < 4; ++j) {
+      const Span part = child(span, cuts, j);
+      bool found = false;
+      if (alive && overlaps(window, part.begin, part.end)) {
+        const float level = ceiling_at(*model, window, part.end);
+        if (part.end - part.begin == 1)
+          found = value[j + 1] <= level;
+        else if (!stays_clear(value[j], value[j + 1], level, reach_of(*model, part)))
+          pending |= 1u << j;
+        if (part.end <= last_step(window) && value[j + 1] <= floor_at(*model, window, part.end)) {
+          alive = false;
+          depth = 0;  // All the stacked spans come later.
+        }
+      }
+      record(records, found, blockIdx.y * width + (part.end - window.first),
+             blockIdx.y * model->particles + id, as_bits(value[j + 1]));
+    }
+    if (pending) push_frame(stack, depth, span, pending, value);
+    busy = depth > 0;
+    if (busy) pop_child(*model, stack, depth, span, value);
+  }
+}
+
+// X_0 + Z at the given steps for particles first..first + count - 1 of replicate 0.
+SG_KERNEL(256)
+trace(const Model* __restrict__ model, const float* ends, u32 first, u32 count, const u32* steps,
+      u32 columns, float* out) {
+  for (u64 i = thread_number(); i < (u64)count * columns; i += thread_count()) {
+    const u32 id = first + (u32)(i / columns), step = steps[i % columns];
+    Span span = {1, 0, model->steps};
+    float value[5] = {ends[id], 0.0f, 0.0f, 0.0f, ends[(u64)model->particles + id]};
+    while (step > span.begin && step < span.end) {
+      const Quarters cuts = split(*model, id, span, value);
+      enter_child(span, cuts, child_holding(cuts, step), value);
+    }
+    out[i] = step == span.begin ? value[0] : value[4];
+  }
+}

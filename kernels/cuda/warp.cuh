@@ -1,0 +1,68 @@
+// Cooperation within a warp or block. Every thread of the group must make the call,
+// and blocks are whole warps.
+#pragma once
+#include "../scalar.h"
+
+#ifndef SG_DYNAMIC_SHARED
+#define SG_DYNAMIC_SHARED(type, name) extern __shared__ type name[]
+#endif
+#define SG_KERNEL(threads) extern "C" __global__ void __launch_bounds__(threads)
+
+enum : u32 { WARP = 32, ALL_LANES = 0xFFFFFFFFu };
+
+SG_FN u32 lane() { return threadIdx.x % WARP; }
+SG_FN u64 thread_number() { return (u64)blockIdx.x * blockDim.x + threadIdx.x; }
+SG_FN u64 thread_count() { return (u64)gridDim.x * blockDim.x; }
+SG_FN u32 lanes_where(bool vote) { return __ballot_sync(ALL_LANES, vote); }
+SG_FN u32 lanes_before(u32 lanes) { return (u32)__popc(lanes & ((1u << lane()) - 1)); }
+
+// A grid-stride loop in which a warp's lanes leave together, so `i` may pass `count`.
+#define SG_WARP_LOOP(i, count) \
+  for (u64 i = thread_number(); i - lane() < (count); i += thread_count())
+
+// Consecutive places for the lanes that want one, at one atomic a warp.
+template <class Count>
+SG_FN Count claim(Count* counter, bool wanted) {
+  const u32 lanes = lanes_where(wanted);
+  if (lanes == 0) return 0;
+  Count first = 0;
+  if (lane() == 0) first = atomicAdd(counter, (Count)__popc(lanes));
+  return __shfl_sync(ALL_LANES, first, 0) + lanes_before(lanes);
+}
+
+// The same with a counter for each key, at one atomic a distinct key.
+SG_FN u32 claim_by_key(u32* counters, u32 key, bool wanted) {
+  const u32 peers = __match_any_sync(ALL_LANES, wanted ? key : 0xFFFFFFFFu);
+  const u32 leader = (u32)__ffs((int)peers) - 1;
+  u32 first = 0;
+  if (wanted && lane() == leader) first = atomicAdd(counters + key, (u32)__popc(peers));
+  return __shfl_sync(ALL_LANES, first, (int)leader) + lanes_before(peers);
+}
+
+// Inclusive running sums.
+template <class T>
+SG_FN T warp_sums(T x) {
+  SG_UNROLL
+  for (u32 distance = 1; distance < WARP; distance *= 2) {
+    const T earlier = __shfl_up_sync(ALL_LANES, x, distance);
+    if (lane() >= distance) x = x + earlier;
+  }
+  return x;
+}
+
+SG_FN u32 block_sums(u32 x, u32& total) {
+  __shared__ u32 warps[WARP];
+  const u32 warp = threadIdx.x / WARP, count = blockDim.x / WARP;
+  x = warp_sums(x);
+  if (lane() == WARP - 1) warps[warp] = x;
+  __syncthreads();
+  if (warp == 0) {
+    const u32 sum = warp_sums(lane() < count ? warps[lane()] : 0u);
+    warps[lane()] = sum;
+  }
+  __syncthreads();
+  if (warp > 0) x += warps[warp - 1];
+  total = warps[count - 1];
+  __syncthreads();
+  return x;
+}

@@ -1,0 +1,40 @@
+// The Fourier coefficients of fractional Gaussian noise on a circle of 4 * quarter points.
+//
+// Node c of a particle gives the cosine and sine normals of frequencies c (words 0, 1)
+// and c + quarter (words 2, 3). Frequency 0 has no sine, so that word serves the Nyquist
+// frequency. Each particle's spectrum is Hermitian; one complex transform of
+// first + i * second yields both paths.
+#pragma once
+#include "normal.h"
+#include "streams.h"
+
+enum : u32 { SOBOL_NODES = 3 };
+
+// Sobol points take the four coefficients that weigh most in the path.
+SG_FN Words<u32> spectrum_words(const Model& model, u32 replicate, u32 particle, u32 node) {
+  Words<u32> drawn = random_words(model, replicate, SPECTRUM, particle, node);
+  if (model.sampling == SOBOL) {
+    if (node < 2) drawn.word[0] = sobol_word(model, replicate, 1 + 2 * node, particle);
+    if (node == 1 || node == 2) drawn.word[1] = sobol_word(model, replicate, 2 * node, particle);
+  }
+  return drawn;
+}
+
+struct alignas(8) Complex {
+  float real, imaginary;
+};
+
+// Writes frequency k > 0 and its mirror image. `a` and `b` are the two particles' normals.
+SG_FN void write_frequency(Complex* row, const float* weights, u32 quarter, u32 k, Complex a,
+                           Complex b) {
+  const float weight = weights[k];
+  row[k] = {weight * (a.real - b.imaginary), weight * (a.imaginary + b.real)};
+  row[4 * quarter - k] = {weight * (a.real + b.imaginary), weight * (b.real - a.imaginary)};
+}
+
+SG_FN void write_real_frequencies(const Model& model, Complex* row, const float* weights,
+                                  u32 quarter, Complex a, Complex b) {
+  const float lowest = weights[0], highest = weights[2 * quarter];
+  row[0] = {lowest * a.real + model.step_drift, lowest * b.real + model.step_drift};
+  row[2 * quarter] = {highest * a.imaginary, highest * b.imaginary};
+}

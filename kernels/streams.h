@@ -1,0 +1,70 @@
+// Where every random bit comes from. The Philox key is the seed and the counter is
+// (particle, node, replicate, purpose). Released streams never change: new uses
+// take a new purpose.
+#pragma once
+#include "model.h"
+#include "philox.h"
+
+enum Purpose : u32 {
+  ENDS,      // word 0: the initial position; word 1: the path's end
+  BRIDGE,    // words 0, 1, 2: a span's middle, first quarter and third quarter
+  SPECTRUM,  // the Fourier coefficients of a fractional path: see spectrum.h
+  SCRAMBLE,  // the scramble of Sobol dimension `node`
+};
+
+template <class U>
+SG_FN Words<U> random_words(const Model& model, u32 replicate, Purpose purpose, U particle,
+                            U node) {
+  // Particles 2i and 2i + 1 of an antithetic run get complementary bits.
+  const u32 paired = model.sampling == ANTITHETIC;
+  Words<U> drawn = philox(particle >> paired, node, U(model.first_replicate + replicate),
+                          U((u32)purpose), model.key[0], model.key[1]);
+  if (paired) {
+    const U flip = U(0u) - (particle & 1u);
+    SG_UNROLL
+    for (int i = 0; i < 4; ++i) drawn.word[i] = drawn.word[i] ^ flip;
+  }
+  return drawn;
+}
+
+template <class U>
+SG_FN U reverse_bits(U x) {
+  x = ((x >> 1) & 0x55555555u) | ((x & 0x55555555u) << 1);
+  x = ((x >> 2) & 0x33333333u) | ((x & 0x33333333u) << 2);
+  x = ((x >> 4) & 0x0F0F0F0Fu) | ((x & 0x0F0F0F0Fu) << 4);
+  x = ((x >> 8) & 0x00FF00FFu) | ((x & 0x00FF00FFu) << 8);
+  return (x >> 16) | (x << 16);
+}
+
+// One coordinate of Sobol point `particle`, under a nested scramble. The digits are
+// held in reverse, where sums and products let each depend on the earlier ones only
+// (Laine and Karras, 2011). The first sum makes every point exactly uniform.
+template <class U>
+SG_FN U sobol_word(const Model& model, u32 replicate, u32 dimension, U particle) {
+  U x(0u);
+  for (u32 bit = 0; bit < model.index_bits; ++bit)
+    x = x ^ ((U(0u) - ((particle >> bit) & 1u)) & model.directions[dimension][bit]);
+  const Words<u32> key = philox<u32>(0u, dimension, model.first_replicate + replicate, SCRAMBLE,
+                                     model.key[0], model.key[1]);
+  x = (x + key.word[0]) * (key.word[1] | 1u);
+  x = x ^ (x * (key.word[2] << 1));
+  x = x + key.word[3];
+  x = x ^ (x * 0x9E3779BAu);
+  x = x ^ (x * 0xBB67AE86u);
+  return reverse_bits(x);
+}
+
+template <class U>
+SG_FN Words<U> end_words(const Model& model, u32 replicate, U particle) {
+  if (model.sampling != SOBOL) return random_words(model, replicate, ENDS, particle, U(0u));
+  return {{sobol_word(model, replicate, 0, particle), sobol_word(model, replicate, 1, particle),
+           U(0u), U(0u)}};
+}
+
+template <class U>
+SG_FN Words<U> bridge_words(const Model& model, u32 replicate, U particle, u32 node) {
+  if (model.sampling != SOBOL || node != 1)
+    return random_words(model, replicate, BRIDGE, particle, U(node));
+  return {{sobol_word(model, replicate, 2, particle), sobol_word(model, replicate, 3, particle),
+           sobol_word(model, replicate, 4, particle), U(0u)}};
+}

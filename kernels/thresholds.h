@@ -1,0 +1,39 @@
+// The barrier as a function of the absorbed count, and its inverse.
+#pragma once
+#include "model.h"
+
+enum : u32 { NEVER = 0xFFFFFFFFu };
+
+SG_FN double barrier(const Model& model, u32 count, double shift) {
+  return model.alpha * (double)count / (double)model.particles + shift;
+}
+
+// The smallest count whose barrier reaches `position`, or NEVER.
+SG_FN u32 threshold(const Model& model, double position, double shift) {
+  if (position <= shift) return 0;
+  const double estimate = (position - shift) * model.per_length;
+  if (estimate < (double)model.particles) {
+    const u32 below = (u32)estimate;
+    if (barrier(model, below, shift) < position && position <= barrier(model, below + 1, shift))
+      return below + 1;
+  }
+  // Rounding moved the estimate across a tie, or the position is out of reach.
+  if (position > barrier(model, model.particles, shift)) return NEVER;
+  u32 below = 0, reaching = model.particles;
+  while (reaching - below > 1) {
+    const u32 middle = below + (reaching - below) / 2;
+    if (position <= barrier(model, middle, shift))
+      reaching = middle;
+    else
+      below = middle;
+  }
+  return reaching;
+}
+
+// Float32 bounds on the barrier from step 1 on, for loops that must not use float64.
+SG_FN float barrier_above(const Model& model, u32 count) {
+  return to_float(count) * model.rate_up + model.shift_up;
+}
+SG_FN float barrier_below(const Model& model, u32 count) {
+  return to_float(count) * model.rate_down + model.shift_down;
+}

@@ -1,0 +1,47 @@
+// A guess low <= count <= high over some steps, and what came of it.
+// Mirrors stefan_gpu/_backends/window.py.
+#pragma once
+#include "thresholds.h"
+
+// One row per replicate: first step, length (0 when idle), count so far, low[], high[].
+struct Window {
+  u32 first, length, absorbed;
+  const u32 *low, *high;
+};
+
+SG_FN Window read_window(const u32* rows, u32 width, u32 replicate) {
+  const u32* row = rows + (u64)replicate * (3 + 2 * (u64)width);
+  return {row[0], row[1], row[2], row + 3, row + 3 + width};
+}
+
+SG_FN u32 last_step(const Window& window) { return window.first + window.length - 1; }
+
+// Whether any of the steps begin + 1..end lies in the window.
+SG_FN bool overlaps(const Window& window, u32 begin, u32 end) {
+  return begin < end && end >= window.first && begin < last_step(window);
+}
+
+// Points at or under the ceiling are recorded. It does not fall, so it also bounds
+// every earlier step.
+SG_FN float ceiling_at(const Model& model, const Window& window, u32 step) {
+  return barrier_above(model, window.high[smaller(step, last_step(window)) - window.first]);
+}
+
+// A path is dropped after its first point at or under the floor.
+SG_FN float floor_at(const Model& model, const Window& window, u32 step) {
+  return barrier_below(model, window.low[step - window.first]);
+}
+
+// One row per replicate: steps resolved, status, a detail, then each step's count.
+enum : u32 { RESOLVED, STATUS, DETAIL, COUNTS };
+enum Status : u32 {
+  INSIDE,    // the guess held
+  ABOVE,     // the next step passes the ceiling and is left untouched
+  BELOW,     // the last resolved step fell short of the floor
+  CROWDED,   // GPU only: the next step has DETAIL records, too many for one block
+  OVERFLOW_  // GPU only: DETAIL records did not fit and nothing was resolved
+};
+
+SG_FN u32* outcome_row(u32* rows, u32 width, u32 replicate) {
+  return rows + (u64)replicate * (COUNTS + (u64)width);
+}

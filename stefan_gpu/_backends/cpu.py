@@ -1,0 +1,113 @@
+"""The compiled backend: a thin caller of kernels/cpu."""
+
+import importlib
+import os
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import BackendError
+from .._machine import available_cores
+from .._progress import Report
+from .host import TILE_POINTS, HostSystem
+from .model import Job, Quantiles, Singles, Words
+from .spans import Source, Span
+from .system import Backend, Spectrum, System, WholePaths
+from .window import Outcome, Windows
+
+
+class CpuSystem(HostSystem):
+    def __init__(self, job: Job, native: Any, instruction_set: str) -> None:
+        super().__init__(job, native.PADDING)
+        self._native = native
+        self._engine = native.System(
+            job.model.tobytes(),
+            instruction_set,
+            self._start,
+            self._end,
+            self._given,
+            self._gone,
+            self._hit_steps,
+            job.threads,
+            self._spare,
+        )
+        self._engine.draw(*(job.start if isinstance(job.start, Quantiles) else ()))
+
+    def resolve_start(self, windows: Windows) -> Outcome:
+        outcome = Outcome(windows)
+        self._engine.resolve_start(windows.rows, outcome.rows)
+        return outcome
+
+    def refine(self, source: Source, level: int, target: Span, ceilings: Words) -> None:
+        self._engine.refine(*source, level, target, ceilings)
+
+    def release(self) -> None:
+        self._engine.release()
+
+    def sweep(self, source: Source, windows: Windows) -> Outcome:
+        outcome = Outcome(windows)
+        self._engine.sweep(*source, windows.rows, outcome.rows)
+        return outcome
+
+    def scan(self, paths: WholePaths, windows: Windows, expected: int, report: Report) -> Outcome:
+        corridor = windows.corridor(self.job.model)
+        outcome = Outcome(windows)
+
+        def visit(worker: int, first: int, tile: NDArray[Any]) -> None:
+            self._engine.scan(worker, windows.rows, first, tile, *corridor)
+
+        try:
+            self._engine.open_buckets(windows.width)
+            self._each_tile(paths, visit, report, self.job.threads)
+            self._engine.resolve_buckets(windows.rows, outcome.rows)
+        finally:
+            self._engine.drop_buckets()
+        return outcome
+
+    def trace(self, first: int, count: int, steps: Words) -> Singles:
+        out = np.empty((count, len(steps)), np.float32)
+        self._engine.trace(first, steps, out)
+        return out
+
+    def _spectrum(self, spectrum: Spectrum, first_pair: int, rows: int) -> NDArray[np.complex64]:
+        out = np.empty((rows, spectrum.length), np.complex64)
+        self._engine.spectrum(first_pair, spectrum.weights, out)
+        return out
+
+    def _running_sums(self, noise: NDArray[np.complex64]) -> Singles:
+        paths = np.empty((2 * len(noise), self.job.steps + 1), np.float32)
+        self._native.accumulate(noise, paths)
+        return paths
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+    particle_bytes = 24
+    record_bytes = 12
+    tile_points = TILE_POINTS
+
+    def __init__(self, instruction_set: str | None = None) -> None:
+        try:
+            self.native = importlib.import_module("stefan_gpu._native")
+        except ImportError as error:
+            raise BackendError(
+                f"the compiled extension is missing ({error}): install a C++17 compiler "
+                "(g++ or clang++), then reinstall stefan-gpu with pip's --no-cache-dir"
+            ) from None
+        usable = self.native.instruction_sets()
+        self.instruction_set = instruction_set or os.environ.get("STEFAN_GPU_SIMD") or usable[0]
+        if self.instruction_set not in usable:
+            raise BackendError(
+                f"STEFAN_GPU_SIMD must be one of {', '.join(usable)} on this processor, "
+                f"got {self.instruction_set!r}"
+            )
+
+    def open(self, job: Job) -> System:
+        return CpuSystem(job, self.native, self.instruction_set)
+
+    def describe(self) -> str:
+        return f"{self.instruction_set}, {available_cores()} threads"
+
+    def batch_particles(self, brownian: bool, threads: int) -> int:
+        return threads * 2**20 if brownian else 0

@@ -1,0 +1,93 @@
+"""What the two backends that run on the host have in common."""
+
+import threading
+from abc import abstractmethod
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._drivers import on_host
+from .._progress import Report
+from .model import Job, Quantiles, Singles, single_positions
+from .system import Spectrum, System, WholePaths
+
+TILE_POINTS = 2**16
+
+
+class HostSystem(System):
+    """Holds each particle's two ends and fate in NumPy arrays, a replicate after another."""
+
+    def __init__(self, job: Job, padding: int = 0) -> None:
+        super().__init__(job)
+        shape, size = (job.replicates, job.particles), job.replicates * job.particles
+        self._start = np.empty(size + padding, np.float32)
+        self._end = np.empty(size + padding, np.float32)
+        self._gone = np.zeros(shape, np.uint8)
+        self._hit_steps = np.full(shape, -1, np.int32) if job.keep_steps else None
+        self._given = None if isinstance(job.start, Quantiles) else job.start
+        if self._given is not None:
+            self._start[:size].reshape(shape)[:] = single_positions(self._given)
+        self._spare = max(job.memory - size * (13 if job.keep_steps else 9), 0)
+
+    def starts(self) -> Singles:
+        return self._start[: self.job.particles]
+
+    def hit_steps(self) -> NDArray[np.int32]:
+        assert self._hit_steps is not None
+        return self._hit_steps[0]
+
+    def fractional_paths(self, spectrum: Spectrum, tile: int) -> Singles:
+        from scipy import fft
+
+        rows = spectrum.tile_rows(TILE_POINTS)
+        noise = fft.fft(self._spectrum(spectrum, tile * rows, rows), overwrite_x=True, workers=1)
+        return self._running_sums(noise)[: self.job.particles - 2 * tile * rows]
+
+    @abstractmethod
+    def _spectrum(self, spectrum: Spectrum, first_pair: int, rows: int) -> NDArray[np.complex64]: ...
+
+    @abstractmethod
+    def _running_sums(self, noise: NDArray[np.complex64]) -> Singles: ...
+
+    def _each_tile(
+        self,
+        paths: WholePaths,
+        visit: Callable[[int, int, NDArray[Any]], None],
+        report: Report,
+        threads: int,
+    ) -> None:
+        """Calls visit(worker, first particle, Z) for all the particles, a tile at a time."""
+        if isinstance(paths, Spectrum):
+            size = 2 * paths.tile_rows(TILE_POINTS)
+        else:
+            size = max(1, 4 * TILE_POINTS // (self.job.steps + 1))
+        tiles = -(-self.job.particles // size)
+        upcoming, lock, stop = iter(range(tiles)), threading.Lock(), threading.Event()
+
+        def read(tile: int) -> NDArray[Any]:
+            if isinstance(paths, Spectrum):
+                return self.fractional_paths(paths, tile)
+            rows = on_host(paths[tile * size : (tile + 1) * size])
+            return np.require(rows, np.float32 if rows.dtype == np.float32 else np.float64, "CA")
+
+        def work(worker: int) -> None:
+            try:
+                while not stop.is_set():
+                    with lock:
+                        tile = next(upcoming, None)
+                    if tile is None:
+                        return
+                    visit(worker, tile * size, read(tile))
+                    if worker == 0:
+                        report(tile / tiles)
+            finally:
+                stop.set()
+
+        with ThreadPoolExecutor(threads) as pool:
+            helpers = [pool.submit(work, worker) for worker in range(1, min(threads, tiles))]
+            work(0)
+            for helper in helpers:
+                helper.result()

@@ -1,0 +1,21 @@
+"""The exceptions that a user's input or machine can cause."""
+
+
+class StefanError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class ParameterError(StefanError, ValueError):
+    """An argument is of the wrong kind or out of range."""
+
+
+class BackendError(StefanError, RuntimeError):
+    """The requested backend does not work on this machine."""
+
+
+class ResourceError(StefanError, MemoryError):
+    """The work does not fit in the memory that is available or allowed."""
+
+
+class FileError(StefanError, OSError, ValueError):
+    """A file or folder cannot be read, understood or written."""

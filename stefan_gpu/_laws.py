@@ -1,0 +1,85 @@
+"""One face for every kind of initial law."""
+
+import numbers
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._errors import ParameterError
+from ._quantiles import Floats, QuantileTable, table_of_law, table_of_samples
+
+
+class Law:
+    """The law of X_0: a distribution, a point mass, or a row of positions."""
+
+    def __init__(self, initial: Any, table: QuantileTable | None = None) -> None:
+        self.positions: Floats | None = None
+        self._samples: Floats | None = None
+        if table is not None:
+            self.table = table
+        if hasattr(initial, "cdf") and (hasattr(initial, "ppf") or hasattr(initial, "icdf")):
+            self.initial = initial
+            self.ppf(np.array([0.5]))
+        elif isinstance(initial, numbers.Real):
+            self.initial = _checks.real("initial", initial)
+            self._samples = np.array([self.initial])
+        elif isinstance(initial, str) or not hasattr(initial, "__len__"):
+            raise ParameterError(
+                "initial must be a SciPy distribution, an array of positions or a number, "
+                f"got {_checks.shown(initial)}"
+            )
+        else:
+            self.initial = self.positions = self._samples = _checks.vector("initial", initial)
+
+    def __repr__(self) -> str:
+        if self.positions is not None:
+            return f"<{len(self.positions):,} positions>"
+        if hasattr(self.initial, "dist"):
+            named = [f"{name}={_checks.shown(value)}" for name, value in self.initial.kwds.items()]
+            arguments = ", ".join([*map(_checks.shown, self.initial.args), *named])
+            return f"{self.initial.dist.name}({arguments})"
+        text = " ".join(str(self.initial).split())
+        return type(self.initial).__name__ if " object at 0x" in text else text
+
+    @cached_property
+    def table(self) -> QuantileTable:
+        if self._samples is not None:
+            return table_of_samples(self._samples)
+        if isinstance(self.initial, QuantileTable):
+            return self.initial
+        return table_of_law(self.ppf, float(self.cdf(np.zeros(1))[0]))
+
+    def _evaluate(self, method: str, points: Floats) -> Floats:
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(getattr(self.initial, method)(points), dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise ParameterError(
+                f"the {method} of initial={self!r} fails ({' '.join(str(error).split())}): "
+                "give the distribution its parameters, as in stats.gamma(2, scale=1/3)"
+            ) from None
+        if values.shape != points.shape or np.isnan(values).any():
+            raise ParameterError(
+                f"initial={self!r} is not one proper distribution: "
+                "check that each parameter is a single number in its range"
+            )
+        return values
+
+    def ppf(self, probability: Floats) -> Floats:
+        if self._samples is not None:
+            return np.quantile(self._samples, probability, method="inverted_cdf")
+        return self._evaluate("ppf" if hasattr(self.initial, "ppf") else "icdf", probability)
+
+    def cdf(self, x: Floats) -> Floats:
+        if self._samples is not None:
+            return np.searchsorted(np.sort(self._samples), x, side="right") / len(self._samples)
+        return self._evaluate("cdf", x)
+
+    def pdf(self, x: Floats) -> Floats:
+        median = self.ppf(np.array([0.5]))
+        has_atom = hasattr(self.initial, "pmf") and self._evaluate("pmf", median)[0] > 0
+        if has_atom or not hasattr(self.initial, "pdf"):
+            raise ParameterError(f"initial={self!r} has no density: use masses='cdf'")
+        return self._evaluate("pdf", x)

@@ -1,0 +1,121 @@
+"""The checked options of a particle run."""
+
+import secrets
+from dataclasses import dataclass
+from typing import Any
+
+from . import _checks
+from ._drivers import Brownian, Paths, PathSummary, summary_of
+from ._errors import ParameterError
+from ._problem import Problem, checked_problem
+
+SCHEMES = ("implicit", "explicit")
+SAMPLINGS = ("iid", "antithetic", "stratified", "sobol")  # in the order of kernels/model.h
+MONITORINGS = ("grid", "continuous")
+BACKENDS = ("auto", "cuda", "cpu", "numpy")
+
+
+@dataclass(frozen=True)
+class Settings:
+    particles: int
+    steps: int
+    seed: int
+    scheme: str = "implicit"
+    sampling: str = "iid"
+    monitoring: str = "grid"
+    backend: str = "auto"
+    prune: bool = True
+    threads: int | None = None
+    max_memory: int | None = None
+
+
+def checked_seed(seed: Any) -> int:
+    # A drawn seed stays exact in JSON readers and spreadsheets, which keep 15 digits.
+    if seed is None:
+        return secrets.randbits(48)
+    return _checks.count("seed", seed, 0, _checks.MAX_SEED)
+
+
+def _optional_count(name: str, value: Any, high: int) -> int | None:
+    return None if value is None else _checks.count(name, value, 1, high)
+
+
+def _sizes(problem: Problem, particles: Any, steps: Any, replicates: int | None) -> tuple[int, int]:
+    particles = _optional_count("particles", particles, _checks.MAX_PARTICLES)
+    steps = _optional_count("steps", steps, _checks.MAX_STEPS)
+    if particles is None and problem._law.positions is not None:
+        particles = len(problem._law.positions)
+    if isinstance(problem.driver, PathSummary):
+        raise ParameterError(
+            f"the paths of shape {problem.driver.shape} were too large to be saved with this "
+            "problem: use dataclasses.replace(problem, driver=Paths(array))"
+        )
+    if isinstance(problem.driver, Paths):
+        rows, points = shape = summary_of(problem.driver).shape
+        if steps not in (None, points - 1):
+            raise ParameterError(
+                f"paths of shape {shape} have {points - 1:,} steps, got steps={steps:,}: "
+                "leave steps out, or pass an array of shape (particles, steps + 1)"
+            )
+        steps = points - 1
+        if replicates is None and particles not in (None, rows):
+            raise ParameterError(
+                f"paths of shape {shape} drive {rows:,} particles, got {particles:,} particles "
+                "or initial positions: pass one row for each"
+            )
+        particles = particles or rows
+        if replicates is not None and replicates * particles > rows:
+            raise ParameterError(
+                f"each replicate takes its own {particles:,} paths, so {replicates:,} need "
+                f"{replicates * particles:,}, got {rows:,}: lower particles or replicates"
+            )
+    if particles is None:
+        raise ParameterError("particles is missing: pass, say, particles=10**6")
+    if steps is None:
+        raise ParameterError("steps is missing: pass, say, steps=3200")
+    return (
+        _checks.count("particles", particles, 1, _checks.MAX_PARTICLES),
+        _checks.count("steps", steps, 1, _checks.MAX_STEPS),
+    )
+
+
+def checked_settings(
+    problem: Problem,
+    replicates: int | None = None,
+    /,
+    *,
+    particles: Any = None,
+    steps: Any = None,
+    seed: Any = None,
+    scheme: Any = "implicit",
+    sampling: Any = "iid",
+    monitoring: Any = "grid",
+    backend: Any = "auto",
+    prune: Any = True,
+    threads: Any = None,
+    max_memory: Any = None,
+    **unknown: Any,
+) -> Settings:
+    """Settings for a lone run, or for replicates 0 to `replicates` - 1."""
+    if unknown:
+        raise ParameterError(
+            f"unknown option {next(iter(unknown))!r}: "
+            f"the options are {', '.join(Settings.__dataclass_fields__)}"
+        )
+    settings = Settings(
+        *_sizes(checked_problem(problem), particles, steps, replicates),
+        seed=checked_seed(seed),
+        scheme=_checks.choice("scheme", scheme, SCHEMES),
+        sampling=_checks.choice("sampling", sampling, SAMPLINGS),
+        monitoring=_checks.choice("monitoring", monitoring, MONITORINGS),
+        backend=_checks.choice("backend", backend, BACKENDS),
+        prune=_checks.flag("prune", prune),
+        threads=_optional_count("threads", threads, _checks.MAX_THREADS),
+        max_memory=_optional_count("max_memory", max_memory, 2**62),
+    )
+    if settings.monitoring == "continuous" and not isinstance(problem.driver, Brownian):
+        raise ParameterError(
+            f"monitoring='continuous' holds for the Brownian driver only, got {problem.driver!r}: "
+            "use monitoring='grid'"
+        )
+    return settings

@@ -1,0 +1,139 @@
+"""The solver for drivers that come as whole paths, in memory that does not grow with the steps.
+
+A pilot run of fewer particles suggests a corridor for the count. One pass over the paths
+keeps the points inside it, and those are solved exactly until the count leaves. The next
+pass starts there. After a breach it has no ceiling at its first step, so it gains that one.
+"""
+
+import numpy as np
+
+from .._backends.system import System, WholePaths
+from .._backends.window import Status, Windows
+from .._progress import Report
+from .._quantiles import Floats
+from .history import Counts, History
+
+PILOT_SHARE = 16
+# Standard errors of the pilot that the corridor allows, in the count and in time.
+_HEIGHT, _DELAY = 4.0, 3.0
+_RECORDS_A_PARTICLE = 100
+_RECORD_MEMORY = 2**30
+
+
+def needs_pilot(particles: int, steps: int) -> bool:
+    return particles >= 16 * PILOT_SHARE and particles * steps > 2**18
+
+
+def _band(guide: Floats, pilot: int, first: int, loss: float, widen: float) -> tuple[Floats, Floats]:
+    """Bounds on the loss from step `first` on, given that it has reached `loss`.
+
+    The guide is shifted in time to pass through that point. A band of some height cannot
+    cover a jump, so it also has a width, which grows with the distance from that point.
+    """
+    steps = len(guide) - 1
+
+    def delay(elapsed: Floats, gained: Floats) -> Floats:
+        return widen * (1 + _DELAY * elapsed / np.sqrt(1 + pilot * gained))
+
+    k = np.arange(first, steps + 1)
+    slack = delay(np.array(first - 1.0), np.array(loss))
+    matching = np.searchsorted(guide, loss, side="right")
+    shift = int(np.clip(matching - first, -slack, slack)) if first > 1 else 0
+    centre = np.clip(k + shift, 0, steps)
+    # A jump is no evidence of how precisely it is timed, so large steps count little.
+    evidence = np.cumsum(np.minimum(np.diff(guide[centre], prepend=loss).clip(0), 0.01))
+    width = np.maximum.accumulate(delay(k - first + 0.0, evidence)).astype(np.int64)
+    early, late = guide[np.clip(centre - width, 0, steps)], guide[np.clip(centre + width, 0, steps)]
+    late = late + np.maximum(k + shift + width - steps, 0) * (guide[-1] - guide[-1 - steps // 8]) / max(steps // 8, 1)
+
+    def error(level: Floats) -> Floats:
+        variance = (level * (1 - level)).clip(0) / pilot
+        return widen * _HEIGHT * (np.sqrt(variance) + 2 / pilot)
+
+    return early - error(early), late + error(late)
+
+
+def _records(width: Floats) -> Floats:
+    """The share of all particles in a corridor this wide. Few are near the boundary."""
+    return width * np.minimum(0.25 + 3 * width, 1)
+
+
+def _within(low: Floats, high: Floats, allowed: float) -> tuple[Floats, Floats]:
+    """Narrows, then shortens, a corridor to about `allowed` records a particle.
+
+    Around a jump this lowers the ceiling: the pass then ends at the jump and finds its step.
+    """
+    width = high - low
+    cap = 1.0
+    while cap > max(0.05, float(np.median(width))) and _records(width.clip(0, cap)).sum() > allowed:
+        cap *= 0.8
+    cost = np.cumsum(_records(width.clip(0, cap)))
+    length = max(1, int(np.searchsorted(cost, allowed)))
+    return low[:length], np.maximum.accumulate(np.minimum(high, low + cap))[:length]
+
+
+class Corridor:
+    def __init__(
+        self, system: System, paths: WholePaths, guides: Floats | None, pilot: int, record_bytes: int
+    ) -> None:
+        """`guides` has the pilot's loss for each replicate, from `pilot` particles."""
+        self._system, self._paths, self._guides, self._pilot = system, paths, guides, pilot
+        self._history = History(system)
+        job = system.job
+        size = job.particles * job.replicates
+        room = min(job.memory - 17 * size, _RECORD_MEMORY + 4 * record_bytes * size)
+        self._allowed = min(max(_RECORDS_A_PARTICLE, 2**19 / size), room / record_bytes / size)
+        self._widen = np.ones(job.replicates)
+        self._breached = np.zeros(job.replicates, bool)
+        self._passed = np.zeros(job.replicates)  # a loss that the next step is known to exceed
+
+    def run(self, report: Report) -> Counts:
+        history, job = self._history, self._system.job
+        while history.next.min() <= history.steps:
+            windows, expected = self._guess()
+            done = history.progress
+            share = (1 - done) * (0.5 if done == 0 else 0.9)
+            try:
+                outcome = self._system.scan(
+                    self._paths, windows, expected, lambda part: report(done + share * part)  # noqa: B023
+                )
+            except MemoryError:
+                if windows.width == 1:
+                    raise
+                self._allowed = min(self._allowed, expected / job.particles / job.replicates) / 4
+                continue
+            history.enter(outcome)
+            self._breached = outcome.status == Status.ABOVE
+            for row in np.flatnonzero(outcome.status != Status.INSIDE):
+                at = outcome.resolved[row]
+                breach = windows.high[row, at] if outcome.status[row] == Status.ABOVE else 0
+                self._passed[row] = breach / history.particles
+                # Leaving a corridor that was capped says nothing against the pilot.
+                self._widen[row] *= 1.0 if self._capped[row] and breach else 2.0
+        return history.hits
+
+    def _guess(self) -> tuple[Windows, int]:
+        history = self._history
+        n, replicates = history.particles, len(history.next)
+        corridors, expected = {}, 0.0
+        self._capped = np.zeros(replicates, bool)
+        for row in np.flatnonzero(history.next <= history.steps):
+            first, loss = int(history.next[row]), history.absorbed[row] / n
+            if self._guides is None or self._widen[row] > 32:
+                low, high = np.full((2, history.steps + 1 - first), [[loss], [1.0]])
+            else:
+                reached = max(loss, self._passed[row])
+                low, high = _band(self._guides[row], self._pilot, first, reached, self._widen[row])
+                low = np.maximum.accumulate(low.clip(loss, 1))
+                high = np.maximum.accumulate(np.maximum(high, low).clip(max=1))
+            low, capped = _within(low, high, self._allowed)
+            self._capped[row] = (capped < high[: len(low)]).any()
+            corridors[row] = np.floor(low * n), np.ceil(capped * n)
+            expected += n * (_records(capped - low).sum() + capped[-1] - loss)
+        width = max(len(low) for low, _ in corridors.values())
+        lengths, bounds = np.zeros(replicates), np.zeros((2, replicates, width))
+        for row, corridor in corridors.items():
+            lengths[row] = len(corridor[0])
+            bounds[:, row, : len(corridor[0])] = corridor
+        bounds[1, self._breached, 0] = n
+        return Windows(history.next, lengths, history.absorbed, *bounds), int(expected)

@@ -1,0 +1,60 @@
+"""Where and when the surviving density is measured."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _checks
+from .._drivers import spread
+from .._errors import ParameterError
+from .._jumps import time_grid
+from .._machine import require_memory
+from .._problem import Problem
+from .._quantiles import Floats
+from .._results import Density
+
+
+@dataclass(frozen=True)
+class DensityRequest:
+    steps: NDArray[np.uint32]  # sorted, without repeats
+    rows: NDArray[np.intp]  # for each requested time, its place in `steps`
+    times: Floats
+    edges: Floats
+
+    def density(self, masses: Floats) -> Density:
+        """`masses` has a row for each of `steps` and a column for each bin."""
+        return Density(self.times, self.edges, masses[self.rows] / np.diff(self.edges))
+
+
+def _edges(problem: Problem, bins: Any) -> Floats:
+    if np.ndim(bins) > 0:
+        edges = _checks.vector("density_bins", bins)
+        if len(edges) < 2 or (np.diff(edges) <= 0).any():
+            raise ParameterError(
+                f"density_bins must be a count or increasing edges, got {_checks.shown(bins)}"
+            )
+        return edges
+    quartile, tail = problem._law.ppf(np.array([0.75, 0.9999]))
+    # The second bound keeps a heavy tail from squeezing the boundary into one bin.
+    bulk = max(min(tail, 2 * problem.alpha + 5 * max(quartile, 0)), 0)
+    top = bulk + 4 * spread(problem.driver, problem.horizon) or 1.0
+    return np.linspace(0.0, top * (1 + 1e-9), _checks.count("density_bins", bins, 1, 2**20) + 1)
+
+
+def density_request(problem: Problem, steps: int, times: Any, bins: Any) -> DensityRequest | None:
+    if times is None:
+        return None
+    wanted = _checks.vector("density_times", [times] if np.isscalar(times) else times)
+    outside = (wanted < 0) | (wanted > problem.horizon * (1 + 1e-12))
+    if outside.any():
+        raise ParameterError(
+            f"density_times must lie between 0 and the horizon {problem.horizon:g}, "
+            f"got {wanted[outside][0]:g}"
+        )
+    edges = _edges(problem, bins)
+    require_memory("the density", len(wanted), 32 * len(edges), "times")
+    nearest = np.rint(wanted / problem.horizon * steps).astype(np.uint32)
+    distinct, rows = np.unique(nearest, return_inverse=True)
+    return DensityRequest(distinct, rows, time_grid(problem.horizon, steps)[nearest], edges)

@@ -1,0 +1,193 @@
+"""The paper's Donsker tree. It shares no numerical code with the particle solver."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._drivers import Brownian
+from .._errors import ParameterError
+from .._jumps import find_jumps
+from .._machine import require_memory
+from .._problem import Problem, checked_problem
+from .._progress import Progress, Report, reporting
+from .._quantiles import Floats
+from .._results import Tree
+from .._settings import SCHEMES
+from .density import DensityRequest, density_request
+
+MASSES = ("cdf", "density")
+# A walk strays this many standard deviations with probability under 3e-18 (Hoeffding).
+_REACH = 9.0
+# The paper's critical density fills its first cells to just under the mass that would
+# carry the boundary on. Rounding must not decide that, so a tie does not carry it.
+_TIE = 1 - 1e-12
+_MAX_UPDATES = 10**13
+
+
+@dataclass(frozen=True)
+class _Lattice:
+    """Node i stands at i * spacing + drift * t. Only nodes bottom..top are held."""
+
+    steps: int
+    spacing: float
+    step_drift: float
+    bottom: int
+    top: int
+    lift: int  # the paper's perturbation of the initial positions, in nodes
+
+
+def donsker(
+    problem: Problem,
+    steps: int,
+    *,
+    scheme: str = "implicit",
+    masses: str = "cdf",
+    perturbation: bool = False,
+    density_times: ArrayLike | None = None,
+    density_bins: int | ArrayLike = 256,
+    progress: Progress = None,
+) -> Tree:
+    """Solves a Brownian `problem` without sampling, on a random walk of N = `steps` steps.
+
+    Args:
+        scheme: "implicit", or "explicit" to stop each step after its first iteration.
+        masses: "cdf" for the exact mass of each cell, or "density" for its left value
+            times its width.
+        perturbation: Lifts the initial positions by floor(log(h)**2) nodes, as the
+            paper's proofs do.
+        density_times, density_bins, progress: As for `simulate`.
+    """
+    driver = checked_problem(problem).driver
+    if not isinstance(driver, Brownian):
+        raise ParameterError(
+            f"the tree is a random walk, so it represents only Brownian(), got {driver!r}: "
+            "use simulate for this driver"
+        )
+    steps = _checks.count("steps", steps, 1, _checks.MAX_STEPS)
+    implicit = _checks.choice("scheme", scheme, SCHEMES) == "implicit"
+    _checks.choice("masses", masses, MASSES)
+    request = density_request(problem, steps, density_times, density_bins)
+    h = problem.horizon / steps
+    spacing = _checks.positive("volatility * sqrt(horizon / steps)", driver.volatility * h**0.5)
+    lift = math.floor(math.log(h) ** 2) if _checks.flag("perturbation", perturbation) else 0
+    reach = math.ceil(min(_REACH * math.sqrt(steps), steps)) + 2
+    travel = driver.drift * problem.horizon
+
+    # Mass further than `reach` above the boundary is never absorbed, so it is left out.
+    # The boundary's height is guessed, and raised if the guess fails.
+    height = min(problem.alpha, 2 * reach * spacing)
+    with reporting(progress, "tree") as report:
+        while True:
+            highest = max(height, request.edges[-1] if request else 0) + max(-travel, 0)
+            _check_size(highest / spacing + 2 * reach, steps)
+            bottom = -math.ceil(min(max(travel, 0) / spacing + 1, reach))
+            top = math.ceil(highest / spacing) + reach
+            lattice = _Lattice(steps, spacing, travel / steps, bottom, top, lift)
+            start = _initial_masses(problem, lattice, masses)
+            solved = _walk(problem.alpha, lattice, start, implicit, height, request, report)
+            if solved is not None:
+                break
+            height = min(problem.alpha, 8 * height)
+    loss, iterations, profiles = solved
+    return Tree(
+        problem=problem,
+        jumps=find_jumps(problem, loss, None),
+        density=request and request.density(profiles),
+        loss=loss,
+        iterations=iterations,
+        scheme=scheme,
+        masses=masses,
+        perturbation=bool(perturbation),
+    )
+
+
+def _check_size(nodes: float, steps: int) -> None:
+    if not nodes * steps <= _MAX_UPDATES:
+        fitting = int(steps * (_MAX_UPDATES / (nodes * steps)) ** (2 / 3))
+        raise ParameterError(
+            f"this tree has {nodes:.3g} nodes at each of {steps:,} steps, past the limit of "
+            f"{_MAX_UPDATES:.0e} in all: use at most {fitting:,} steps, or simulate"
+        )
+    require_memory("the tree", int(nodes), 64, "nodes")
+
+
+def _initial_masses(problem: Problem, lattice: _Lattice, masses: str) -> Floats:
+    """Node i takes the cell [i, i + 1) * spacing, and the lowest node all below."""
+    law = problem._law
+    edges = (np.arange(lattice.bottom, lattice.top + 2) - lattice.lift) * lattice.spacing
+    # Nudged so that an atom on an edge, give or take rounding, lies in the cell above.
+    below = law.cdf(edges - np.maximum(np.abs(edges) * 1e-15, 1e-300))
+    cells = np.diff(below).clip(0)
+    if masses == "density":
+        cells = law.pdf(edges[:-1]) * lattice.spacing
+        if not np.isfinite(cells).all():
+            raise ParameterError(f"the density of {law!r} is unbounded: use masses='cdf'")
+    cells[0] += below[0]
+    return cells
+
+
+def _walk(
+    alpha: float,
+    lattice: _Lattice,
+    start: Floats,
+    implicit: bool,
+    height: float,
+    request: DensityRequest | None,
+    report: Report,
+) -> tuple[Floats, np.ndarray, Floats] | None:
+    """Each step's loss and iterations, and the profiles. None if Λ passes `height`."""
+    steps, size = lattice.steps, len(start)
+    loss, iterations = np.empty(steps + 1), np.empty(steps + 1, np.int64)
+    wanted = {} if request is None else {int(k): row for row, k in enumerate(request.steps)}
+    profiles = np.zeros((len(wanted), len(request.edges) - 1 if request else 0))
+    # Entry j is node bottom + j - 1, with an empty entry at each end.
+    mass, spare = np.pad(start, 1), np.zeros(size + 2)
+    absorbed, first = 0.0, 1  # no mass lies under entry `first`
+
+    def first_alive(step: int) -> int:
+        level = alpha * min(absorbed, 1.0) * _TIE - lattice.step_drift * step
+        return min(math.floor(level / lattice.spacing) - lattice.bottom + 2, size + 1)
+
+    for step in range(steps + 1):
+        if step:
+            # Diffuse, then absorb. What leaves at either end is out of reach for good.
+            first = max(first - 1, 1)
+            mass[first - 1] = 0.0
+            moved = spare[first:-1]
+            np.add(mass[first - 1 : -2], mass[first + 1 :], out=moved)
+            moved *= 0.5
+            spare[first - 1] = 0.0
+            mass, spare = spare, mass
+        count, cut = 0, first_alive(step)
+        while True:
+            count += 1
+            if cut > first:
+                absorbed += mass[first] if cut == first + 1 else mass[first:cut].sum()
+                mass[first:cut] = 0.0
+                first = cut
+            previous, cut = cut, first_alive(step)
+            if cut == previous or not implicit:
+                break
+        loss[step], iterations[step] = min(absorbed, 1.0), count
+        if alpha * loss[step] > height:
+            return None
+        if request is not None and step in wanted:
+            profiles[wanted[step]] = _binned(mass, first, lattice, step, request.edges)
+        if step % 256 == 0:
+            mass[mass < 1e-200] = 0.0  # Subnormal numbers would slow every step.
+            report(step / steps)
+    return loss, iterations[1:], profiles
+
+
+def _binned(mass: Floats, first: int, lattice: _Lattice, step: int, edges: Floats) -> Floats:
+    """Spreads each node over two cells, since a point mass visits only every other node."""
+    nodes = np.arange(first, len(mass) + 1) + lattice.bottom - 1
+    left = nodes * lattice.spacing + lattice.step_drift * step
+    reached = np.append(0.0, np.cumsum(mass[first:]))
+    half = lattice.spacing / 2
+    # Nothing is spread to below the first living node.
+    points = np.where(edges <= left[0], -np.inf, edges)
+    return np.diff(np.interp(points - half, left, reached) + np.interp(points + half, left, reached)) / 2

@@ -1,0 +1,127 @@
+"""Runs particle systems: plans their memory, and picks the solver for the driver."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from .._backends.model import Job, Quantiles, make_job
+from .._backends.system import Backend, Spectrum, System, WholePaths
+from .._drivers import Brownian, FractionalBrownian, Paths
+from .._errors import ResourceError
+from .._machine import available_cores, require_memory, size_text
+from .._problem import Problem
+from .._progress import Report, silent
+from .._settings import Settings
+from . import circulant
+from .corridor import PILOT_SHARE, Corridor, needs_pilot
+from .history import Counts
+from .march import March
+
+
+def memory_budget(backend: Backend, settings: Settings) -> int:
+    free = int(0.9 * backend.free_memory())
+    return min(settings.max_memory or free, free)
+
+
+def check_fit(
+    problem: Problem, settings: Settings, backend: Backend, memory: int, keep_steps: bool = False
+) -> None:
+    """Refuses a run that might not complete in `memory` bytes."""
+    positions = problem._law.positions
+    each = backend.particle_bytes + 4 * keep_steps + 8 * (positions is not None)
+    fixed = backend.fixed_bytes(problem.driver, settings.steps)
+    if fixed + each * settings.particles > memory:
+        limit = "max_memory allows" if memory == settings.max_memory else "the memory free is"
+        fitting = (memory - fixed) // each
+        remedy = f"at most {fitting:,} particles would fit" if fitting > 0 else "allow more"
+        raise ResourceError(
+            f"{settings.particles:,} particles and {settings.steps:,} steps need "
+            f"{size_text(fixed + each * settings.particles)} on {backend.name}, and {limit} "
+            f"{size_text(memory)}: {remedy}"
+        )
+    per_step = 48 if isinstance(problem.driver, Brownian) else 256
+    require_memory("the time grid", settings.steps, per_step, "steps")
+
+
+@contextmanager
+def open_system(
+    problem: Problem,
+    settings: Settings,
+    backend: Backend,
+    replicates: range,
+    keep_steps: bool = False,
+) -> Iterator[System]:
+    memory = memory_budget(backend, settings)
+    check_fit(problem, settings, backend, memory, keep_steps)
+    # A thread needs enough work to pay for waking it.
+    work = settings.particles * len(replicates)
+    if not isinstance(problem.driver, Brownian):
+        work = work * settings.steps // 16
+    threads = settings.threads or min(available_cores(), work // 2**14 + 1)
+    job = make_job(
+        problem,
+        settings,
+        replicates.start,
+        replicates=len(replicates),
+        keep_steps=keep_steps,
+        threads=threads,
+        memory=memory,
+    )
+    try:
+        with backend.open(job) as system:
+            yield system
+    except MemoryError as error:
+        raise ResourceError(
+            f"{backend.name} ran out of memory with {settings.particles:,} particles in "
+            f"{size_text(memory)}: use fewer, free some memory or raise max_memory"
+        ) from error
+
+
+def whole_paths(problem: Problem, job: Job) -> WholePaths:
+    driver = problem.driver
+    if isinstance(driver, FractionalBrownian):
+        return circulant.spectrum(driver, problem.horizon, job.steps, job.unit)
+    assert isinstance(driver, Paths)
+    first = int(job.model.first_replicate) * job.particles
+    return driver.array[first : first + job.replicates * job.particles]
+
+
+def _pilot(job: Job, paths: WholePaths) -> tuple[Job, WholePaths]:
+    """A smaller job with the same law. Given data is thinned evenly, in case it is sorted."""
+    particles = job.particles // PILOT_SHARE
+    model = np.array([job.model]).view(np.recarray)[0]
+    ratio = np.float32(job.particles / particles)
+    model.particles, model.per_length = particles, model.per_length / ratio
+    model.rate_up, model.rate_down = model.rate_up * ratio, model.rate_down * ratio
+    start = job.start if isinstance(job.start, Quantiles) else job.start[::PILOT_SHARE][:particles].copy()
+    if not isinstance(paths, Spectrum):
+        paths = paths[::PILOT_SHARE][: particles * job.replicates]
+    memory = job.memory - 17 * job.particles * job.replicates
+    return replace(job, model=model, start=start, keep_steps=False, memory=memory), paths
+
+
+def _solve_whole(system: System, paths: WholePaths, backend: Backend, report: Report) -> Counts:
+    job, guides, pilot = system.job, None, 0
+    if needs_pilot(job.particles, job.steps):
+        small, thinned = _pilot(job, paths)
+        with backend.open(small) as pilot_system:
+            pilot = small.particles
+            guides = _absorbed(small, _solve_whole(pilot_system, thinned, backend, silent)) / pilot
+    return Corridor(system, paths, guides, pilot, backend.record_bytes).run(report)
+
+
+def _absorbed(job: Job, hits: Counts) -> Counts:
+    """The explicit scheme's loss at a step counts the hits before it."""
+    return hits if job.model.implicit else np.pad(hits[:, :-1], ((0, 0), (1, 0)))
+
+
+def solve(problem: Problem, system: System, backend: Backend, report: Report) -> Counts:
+    """The absorbed counts, of shape (replicates, steps + 1)."""
+    if isinstance(problem.driver, Brownian):
+        hits = March(system, report).run()
+    else:
+        hits = _solve_whole(system, whole_paths(problem, system.job), backend, report)
+    report(1.0)
+    return _absorbed(system.job, hits)

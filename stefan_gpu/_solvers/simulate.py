@@ -1,0 +1,149 @@
+"""The public entry points of the particle solver."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._backends import get_backend
+from .._backends.system import Backend, System
+from .._drivers import Brownian, FractionalBrownian
+from .._errors import ParameterError
+from .._jumps import find_jumps
+from .._machine import require_memory
+from .._problem import Problem
+from .._progress import Progress, reporting
+from .._quantiles import Floats
+from .._results import Density, Run
+from .._settings import checked_settings
+from . import tracing
+from .density import DensityRequest, density_request
+from .particles import open_system, solve
+
+
+def simulate(
+    problem: Problem,
+    particles: int | None = None,
+    steps: int | None = None,
+    *,
+    seed: int | None = None,
+    scheme: str = "implicit",
+    backend: str = "auto",
+    sampling: str = "iid",
+    monitoring: str = "grid",
+    prune: bool = True,
+    threads: int | None = None,
+    max_memory: int | None = None,
+    replicate: int | None = None,
+    absorption_steps: bool = False,
+    density_times: ArrayLike | None = None,
+    density_bins: int | ArrayLike = 256,
+    progress: Progress = None,
+) -> Run:
+    """Solves `problem` with n = `particles` particles on a grid of N = `steps` steps.
+
+    Args:
+        particles: May be left out when `initial` is an array or the driver is `Paths`.
+        steps: May be left out when the driver is `Paths`.
+        seed: From 0 to 2**64 - 1. Without one, a seed is drawn and kept in `run.seed`.
+        scheme: "implicit" (the minimal solution) or "explicit".
+        backend: "auto", "cuda", "cpu" or "numpy". A named backend never falls back.
+        sampling: "iid", "antithetic", "stratified" or "sobol".
+        monitoring: "grid", or "continuous" to correct for hits between Brownian steps.
+        prune: False refines every living Brownian path. The answer is the same.
+        threads: For the cpu backend. By default, the cores that are available.
+        max_memory: Bytes for the particles' arrays. By default, most of what is free.
+        replicate: Reruns that replicate of a study with this seed.
+        absorption_steps: Keeps the step at which each particle hit the boundary.
+        density_times: When to measure the surviving density, for `run.density`.
+        density_bins: The density's number of bins in x, or their edges.
+        progress: True, False, or a function of the share done. By default, long runs
+            show a bar if stderr is a terminal.
+    """
+    if replicate is not None:
+        replicate = _checks.count("replicate", replicate, 0, _checks.MAX_REPLICATES - 1)
+    settings = checked_settings(
+        problem,
+        None if replicate is None else replicate + 1,
+        particles=particles,
+        steps=steps,
+        seed=seed,
+        scheme=scheme,
+        sampling=sampling,
+        monitoring=monitoring,
+        backend=backend,
+        prune=prune,
+        threads=threads,
+        max_memory=max_memory,
+    )
+    request = density_request(problem, settings.steps, density_times, density_bins)
+    keep_steps = _checks.flag("absorption_steps", absorption_steps) or request is not None
+    engine, index = get_backend(settings.backend), replicate or 0
+    with (
+        reporting(progress, "simulating") as report,
+        open_system(problem, settings, engine, range(index, index + 1), keep_steps) as system,
+    ):
+        absorbed = solve(problem, system, engine, report)[0]
+        hit_steps = system.hit_steps() if absorption_steps else None
+        density = request and _measure_density(problem, system, engine, request)
+    return Run(
+        problem=problem,
+        jumps=find_jumps(problem, absorbed / settings.particles, settings.particles),
+        density=density,
+        _settings=replace(settings, backend=engine.name),
+        absorbed=absorbed,
+        replicate=replicate,
+        absorption_steps=hit_steps,
+    )
+
+
+def _measure_density(
+    problem: Problem, system: System, backend: Backend, request: DensityRequest
+) -> Density:
+    """Traces the same paths again after the run, so the loss cannot depend on it."""
+    hit_steps = system.hit_steps().view(np.uint32)  # -1, for never, becomes the largest
+    # Column 0 and the last column take what lies outside the edges.
+    counts = np.zeros((len(request.steps), len(request.edges) + 1), np.int64)
+    offsets = np.arange(len(request.steps)) * counts.shape[1]
+    for batch, values in tracing.positions(problem, system, backend, request.steps):
+        alive = hit_steps[batch, None] > request.steps
+        cells = np.searchsorted(request.edges, values[alive], side="right")
+        np.add.at(counts.reshape(-1), cells + np.broadcast_to(offsets, alive.shape)[alive], 1)
+    return request.density(counts[:, 1:-1] / system.job.particles)
+
+
+def sample_paths(
+    driver: Brownian | FractionalBrownian,
+    *,
+    paths: int,
+    steps: int,
+    horizon: float,
+    seed: int,
+    sampling: str = "iid",
+    replicate: int = 0,
+    backend: str = "auto",
+) -> Floats:
+    """The paths of Z that `simulate` uses for this seed, with shape (paths, steps + 1)."""
+    if not isinstance(driver, Brownian | FractionalBrownian):
+        raise ParameterError(
+            f"driver must be Brownian() or FractionalBrownian(hurst), got {_checks.shown(driver)}"
+        )
+    problem = Problem(0.0, 0.0, horizon, driver)
+    settings = checked_settings(
+        problem,
+        particles=_checks.count("paths", paths, 1, _checks.MAX_PARTICLES),
+        steps=steps,
+        seed=_checks.count("seed", seed, 0, _checks.MAX_SEED),
+        sampling=sampling,
+        backend=backend,
+    )
+    index = _checks.count("replicate", replicate, 0, _checks.MAX_REPLICATES - 1)
+    require_memory("the paths", settings.particles, 8 * (settings.steps + 1), "paths")
+    engine = get_backend(settings.backend)
+    out = np.empty((settings.particles, settings.steps + 1))
+    every_step = np.arange(settings.steps + 1, dtype=np.uint32)
+    with open_system(problem, settings, engine, range(index, index + 1)) as system:
+        for batch, values in tracing.positions(problem, system, engine, every_step):
+            out[batch] = values
+    return out
