@@ -69,17 +69,9 @@ SG_FN F inner_value(const Pin& pin, F left, F right, F z) {
   return left + ((right - left) * pin.weight + z * pin.deviation);
 }
 
-// Fills value[1..3] between value[0] and value[4].
-template <class U, class F>
-SG_FN void fill_quarters(const Pins& pins, const Words<U>& drawn, F* value) {
-  value[2] = inner_value(pins.middle, value[0], value[4], normal(drawn.word[0]));
-  value[1] = inner_value(pins.first, value[0], value[2], normal(drawn.word[1]));
-  value[3] = inner_value(pins.third, value[2], value[4], normal(drawn.word[2]));
-}
-
-template <class U>
-SG_FN auto end_increment(const Model& model, U word) -> decltype(as_float(word)) {
-  return normal(word) * model.end_deviation + model.end_mean;
+template <class F>
+SG_FN F end_increment(const Model& model, F z) {
+  return z * model.end_deviation + model.end_mean;
 }
 
 // A bridge from a above a level to b above it touches with probability exp(-2ab / variance).

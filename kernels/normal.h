@@ -19,12 +19,20 @@ SG_FN F minus_log2(F x) {
   return octaves + (even * f + odd * f2);
 }
 
+// The steps of `normal` have names so that the CPU can run each as a loop of its own.
 template <class U>
-SG_FN auto normal(U word) -> decltype(as_float(word)) {
-  typedef decltype(as_float(word)) F;
+SG_FN auto two_tails(U word) -> decltype(as_float(word)) {
   const U tail = word ^ (U(0u) - (word >> 31));
-  const F q = (to_float(tail) + 0.5f) * 4.656612873077393e-10f;  // 2^-31
-  const F w = minus_log2(q * (F(2.0f) - q));
+  return (to_float(tail) + 0.5f) * 4.656612873077393e-10f;  // 2^-31
+}
+
+template <class F>
+SG_FN F tail_argument(F q) {
+  return q * (F(2.0f) - q);
+}
+
+template <class U, class F>
+SG_FN F quantile(U word, F q, F w) {
   const F top =
       ((((w * 4.761049e-06f + 2.3239808e-04f) * w + 3.9586625e-03f) * w + 4.315818e-02f) * w +
        0.3134484f) * w + 1.2533149f;
@@ -32,4 +40,10 @@ SG_FN auto normal(U word) -> decltype(as_float(word)) {
       ((((w * 1.6461541e-07f + 3.9659495e-05f) * w + 7.614959e-04f) * w + 1.571182e-02f) * w +
        6.86339e-02f) * w + 1.0f;
   return as_float(as_bits((q - 1.0f) * top / bottom) ^ (word & 0x80000000u));
+}
+
+template <class U>
+SG_FN auto normal(U word) -> decltype(as_float(word)) {
+  const auto q = two_tails(word);
+  return quantile(word, q, minus_log2(tail_argument(q)));
 }

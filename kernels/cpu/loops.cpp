@@ -5,12 +5,41 @@
 
 namespace {
 
-void draw(const Model& model, u32 replicate, u32 first, u32 count, u32* words, float* increments) {
+// Items that go through one stage of a draw before the next begins. As one loop, the
+// stages make a chain too long for the processor to overlap with the next item's.
+constexpr u32 STRIP = 256;
+
+// For at most STRIP words.
+SG_FN void strip_normals(const u32* words, u32 count, float* to) {
+  alignas(64) float q[STRIP], w[STRIP];
   for (u32 i = 0; i < count; i += LANES) {
-    const Words<U> drawn = end_words(model, replicate, lane_numbers() + (first + i));
-    store_bits(words + i, drawn.word[0]);
-    store(increments + i, end_increment(model, drawn.word[1]));
+    const F tails = two_tails(load_bits(words + i));
+    store(q + i, tails);
+    store(w + i, tail_argument(tails));
   }
+  for (u32 i = 0; i < count; i += LANES) store(w + i, minus_log2(load(w + i)));
+  for (u32 i = 0; i < count; i += LANES)
+    store(to + i, quantile(load_bits(words + i), load(q + i), load(w + i)));
+}
+
+void normals(const u32* words, u32 count, float* to) {
+  for (u32 at = 0; at < count; at += STRIP)
+    strip_normals(words + at, smaller(STRIP, count - at), to + at);
+}
+
+void draw(const Model& model, u32 replicate, u32 first, u32 count, u32* words, float* increments) {
+  for (u32 at = 0; at < count; at += STRIP) {
+    const u32 size = smaller(STRIP, count - at);
+    alignas(64) u32 bits[STRIP];
+    for (u32 i = 0; i < size; i += LANES) {
+      const Words<U> drawn = end_words(model, replicate, lane_numbers() + (first + at + i));
+      store_bits(words + at + i, drawn.word[0]);
+      store_bits(bits + i, drawn.word[1]);
+    }
+    normals(bits, size, increments + at);
+  }
+  for (u32 i = 0; i < count; i += LANES)
+    store(increments + i, end_increment(model, load(increments + i)));
 }
 
 void select_near(const Segments& source, float level, float reach, List& target) {
@@ -33,48 +62,61 @@ void select_near(const Segments& source, float level, float reach, List& target)
   target.count = kept;
 }
 
-void refine(const Model& model, u32 replicate, const Span& span, const Quarters& cuts,
-            List& target) {
+// One inner point of each path in a strip.
+SG_FN void fill(Pin pin, const u32* words, u32 count, const float* left, const float* right,
+                float* inner) {
+  if (pin.weight == 0.0f) return (void)memcpy(inner, left, count * sizeof(float));
+  normals(words, count, inner);
+  for (u32 i = 0; i < count; i += LANES)
+    store(inner + i, inner_value(pin, load(left + i), load(right + i), load(inner + i)));
+}
+
+void refine(const Model& model, u32 replicate, const Span& span, const Quarters& cuts, u32 from,
+            u32 to, List& target) {
   const List list = target;
   const Pins law = pins(model, cuts);
-  for (u32 i = 0; i < list.count; i += LANES) {
-    F value[5];
-    const Words<U> drawn = bridge_words(model, replicate, load_bits(list.ids + i), span.node);
-    value[0] = load(list.value[0] + i);
-    value[4] = load(list.value[4] + i);
-    fill_quarters(law, drawn, value);
-    SG_UNROLL
-    for (int j = 1; j < 4; ++j) store(list.value[j] + i, value[j]);
+  for (u32 at = 0; at < list.count; at += STRIP) {
+    const u32 size = smaller(STRIP, list.count - at);
+    alignas(64) u32 words[3][STRIP];
+    for (u32 i = 0; i < size; i += LANES) {
+      const Words<U> drawn = bridge_words(model, replicate, load_bits(list.ids + at + i), span.node);
+      SG_UNROLL
+      for (u32 w = 0; w < 3; ++w) store_bits(words[w] + i, drawn.word[w]);
+    }
+    float* const* v = list.value;
+    fill(law.middle, words[0], size, v[0] + at, v[4] + at, v[2] + at);
+    if (from <= cuts.at[2]) fill(law.first, words[1], size, v[0] + at, v[2] + at, v[1] + at);
+    if (to > cuts.at[2]) fill(law.third, words[2], size, v[2] + at, v[4] + at, v[3] + at);
   }
 }
 
-u32 dipping(const List& source, float level, u32* places) {
-  const List list = source;
+u32 dipping(const float* const* values, u32 count, float level, u32* places) {
+  const float *a = values[0], *b = values[1], *c = values[2], *d = values[3];
   const F top(level);
   u32 found = 0;
   U place = lane_numbers();
-  for (u32 i = 0; i < list.count; i += LANES, place = place + LANES) {
-    const u32 lanes = filled_lanes(list.count - i) &
-                      false_lanes((load(list.value[1] + i) > top) & (load(list.value[2] + i) > top) &
-                                  (load(list.value[3] + i) > top) & (load(list.value[4] + i) > top));
+  for (u32 i = 0; i < count; i += LANES, place = place + LANES) {
+    const u32 lanes = filled_lanes(count - i) & false_lanes((load(a + i) > top) & (load(b + i) > top) &
+                                                            (load(c + i) > top) & (load(d + i) > top));
     store_packed(places + found, place, lanes);
     found += count_lanes(lanes);
   }
   return found;
 }
 
-void normals(const u32* words, u32 count, float* to) {
-  for (u32 i = 0; i < count; i += LANES) store(to + i, normal(load_bits(words + i)));
-}
-
 // Word w of node c goes to planes[w * stride + c].
 void spectrum_normals(const Model& model, u32 replicate, u32 particle, u32 quarter, u64 stride,
                       float* planes) {
-  for (u32 node = 0; node < quarter; node += LANES) {
-    const Words<U> drawn =
-        random_words(model, replicate, SPECTRUM, U(particle), lane_numbers() + node);
-    SG_UNROLL
-    for (u32 w = 0; w < 4; ++w) store(planes + w * stride + node, normal(drawn.word[w]));
+  for (u32 at = 0; at < quarter; at += STRIP) {
+    const u32 size = smaller(STRIP, quarter - at);
+    alignas(64) u32 words[4][STRIP];
+    for (u32 i = 0; i < size; i += LANES) {
+      const Words<U> drawn =
+          random_words(model, replicate, SPECTRUM, U(particle), lane_numbers() + (at + i));
+      SG_UNROLL
+      for (u32 w = 0; w < 4; ++w) store_bits(words[w] + i, drawn.word[w]);
+    }
+    for (u32 w = 0; w < 4; ++w) normals(words[w], size, planes + w * stride + at);
   }
   if (model.sampling != SOBOL) return;
   for (u32 node = 0; node < SOBOL_NODES; ++node) {

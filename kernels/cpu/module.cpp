@@ -99,7 +99,8 @@ void repeat_refine(const System& system, u64 count) {
   List list = {block->ids, nullptr, {v[0], v[1], v[2], v[3], v[4]}, BLOCK};
   const Span span = {4, 0, system.model().steps};
   for (u64 done = 0; done < count; done += BLOCK)
-    system.loops().refine(system.model(), 0, span, quarters(system.model(), span), list);
+    system.loops().refine(system.model(), 0, span, quarters(system.model(), span), 0, span.end,
+                          list);
 }
 
 }  // namespace

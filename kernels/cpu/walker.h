@@ -40,7 +40,7 @@ class Walker {
   // Carries the batch down to the span `target`, and refines it there.
   const List& descend(Span span, const Span& target, float level) {
     for (u32 depth = 0;; ++depth) {
-      const Quarters cuts = refine(depth, span);
+      const Quarters cuts = refine(depth, span, target.begin + 1, target.end);
       if (span.node == target.node) return list(depth);
       const u32 i = child_holding(cuts, target.end);
       span = child(span, cuts, i);
@@ -50,7 +50,7 @@ class Walker {
 
   // Records the batch's points in the window's corridor, in order of time.
   void sweep(const Span& span, const Window& window, Buckets& buckets, u32 depth = 0) {
-    const Quarters cuts = refine(depth, span);
+    const Quarters cuts = refine(depth, span, window.first, last_step(window));
     if (span.end - span.begin <= 4) return record(cuts, window, buckets, depth);
     for (u32 i = 0; i < 4; ++i) {
       const Span part = child(span, cuts, i);
@@ -63,7 +63,7 @@ class Walker {
   // Writes the batch's values at the sorted steps from..to into columns of `out`.
   void trace(const Span& span, const u32* from, const u32* to, float* out, size_t stride,
              u32 depth = 0) {
-    const Quarters cuts = refine(depth, span);
+    const Quarters cuts = refine(depth, span, 0, span.end);
     const List& paths = list(depth);
     for (u32 i = 0; i < 5 && from < to; ++i) {
       const u32* reached = std::lower_bound(from, to, cuts.at[i]);
@@ -95,13 +95,9 @@ class Walker {
     return lists_[depth];
   }
 
-  Quarters refine(u32 depth, const Span& span) {
+  Quarters refine(u32 depth, const Span& span, u32 from, u32 to) {
     const Quarters cuts = quarters(model_, span);
-    List& paths = list(depth);
-    if (span.end - span.begin > 1)
-      loops_.refine(model_, replicate_, span, cuts, paths);
-    else
-      for (u32 i = 1; i < 4; ++i) std::copy_n(paths.value[0], paths.count, paths.value[i]);
+    loops_.refine(model_, replicate_, span, cuts, from, to, list(depth));
     return cuts;
   }
 
@@ -117,7 +113,13 @@ class Walker {
   void record(const Quarters& cuts, const Window& window, Buckets& buckets, u32 depth) {
     const List& paths = list(depth);
     u32* places = list(depth + 1).origin;
-    const u32 found = loops_.dipping(paths, ceiling_at(model_, window, cuts.at[4]), places);
+    // A cut outside the window may have no values, so one inside stands in for it.
+    const float* values[4];
+    const u32 inside = child_holding(cuts, larger(window.first, cuts.at[0] + 1)) + 1;
+    for (u32 i = 1; i < 5; ++i)
+      values[i - 1] = paths.value[overlaps(window, cuts.at[i - 1], cuts.at[i]) ? i : inside];
+    const u32 found =
+        loops_.dipping(values, paths.count, ceiling_at(model_, window, cuts.at[4]), places);
     for (u32 i = 1; i < 5 && found; ++i) {
       const u32 step = cuts.at[i];
       if (!overlaps(window, cuts.at[i - 1], step)) continue;

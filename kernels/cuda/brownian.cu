@@ -15,7 +15,7 @@ draw(const Model* __restrict__ model, const u32* knots, const float* base, const
     const Words<u32> drawn = end_words(*model, blockIdx.y, (u32)i);
     const float position = given ? start[i] : initial_position(*model, table, (u32)i, drawn.word[0]);
     start[i] = position;
-    start[n + i] = position + end_increment(*model, drawn.word[1]);
+    start[n + i] = position + end_increment(*model, normal(drawn.word[1]));
   }
 }
 
@@ -53,7 +53,11 @@ SG_FN bool fetch(const Segments& from, u64 i, float level, float reach, u32& id,
 
 SG_FN Quarters split(const Model& model, u32 id, const Span& span, float* value) {
   const Quarters cuts = quarters(model, span);
-  fill_quarters(pins(model, cuts), bridge_words(model, blockIdx.y, id, span.node), value);
+  const Pins law = pins(model, cuts);
+  const Words<u32> drawn = bridge_words(model, blockIdx.y, id, span.node);
+  value[2] = inner_value(law.middle, value[0], value[4], normal(drawn.word[0]));
+  value[1] = inner_value(law.first, value[0], value[2], normal(drawn.word[1]));
+  value[3] = inner_value(law.third, value[2], value[4], normal(drawn.word[2]));
   return cuts;
 }
 
