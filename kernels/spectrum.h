@@ -24,12 +24,13 @@ struct alignas(8) Complex {
   float real, imaginary;
 };
 
-// Writes frequency k > 0 and its mirror image. `a` and `b` are the two particles' normals.
-SG_FN void write_frequency(Complex* row, const float* weights, u32 quarter, u32 k, Complex a,
-                           Complex b) {
-  const float weight = weights[k];
-  row[k] = {weight * (a.real - b.imaginary), weight * (a.imaginary + b.real)};
-  row[4 * quarter - k] = {weight * (a.real + b.imaginary), weight * (b.real - a.imaginary)};
+// The entries at a frequency k > 0 and at its mirror image, 4 * quarter - k.
+// `a` and `b` are the two particles' normals.
+SG_FN Complex direct_entry(float weight, Complex a, Complex b) {
+  return {weight * (a.real - b.imaginary), weight * (a.imaginary + b.real)};
+}
+SG_FN Complex mirror_entry(float weight, Complex a, Complex b) {
+  return {weight * (a.real + b.imaginary), weight * (b.real - a.imaginary)};
 }
 
 SG_FN void write_real_frequencies(const Model& model, Complex* row, const float* weights,

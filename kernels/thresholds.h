@@ -13,11 +13,12 @@ SG_FN u32 threshold(const Model& model, double position, double shift) {
   if (position <= shift) return 0;
   const double estimate = (position - shift) * model.per_length;
   if (estimate < (double)model.particles) {
+    // The estimate and the barrier each err by under 4e-16 of the position, in counts.
     const u32 below = (u32)estimate;
-    if (barrier(model, below, shift) < position && position <= barrier(model, below + 1, shift))
-      return below + 1;
+    const double excess = estimate - (double)below, doubt = 2e-15 * position * model.per_length;
+    if (doubt < excess && excess < 1.0 - doubt) return below + 1;
   }
-  // Rounding moved the estimate across a tie, or the position is out of reach.
+  // The position is close to a tie, or out of reach.
   if (position > barrier(model, model.particles, shift)) return NEVER;
   u32 below = 0, reaching = model.particles;
   while (reaching - below > 1) {

@@ -125,6 +125,25 @@ void spectrum_normals(const Model& model, u32 replicate, u32 particle, u32 quart
   }
 }
 
+// Consecutive frequencies, whose mirror images run backwards from `mirror`.
+void write_frequencies(const float* __restrict weights, long long count, const float* __restrict a,
+                       const float* __restrict b, u64 stride, Complex* __restrict direct,
+                       Complex* __restrict mirror) {
+  // Member by member, since compilers do not vectorise the copy of a struct.
+  for (long long i = 0; i < count; ++i) {
+    const Complex entry = direct_entry(weights[i], {a[i], a[stride + i]}, {b[i], b[stride + i]});
+    direct[i].real = entry.real;
+    direct[i].imaginary = entry.imaginary;
+  }
+  Complex* lowest = mirror - (count - 1);
+  for (long long j = 0; j < count; ++j) {
+    const long long i = count - 1 - j;
+    const Complex entry = mirror_entry(weights[i], {a[i], a[stride + i]}, {b[i], b[stride + i]});
+    lowest[j].real = entry.real;
+    lowest[j].imaginary = entry.imaginary;
+  }
+}
+
 void spectrum(const Model& model, u32 replicate, u32 pair, const float* weights, u32 quarter,
               float* scratch, Complex* row) {
   const u64 stride = quarter + PADDING;
@@ -132,10 +151,9 @@ void spectrum(const Model& model, u32 replicate, u32 pair, const float* weights,
   spectrum_normals(model, replicate, 2 * pair, quarter, stride, a);
   spectrum_normals(model, replicate, 2 * pair + 1, quarter, stride, b);
   write_real_frequencies(model, row, weights, quarter, {a[0], a[stride]}, {b[0], b[stride]});
-  for (u32 half = 0; half < 2; ++half, a += 2 * stride, b += 2 * stride)
-    for (u32 c = 1 - half; c < quarter; ++c)
-      write_frequency(row, weights, quarter, half * quarter + c, {a[c], a[stride + c]},
-                      {b[c], b[stride + c]});
+  write_frequencies(weights + 1, quarter - 1, a + 1, b + 1, stride, row + 1, row + 4 * quarter - 1);
+  write_frequencies(weights + quarter, quarter, a + 2 * stride, b + 2 * stride, stride,
+                    row + quarter, row + 3 * quarter);
 }
 
 // XORs the outputs for counter[0] + i, lane by lane, and reports the first lane.

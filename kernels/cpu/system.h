@@ -126,14 +126,8 @@ class System {
             const float* floors, const float* ceilings) {
     for (u32 particle = first; particle < first + count; ++particle, paths += model_.steps + 1) {
       if (particles_.gone[particle]) continue;
-      const double start = start_of(0, particle);
-      const Real* path = paths + window.first;
-      for (u32 i = 0; i < window.length; ++i) {
-        const double position = start + path[i];
-        if (position > ceilings[i]) continue;
-        buckets_[worker][i].push({particle, threshold(model_, position, model_.shift)});
-        if (position <= floors[i]) break;
-      }
+      scan_path(particle, start_of(0, particle), paths + window.first, window.length, floors,
+                ceilings, buckets_[worker]);
     }
   }
 
@@ -147,7 +141,7 @@ class System {
   }
 
  private:
-  static constexpr u32 LEVELS = 12;
+  static constexpr u32 LEVELS = 12, STRETCH = 32;
   typedef std::vector<Block*> Pool;
 
   size_t offset(u32 replicate) const { return (size_t)replicate * model_.particles; }
@@ -155,6 +149,30 @@ class System {
   double start_of(u32 replicate, u32 particle) const {
     return particles_.given ? particles_.given[particle]
                             : particles_.start[offset(replicate) + particle];
+  }
+
+  template <class Real>
+  void scan_path(u32 particle, double start, const Real* path, u32 length, const float* floors,
+                 const float* ceilings, Buckets& buckets) const {
+    // Most stretches miss the ceiling, which a vector loop can tell from a lowered start.
+    const Real lowered = (Real)larger(-1e38, smaller(start - fabs(start) * 1e-6 - 1e-37, 1e38));
+    const bool can_skip = start > -1e38;
+    for (u32 from = 0; from < length; from += STRETCH) {
+      const u32 count = smaller(STRETCH, length - from);
+      if (count == STRETCH && can_skip) {
+        const Real* z = path + from;
+        const float* top = ceilings + from;
+        int near = 0;
+        for (u32 i = 0; i < STRETCH; ++i) near += lowered + z[i] <= top[i];
+        if (!near) continue;
+      }
+      for (u32 i = from; i < from + count; ++i) {
+        const double position = start + path[i];
+        if (position > ceilings[i]) continue;
+        buckets[i].push({particle, threshold(model_, position, model_.shift)});
+        if (position <= floors[i]) return;
+      }
+    }
   }
 
   Fates fates(u32 replicate) const {

@@ -126,12 +126,12 @@ SG_FN void pop_child(const Model& model, u32* stack, u32& depth, Span& span, flo
 // per lane, and idle lanes take the next paths of their warp's share.
 SG_KERNEL(128)
 walk(const Model* __restrict__ model, SG_SOURCE, const u32* __restrict__ windows, u32 width,
-     u32* record_columns, u64 record_capacity, u64* record_count) {
+     SG_RECORDS) {
   SG_DYNAMIC_SHARED(u32, stack);
   const Window window = read_window(windows, width, blockIdx.y);
   if (window.length == 0) return;
   const Segments from = open_source(*model, ids, values, counts, capacity, columns, which, gone);
-  const Records records = {record_columns, record_capacity, record_count};
+  Recorder<128> records(record_columns, record_capacity, record_count);
   const Span top = {node, begin, end};
   const float top_level = ceiling_at(*model, window, end), top_reach = reach_of(*model, top);
 
@@ -155,7 +155,7 @@ walk(const Model* __restrict__ model, SG_SOURCE, const u32* __restrict__ windows
       next += (u32)__popc(idle);
       idle = lanes_where(!busy);
     }
-    if (idle == ALL_LANES) return;
+    if (idle == ALL_LANES) return records.flush();
 
     Quarters cuts = {};
     if (busy) cuts = split(*model, id, span, value);
@@ -176,8 +176,8 @@ walk(const Model* __restrict__ model, SG_SOURCE, const u32* __restrict__ windows
           depth = 0;  // All the stacked spans come later.
         }
       }
-      record(records, found, blockIdx.y * width + (part.end - window.first),
-             blockIdx.y * model->particles + id, as_bits(value[j + 1]));
+      records.add(found, blockIdx.y * width + (part.end - window.first),
+                  blockIdx.y * model->particles + id, as_bits(value[j + 1]));
     }
     if (pending) push_frame(stack, depth, span, pending, value);
     busy = depth > 0;

@@ -6,18 +6,19 @@
 // Step 0, where the user's own positions count in float64. The grid's y is the replicate.
 SG_KERNEL(256)
 record_start(const Model* __restrict__ model, const float* ends, const double* given, u32 has_given,
-             const u32* windows, u32 width, u32* record_columns, u64 record_capacity,
-             u64* record_count) {
+             const u32* windows, u32 width, SG_RECORDS) {
   const Window window = read_window(windows, width, blockIdx.y);
   if (window.length == 0) return;
   const u64 n = model->particles;
   const double level = barrier(*model, window.high[0], 0.0);
+  Recorder<256> records(record_columns, record_capacity, record_count);
   SG_WARP_LOOP(i, n) {
     const double position = i >= n ? 0.0 : has_given ? given[i] : ends[2 * n * blockIdx.y + i];
     const bool found = i < n && position <= level;
-    record({record_columns, record_capacity, record_count}, found, blockIdx.y * width,
-           (u32)(blockIdx.y * n + i), found ? threshold(*model, position, 0.0) : 0);
+    records.add(found, blockIdx.y * width, (u32)(blockIdx.y * n + i),
+                found ? threshold(*model, position, 0.0) : 0);
   }
+  records.flush();
 }
 
 SG_KERNEL(256)

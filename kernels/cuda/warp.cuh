@@ -6,7 +6,8 @@
 #ifndef SG_DYNAMIC_SHARED
 #define SG_DYNAMIC_SHARED(type, name) extern __shared__ type name[]
 #endif
-#define SG_KERNEL(threads) extern "C" __global__ void __launch_bounds__(threads)
+// Asking for one resident block stops the compiler from spilling to fit more.
+#define SG_KERNEL(threads) extern "C" __global__ void __launch_bounds__(threads, 1)
 
 enum : u32 { WARP = 32, ALL_LANES = 0xFFFFFFFFu };
 

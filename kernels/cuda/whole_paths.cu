@@ -3,6 +3,12 @@
 #include "../window.h"
 #include "records.cuh"
 
+SG_FN void write_frequency(Complex* row, const float* weights, u32 quarter, u32 k, Complex a,
+                           Complex b) {
+  row[k] = direct_entry(weights[k], a, b);
+  row[4 * quarter - k] = mirror_entry(weights[k], a, b);
+}
+
 // Fills `rows` transforms, starting at pair `first`. Pairs are numbered through all the
 // replicates, and rows past the last are zero.
 SG_KERNEL(256)
@@ -71,7 +77,8 @@ SG_FN u32 payload(const Model& model, double position) {
 template <class Real>
 SG_FN void scan(const Model& model, const Real* paths, u64 first, u32 rows, u32 stride,
                 const float* ends, const Real* given, const u8* gone, const u32* windows, u32 width,
-                const Records& records) {
+                SG_RECORDS) {
+  Recorder<256> records(record_columns, record_capacity, record_count);
   for (u64 row = thread_number() / WARP; row < rows; row += thread_count() / WARP) {
     const u32 replicate = (u32)((first + row) / stride), particle = (u32)((first + row) % stride);
     const u32 slot = replicate * model.particles + particle;
@@ -86,25 +93,24 @@ SG_FN void scan(const Model& model, const Real* paths, u64 first, u32 rows, u32 
       const bool near = i < window.length && position <= (Real)ceiling_at(model, window, step);
       const u32 sunk = lanes_where(near && position <= (Real)floor_at(model, window, step));
       const bool found = near && lanes_before(sunk) == 0;
-      record(records, found, replicate * width + i, slot, found ? payload(model, position) : 0);
+      records.add(found, replicate * width + i, slot, found ? payload(model, position) : 0);
       if (sunk) break;
     }
   }
+  records.flush();
 }
 
 SG_KERNEL(256)
 scan_single(const Model* __restrict__ model, const float* paths, u64 first, u32 rows, u32 stride,
-            const float* ends, const u8* gone, const u32* windows, u32 width, u32* record_columns,
-            u64 record_capacity, u64* record_count) {
+            const float* ends, const u8* gone, const u32* windows, u32 width, SG_RECORDS) {
   scan<float>(*model, paths, first, rows, stride, ends, nullptr, gone, windows, width,
-              {record_columns, record_capacity, record_count});
+              record_columns, record_capacity, record_count);
 }
 
 SG_KERNEL(256)
 scan_double(const Model* __restrict__ model, const double* paths, u64 first, u32 rows, u32 stride,
             const float* ends, const double* given, u32 has_given, const u8* gone,
-            const u32* windows, u32 width, u32* record_columns, u64 record_capacity,
-            u64* record_count) {
+            const u32* windows, u32 width, SG_RECORDS) {
   scan<double>(*model, paths, first, rows, stride, ends, has_given ? given : nullptr, gone, windows,
-               width, {record_columns, record_capacity, record_count});
+               width, record_columns, record_capacity, record_count);
 }

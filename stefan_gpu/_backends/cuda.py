@@ -114,8 +114,8 @@ class CudaSystem(System):
 
     def sweep(self, source: Source, windows: Windows) -> Outcome:
         grid = blocks(int(self._counts[source.level].max()), 8 * _WALK_BLOCK, self.job.replicates)
-        # Each stacked span holds a step of the window that no other does.
-        frames = min(depth(source.span.end - source.span.begin), windows.width)
+        # The finest spans are not stacked, and each stacked one has a step to itself.
+        frames = max(min(depth(source.span.end - source.span.begin) - 1, windows.width), 0)
 
         def record(target: tuple[Any, ...]) -> None:
             self._device.launch(

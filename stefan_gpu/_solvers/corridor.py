@@ -16,7 +16,9 @@ from .history import Counts, History
 PILOT_SHARE = 16
 # Standard errors of the pilot that the corridor allows, in the count and in time.
 _HEIGHT, _DELAY = 4.0, 3.0
-_RECORDS_A_PARTICLE = 100
+# A corridor too costly to span a jump is cut to this height, which holds the run-up.
+_CAP = 0.12
+_RECORDS_A_PARTICLE = 160
 _RECORD_MEMORY = 2**30
 
 
@@ -24,31 +26,37 @@ def needs_pilot(particles: int, steps: int) -> bool:
     return particles >= 16 * PILOT_SHARE and particles * steps > 2**18
 
 
-def _band(guide: Floats, pilot: int, first: int, loss: float, widen: float) -> tuple[Floats, Floats]:
-    """Bounds on the loss from step `first` on, given that it has reached `loss`.
+def _delay(elapsed: Floats | float, gained: Floats | float, pilot: int) -> Floats:
+    """How many steps early or late the pilot may be, after gaining this much loss."""
+    return 1 + _DELAY * elapsed / np.sqrt(1 + pilot * gained)
 
-    The guide is shifted in time to pass through that point. A band of some height cannot
-    cover a jump, so it also has a width, which grows with the distance from that point.
+
+def _alignment(guide: Floats, pilot: int, first: int, loss: float, passed: float) -> int:
+    """How far the pilot lags a run that has `loss` before step `first` and `passed` at it."""
+    matching = int(np.searchsorted(guide, max(loss, passed), side="right"))
+    if 0 < matching < len(guide) and passed > loss and guide[matching] - guide[matching - 1] > _CAP:
+        return matching - first  # Both jump here.
+    slack = _delay(first - 1, loss, pilot) - 1
+    return int(np.clip(matching - first, -slack, slack))
+
+
+def _band(guide: Floats, pilot: int, centre: Counts, widen: float) -> tuple[Floats, Floats]:
+    """Bounds on the loss at the steps that match the pilot's steps `centre`.
+
+    A band of some height cannot cover a jump, so it also has a width in time.
     """
-    steps = len(guide) - 1
-
-    def delay(elapsed: Floats, gained: Floats) -> Floats:
-        return widen * (1 + _DELAY * elapsed / np.sqrt(1 + pilot * gained))
-
-    k = np.arange(first, steps + 1)
-    slack = delay(np.array(first - 1.0), np.array(loss))
-    matching = np.searchsorted(guide, loss, side="right")
-    shift = int(np.clip(matching - first, -slack, slack)) if first > 1 else 0
-    centre = np.clip(k + shift, 0, steps)
+    last = len(guide) - 1
     # A jump is no evidence of how precisely it is timed, so large steps count little.
-    evidence = np.cumsum(np.minimum(np.diff(guide[centre], prepend=loss).clip(0), 0.01))
-    width = np.maximum.accumulate(delay(k - first + 0.0, evidence)).astype(np.int64)
-    early, late = guide[np.clip(centre - width, 0, steps)], guide[np.clip(centre + width, 0, steps)]
-    late = late + np.maximum(k + shift + width - steps, 0) * (guide[-1] - guide[-1 - steps // 8]) / max(steps // 8, 1)
+    gains = np.diff(guide[centre.clip(0, last)], prepend=guide[np.clip(centre[0], 0, last)])
+    width = widen * _delay(centre - centre[0], np.cumsum(gains.clip(max=0.01)), pilot)
+    width = np.maximum.accumulate(width).astype(np.int64)
+    recent = max(last // 8, 1)
+    beyond = (centre + width - last).clip(0) * (guide[last] - guide[last - recent]) / recent
+    early = guide[(centre - width).clip(0, last)]
+    late = guide[(centre + width).clip(0, last)] + beyond
 
     def error(level: Floats) -> Floats:
-        variance = (level * (1 - level)).clip(0) / pilot
-        return widen * _HEIGHT * (np.sqrt(variance) + 2 / pilot)
+        return widen * _HEIGHT * (np.sqrt((level * (1 - level)).clip(0) / pilot) + 2 / pilot)
 
     return early - error(early), late + error(late)
 
@@ -64,9 +72,7 @@ def _within(low: Floats, high: Floats, allowed: float) -> tuple[Floats, Floats]:
     Around a jump this lowers the ceiling: the pass then ends at the jump and finds its step.
     """
     width = high - low
-    cap = 1.0
-    while cap > max(0.05, float(np.median(width))) and _records(width.clip(0, cap)).sum() > allowed:
-        cap *= 0.8
+    cap = 1.0 if _records(width).sum() <= allowed else max(_CAP, float(np.median(width)))
     cost = np.cumsum(_records(width.clip(0, cap)))
     length = max(1, int(np.searchsorted(cost, allowed)))
     return low[:length], np.maximum.accumulate(np.minimum(high, low + cap))[:length]
@@ -82,7 +88,7 @@ class Corridor:
         job = system.job
         size = job.particles * job.replicates
         room = min(job.memory - 17 * size, _RECORD_MEMORY + 4 * record_bytes * size)
-        self._allowed = min(max(_RECORDS_A_PARTICLE, 2**19 / size), room / record_bytes / size)
+        self._allowed = min(max(_RECORDS_A_PARTICLE, 2**21 / size), room / record_bytes / size)
         self._widen = np.ones(job.replicates)
         self._breached = np.zeros(job.replicates, bool)
         self._passed = np.zeros(job.replicates)  # a loss that the next step is known to exceed
@@ -122,8 +128,10 @@ class Corridor:
             if self._guides is None or self._widen[row] > 32:
                 low, high = np.full((2, history.steps + 1 - first), [[loss], [1.0]])
             else:
-                reached = max(loss, self._passed[row])
-                low, high = _band(self._guides[row], self._pilot, first, reached, self._widen[row])
+                guide = self._guides[row]
+                lag = _alignment(guide, self._pilot, first, loss, self._passed[row])
+                centre = np.arange(first, history.steps + 1) + lag
+                low, high = _band(guide, self._pilot, centre, self._widen[row])
                 low = np.maximum.accumulate(low.clip(loss, 1))
                 high = np.maximum.accumulate(np.maximum(high, low).clip(max=1))
             low, capped = _within(low, high, self._allowed)
