@@ -18,7 +18,7 @@ struct Model {
   u32 first_replicate;
   u32 sampling;
   float step_variance;
-  float step_drift;
+  float step_drift;  // of one increment of fractional noise
   float end_mean;
   float end_deviation;
   float reach;  // 20 * step_variance, or infinity when nothing is pruned

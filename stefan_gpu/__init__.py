@@ -9,8 +9,9 @@ if TYPE_CHECKING:
     from ._densities import PolynomialDensity, TabulatedDensity
     from ._drivers import Brownian, FractionalBrownian, Paths
     from ._errors import BackendError, FileError, ParameterError, ResourceError, StefanError
-    from ._files import load
+    from ._estimates import Estimate
     from ._files.initial import read_initial
+    from ._files.store import load
     from ._jumps import Jump
     from ._problem import Problem
     from ._results import Density, Run, Tree
@@ -21,14 +22,15 @@ if TYPE_CHECKING:
     from ._studies.sweep import critical_alpha, sweep
     from ._studies.validate import validate
     from ._studies.variance import variance_study
-    from ._study_results import Estimate, Report, Study, Validation
+    from ._study_results import Report, Study, Validation
 
 # Names load on first use, so that the command line starts at once.
 _HOMES = {
     "_densities": ("PolynomialDensity", "TabulatedDensity"),
     "_drivers": ("Brownian", "FractionalBrownian", "Paths"),
     "_errors": ("BackendError", "FileError", "ParameterError", "ResourceError", "StefanError"),
-    "_files": ("load",),
+    "_estimates": ("Estimate",),
+    "_files.store": ("load",),
     "_files.initial": ("read_initial",),
     "_jumps": ("Jump",),
     "_problem": ("Problem",),
@@ -40,7 +42,7 @@ _HOMES = {
     "_studies.sweep": ("critical_alpha", "sweep"),
     "_studies.validate": ("validate",),
     "_studies.variance": ("variance_study",),
-    "_study_results": ("Estimate", "Report", "Study", "Validation"),
+    "_study_results": ("Report", "Study", "Validation"),
 }
 
 __all__ = [

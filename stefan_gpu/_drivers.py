@@ -123,7 +123,9 @@ def deviation(driver: Brownian | FractionalBrownian, time: float) -> float:
 def step_size(driver: Driver, horizon: float, steps: int) -> float:
     """The root mean square of one step of Z."""
     if isinstance(driver, Paths | PathSummary):
-        return summary_of(driver).step_size
+        summary = summary_of(driver)
+        # Only a convergence study skips points, and it takes the paths to be diffusive.
+        return summary.step_size * math.sqrt((summary.shape[1] - 1) / steps)
     return math.hypot(deviation(driver, horizon / steps), driver.drift * horizon / steps)
 
 

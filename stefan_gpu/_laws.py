@@ -11,6 +11,15 @@ from ._errors import ParameterError
 from ._quantiles import Floats, QuantileTable, table_of_law, table_of_samples
 
 
+def scipy_family(name: str) -> Any:
+    """SciPy's distribution or distribution class with exactly this name, or None."""
+    from scipy import stats
+
+    found = getattr(stats, name) if name in stats.__all__ else None
+    classic = isinstance(found, stats.rv_continuous | stats.rv_discrete)
+    return found if classic or (isinstance(found, type) and hasattr(found, "icdf")) else None
+
+
 class Law:
     """The law of X_0: a distribution, a point mass, or a row of positions."""
 
@@ -50,6 +59,15 @@ class Law:
         if isinstance(self.initial, QuantileTable):
             return self.initial
         return table_of_law(self.ppf, float(self.cdf(np.zeros(1))[0]))
+
+    def for_particles(self, particles: int) -> Floats | QuantileTable:
+        """The positions if there is one for each particle, or else the table to draw from."""
+        if self.positions is not None and len(self.positions) == particles:
+            return self.positions
+        return self.table
+
+    def with_table_of(self, other: "Law") -> "Law":
+        return self if self._samples is not None else Law(self.initial, other.table)
 
     def _evaluate(self, method: str, points: Floats) -> Floats:
         try:

@@ -24,13 +24,14 @@ class QuantileTable:
     knots: NDArray[np.uint32]
     low: Floats
     high: Floats
+    name: str = "QuantileTable"  # the law that it stands for, when that could not be saved
 
     def __repr__(self) -> str:
-        return f"QuantileTable({len(self.knots)} cells)"
+        return self.name
 
     @property
     def widths(self) -> NDArray[np.int64]:
-        return np.diff(self.knots.astype(np.int64), append=WORDS)
+        return np.diff(np.append(self.knots, WORDS))
 
     def ppf(self, probability: Floats) -> Floats:
         word = np.clip(np.asarray(probability) * WORDS - 0.5, 0, WORDS - 1)

@@ -1,7 +1,7 @@
 """What the solvers return."""
 
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -54,7 +54,7 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Writes `.npz`, which `load` reopens, or exports `.csv` or `.json`."""
-        from ._files import save
+        from ._files.store import save
 
         save(self, path)
 
@@ -98,10 +98,6 @@ class HasSettings:
     def backend(self) -> str:
         """The backend that ran, never "auto"."""
         return self._settings.backend
-
-    def _answer_options(self) -> dict[str, Any]:
-        options = asdict(self._settings)
-        return {k: v for k, v in options.items() if k not in ("backend", "threads", "max_memory")}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -160,7 +156,7 @@ class Run(Solution, HasSettings):
     @property
     def options(self) -> dict[str, Any]:
         """`simulate(run.problem, **run.options)` repeats the run."""
-        return self._answer_options() | {"replicate": self.replicate}
+        return self._settings.options() | {"replicate": self.replicate}
 
     def __repr__(self) -> str:
         return (
@@ -174,7 +170,7 @@ class Run(Solution, HasSettings):
 class Tree(Solution):
     """A Donsker tree's solution. `iterations` has an entry for each of steps 1 to N."""
 
-    loss: Floats  # type: ignore[misc]
+    loss: Floats
     iterations: NDArray[np.int64]
     scheme: str
     masses: str

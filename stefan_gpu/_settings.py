@@ -27,6 +27,13 @@ class Settings:
     prune: bool = True
     threads: int | None = None
     max_memory: int | None = None
+    # Whole paths are made on a grid this many times finer, so that coarse runs nest in fine ones.
+    stride: int = 1
+
+    def options(self) -> dict[str, Any]:
+        """The arguments of `simulate` that decide the answer."""
+        names = ("particles", "steps", "seed", "scheme", "sampling", "monitoring")
+        return {name: getattr(self, name) for name in names}
 
 
 def checked_seed(seed: Any) -> int:
@@ -98,10 +105,8 @@ def checked_settings(
 ) -> Settings:
     """Settings for a lone run, or for replicates 0 to `replicates` - 1."""
     if unknown:
-        raise ParameterError(
-            f"unknown option {next(iter(unknown))!r}: "
-            f"the options are {', '.join(Settings.__dataclass_fields__)}"
-        )
+        known = ", ".join(name for name in Settings.__dataclass_fields__ if name != "stride")
+        raise ParameterError(f"unknown option {next(iter(unknown))!r}: the options are {known}")
     settings = Settings(
         *_sizes(checked_problem(problem), particles, steps, replicates),
         seed=checked_seed(seed),

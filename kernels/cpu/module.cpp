@@ -76,9 +76,9 @@ void spectrum(const System& system, u32 first_pair, Array<const float> weights,
                             scratch.get(), (Complex*)rows.data() + row * rows.shape(1));
 }
 
-// Running sums of each row's real and imaginary parts. They are kept in float64, since
-// a million like increments lose three digits in float32.
-void accumulate(Array<const std::complex<float>> rows, Array<float> paths) {
+// Every stride-th running sum of each row's real and imaginary parts. They are kept in
+// float64, since a million like increments lose three digits in float32.
+void accumulate(Array<const std::complex<float>> rows, size_t stride, Array<float> paths) {
   const size_t points = paths.shape(1);
   for (size_t row = 0; row < rows.shape(0); ++row) {
     const Complex* noise = (const Complex*)rows.data() + row * rows.shape(1);
@@ -86,8 +86,12 @@ void accumulate(Array<const std::complex<float>> rows, Array<float> paths) {
     double a = 0.0, b = 0.0;
     first[0] = second[0] = 0.0f;
     for (size_t k = 1; k < points; ++k) {
-      first[k] = (float)(a += noise[k - 1].real);
-      second[k] = (float)(b += noise[k - 1].imaginary);
+      for (size_t skipped = 1; skipped < stride; ++skipped, ++noise) {
+        a += noise->real;
+        b += noise->imaginary;
+      }
+      first[k] = (float)(a += noise->real);
+      second[k] = (float)(b += noise++->imaginary);
     }
   }
 }

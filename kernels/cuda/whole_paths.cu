@@ -50,19 +50,22 @@ SG_FN float continue_sum(Carry& carry, float increment) {
   return sum;
 }
 
-// Running sums of the real and imaginary parts: a warp turns one row into two paths.
+// Every stride-th running sum of the real and imaginary parts: a warp turns one row into
+// two paths.
 SG_KERNEL(256)
-accumulate(const Complex* transforms, u32 length, u32 rows, u32 steps, float* paths) {
+accumulate(const Complex* transforms, u32 length, u32 rows, u32 steps, u32 stride, float* paths) {
+  const u32 terms = steps * stride;
   for (u64 row = thread_number() / WARP; row < rows; row += thread_count() / WARP) {
     float *first = paths + 2 * row * (steps + 1), *second = first + steps + 1;
     if (lane() == 0) first[0] = second[0] = 0.0f;
     Carry a = {}, b = {};
-    for (u32 k = lane(); k - lane() < steps; k += WARP) {
-      const Complex noise = k < steps ? transforms[row * length + k] : Complex{0.0f, 0.0f};
+    for (u32 k = lane(); k - lane() < terms; k += WARP) {
+      const Complex noise = k < terms ? transforms[row * length + k] : Complex{0.0f, 0.0f};
       const float x = continue_sum(a, noise.real), y = continue_sum(b, noise.imaginary);
-      if (k >= steps) continue;
-      first[k + 1] = x;
-      second[k + 1] = y;
+      const u32 step = stride == 1 ? k + 1 : (k + 1) / stride;
+      if (k >= terms || step * stride != k + 1) continue;
+      first[step] = x;
+      second[step] = y;
     }
   }
 }

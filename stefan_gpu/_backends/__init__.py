@@ -29,7 +29,7 @@ def _load(name: str) -> Backend | str:
         backend = _loaded[name]
         if isinstance(backend, str | NumpyBackend):
             return backend
-        device = (name, backend.current() if isinstance(backend, CudaBackend) else 0)
+        device = (name, backend.current())
         if device not in _faults:
             try:
                 self_check.check(backend)

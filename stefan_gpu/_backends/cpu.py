@@ -77,7 +77,7 @@ class CpuSystem(HostSystem):
 
     def _running_sums(self, noise: NDArray[np.complex64]) -> Singles:
         paths = np.empty((2 * len(noise), self.job.steps + 1), np.float32)
-        self._native.accumulate(noise, paths)
+        self._native.accumulate(noise, self.job.stride, paths)
         return paths
 
 
@@ -109,5 +109,5 @@ class CpuBackend(Backend):
     def describe(self) -> str:
         return f"{self.instruction_set}, {available_cores()} threads"
 
-    def batch_particles(self, brownian: bool, threads: int) -> int:
-        return threads * 2**20 if brownian else 0
+    def batch_particles(self, brownian: bool) -> int:
+        return 2**20 if brownian else 0

@@ -20,7 +20,9 @@ from .spans import Source, Span, depth
 from .system import Backend, Spectrum, System, WholePaths
 from .window import NEVER, Outcome, Windows
 
-_HOW_TO_INSTALL = "in the checkout run pip install '.[cuda13]' (or '.[cuda12]' for a CUDA 12 driver)"
+_HOW_TO_INSTALL = (
+    "in the checkout run pip install '.[cuda13]' (or '.[cuda12]' for a CUDA 12 driver)"
+)
 _WALK_BLOCK = 128
 _FRAME_BYTES = 32
 
@@ -44,7 +46,7 @@ class CudaSystem(System):
             device.empty("given", (1,), np.float64)
         else:
             self._has_given = True
-            table = Quantiles(*(np.zeros(1, kind) for kind in "IffI"))  # type: ignore[arg-type]
+            table = Quantiles(*(np.zeros(1, kind) for kind in "IffI"))
             device.upload("given", job.start)
             rounded = single_positions(job.start)
             for replicate in range(replicates):
@@ -131,33 +133,33 @@ class CudaSystem(System):
 
     def scan(self, paths: WholePaths, windows: Windows, expected: int, report: Report) -> Outcome:
         device, job = self._device, self.job
-        fractional = isinstance(paths, Spectrum)
-        if fractional:
-            stride, size = job.particles + job.particles % 2, 2 * paths.tile_rows(self._tile_points)
+        if isinstance(paths, Spectrum):
+            slots, size = job.particles + job.particles % 2, 2 * paths.tile_rows(self._tile_points)
             self._prepare_transforms(paths)
         else:
-            stride, size = job.particles, max(1, self._tile_points // (job.steps + 1))
+            slots, size = job.particles, max(1, self._tile_points // (job.steps + 1))
             device.empty("paths", (min(size, paths.shape[0]), job.steps + 1), np.float64)
-        total = stride * job.replicates
+        total = slots * job.replicates
 
         def record(target: tuple[Any, ...]) -> None:
+            given: tuple[Any, ...]
             for first in range(0, total, size):
                 rows = min(size, total - first)
-                if fractional:
+                if isinstance(paths, Spectrum):
                     kernel, given = "scan_single", ()
                     tile = self._fractional_tile(paths, first // size)
                 else:
-                    kernel, given = "scan_double", (device["given"], self._has_given)  # type: ignore[assignment]
+                    kernel, given = "scan_double", (device["given"], self._has_given)
                     tile = self._user_tile(paths[first : first + rows])
                 device.launch(
                     kernel,
                     blocks(rows, 8),
-                    *(device["model"], tile, np.uint64(first), rows, stride, device["ends"]),
+                    *(device["model"], tile, np.uint64(first), rows, slots, device["ends"]),
                     *(*given, device["gone"], *target),
                 )
                 report(first / total)
 
-        return self._search.resolve(windows, record, fractional, expected)
+        return self._search.resolve(windows, record, isinstance(paths, Spectrum), expected)
 
     def _user_tile(self, rows: Any) -> Any:
         if hasattr(rows, "__cuda_array_interface__"):
@@ -195,9 +197,8 @@ class CudaSystem(System):
         )
         self._plan.fft(transforms, transforms, self._cufft.CUFFT_FORWARD)
         used = min(rows, (self.job.particles + 1) // 2 * self.job.replicates - tile * rows)
-        device.launch(
-            "accumulate", blocks(used, 8), transforms, spectrum.length, used, self.job.steps, paths
-        )
+        sizes = (spectrum.length, used, self.job.steps, self.job.stride)
+        device.launch("accumulate", blocks(used, 8), transforms, *sizes, paths)
         return paths
 
     def fractional_paths(self, spectrum: Spectrum, tile: int) -> Singles:
@@ -284,7 +285,7 @@ class CudaBackend(Backend):
         # A tile's transforms and paths, and a window over the whole grid.
         return 2**19 + 12 * max(self.tile_points, 4 * steps) + 24 * steps
 
-    def batch_particles(self, brownian: bool, threads: int) -> int:
+    def batch_particles(self, brownian: bool) -> int:
         return 2**24
 
     def devices(self) -> Sequence[int]:

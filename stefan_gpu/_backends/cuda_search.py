@@ -112,7 +112,9 @@ class Search:
         self._running_sums(tiles)
         device.launch("find_stop", (tiles.size,), tally, size + 1, tiles, result)
         cascade, direct = result.get().tolist()
-        level, hits = (absorbed + cascade, cascade) if self._job.model.implicit else (absorbed, direct)
+        level, hits = (
+            (absorbed + cascade, cascade) if self._job.model.implicit else (absorbed, direct)
+        )
         if outcome.settle(replicate, level, hits):
             step = int(windows.first[replicate]) + i
             device.launch("absorb_crowd", blocks(size), *bucket, level, step, *self._fates())

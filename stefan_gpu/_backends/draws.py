@@ -25,7 +25,8 @@ class Purpose(IntEnum):
 
 def philox(counter: Any, key: Any) -> Words:
     """Philox4x32-10 on four counter words that broadcast. The words are the first axis."""
-    c0, c1, c2, c3 = (np.array(c, np.uint32, ndmin=1) for c in np.broadcast_arrays(*counter))
+    words: list[Any] = [np.array(c, np.uint32, ndmin=1) for c in np.broadcast_arrays(*counter)]
+    c0, c1, c2, c3 = words
     key0, key1 = map(int, key)
     for _ in range(10):
         first, second = c0 * np.uint64(0xD2511F53), c2 * np.uint64(0xCD9E8D57)
@@ -55,7 +56,7 @@ def _minus_log2(x: Singles) -> Singles:
 
 def normal(words: Words) -> Singles:
     signed = words.view(np.int32)
-    q = ((signed ^ (signed >> 31)).astype(np.float32) + 0.5) * 2.0**-31
+    q: Any = ((signed ^ (signed >> 31)).astype(np.float32) + 0.5) * 2.0**-31
     w = _minus_log2(q * (2.0 - q))
     lower_tail = (q - 1.0) * _horner(w, _TOP) / _horner(w, _BOTTOM)
     return (lower_tail.view(np.uint32) ^ (words & 0x80000000)).view(np.float32)
@@ -69,7 +70,7 @@ def _random_words(model: Any, purpose: Purpose, particle: Words, node: Any) -> W
     return words
 
 
-def _reverse_bits(x: Words) -> Words:
+def _reverse_bits(x: Any) -> Words:
     for width, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F)):
         x = (x >> width) & mask | (x & mask) << width
     return x.byteswap()

@@ -103,7 +103,9 @@ class NumpySystem(HostSystem):
 
     def resolve_start(self, windows: Windows) -> Outcome:
         ids = np.flatnonzero(self._exact_start <= barrier_above(self._model, windows.high[0, 0]))
-        records = Records(np.zeros(len(ids), np.int32), ids.astype(np.uint32), self._exact_start[ids])
+        records = Records(
+            np.zeros(len(ids), np.int32), ids.astype(np.uint32), self._exact_start[ids]
+        )
         return self._resolve([records], windows)
 
     def refine(self, source: Source, level: int, target: Span, ceilings: Words) -> None:
@@ -182,7 +184,10 @@ class NumpySystem(HostSystem):
             near = positions <= ceiling
             near[:, 1:] &= ~sunk[:, :-1]
             row, column = np.nonzero(near)
-            steps, ids = (first_step + column).astype(np.int32), (first + rows[row]).astype(np.uint32)
+            steps, ids = (
+                (first_step + column).astype(np.int32),
+                (first + rows[row]).astype(np.uint32),
+            )
             found.append(Records(steps, ids, positions[near]))
             total += len(steps)
             self._check_budget(total)
@@ -245,9 +250,11 @@ class NumpySystem(HostSystem):
         return draws.spectrum(self._model, spectrum.weights, first_pair, rows)
 
     def _running_sums(self, noise: NDArray[np.complex64]) -> Singles:
-        paths = np.zeros((2 * len(noise), self.job.steps + 1), np.float32)
+        steps, stride = self.job.steps, self.job.stride
+        paths = np.zeros((2 * len(noise), steps + 1), np.float32)
         for parity, part in enumerate((noise.real, noise.imag)):
-            paths[parity::2, 1:] = np.cumsum(part[:, : self.job.steps], axis=1, dtype=np.float64)
+            sums = np.cumsum(part[:, : steps * stride], axis=1, dtype=np.float64)
+            paths[parity::2, 1:] = sums[:, stride - 1 :: stride]
         return paths
 
 
@@ -256,6 +263,7 @@ class NumpyBackend(Backend):
     particle_bytes = 9 + _RECORD_BYTES
     record_bytes = _RECORD_BYTES
     tile_points = TILE_POINTS
+    max_workers = 2  # More would wait for the GIL.
 
     def open(self, job: Job) -> System:
         return NumpySystem(job)

@@ -47,7 +47,9 @@ class HostSystem(System):
         return self._running_sums(noise)[: self.job.particles - 2 * tile * rows]
 
     @abstractmethod
-    def _spectrum(self, spectrum: Spectrum, first_pair: int, rows: int) -> NDArray[np.complex64]: ...
+    def _spectrum(
+        self, spectrum: Spectrum, first_pair: int, rows: int
+    ) -> NDArray[np.complex64]: ...
 
     @abstractmethod
     def _running_sums(self, noise: NDArray[np.complex64]) -> Singles: ...
@@ -71,7 +73,9 @@ class HostSystem(System):
             if isinstance(paths, Spectrum):
                 return self.fractional_paths(paths, tile)
             rows = on_host(paths[tile * size : (tile + 1) * size])
-            return np.require(rows, np.float32 if rows.dtype == np.float32 else np.float64, "CA")
+            return np.require(
+                rows, np.float32 if rows.dtype == np.float32 else np.float64, ["C", "A"]
+            )
 
         def work(worker: int) -> None:
             try:

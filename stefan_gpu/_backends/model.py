@@ -52,6 +52,7 @@ class Job:
     model: Any  # one record of dtype MODEL
     unit: float
     start: Quantiles | Floats  # a law to draw from, or each particle's position
+    stride: int = 1
     replicates: int = 1
     keep_steps: bool = False
     threads: int = 1
@@ -131,14 +132,14 @@ def _unit(problem: Problem) -> float:
 
 def make_job(problem: Problem, settings: Settings, first_replicate: int = 0, **how: Any) -> Job:
     unit, driver = _unit(problem), problem.driver
-    particles, steps = settings.particles, settings.steps
+    particles, steps, stride = settings.particles, settings.steps, settings.stride
     model = np.zeros(1, MODEL).view(np.recarray)[0]
     alpha, shift = problem.alpha / unit, 0.0
     if not isinstance(driver, Paths | PathSummary):
         noise = deviation(driver, problem.horizon) / unit
         model.end_deviation = noise
         model.end_mean = _flushed(driver.drift * problem.horizon / unit)
-        model.step_drift = _flushed(driver.drift * problem.horizon / unit / steps)
+        model.step_drift = _flushed(driver.drift * problem.horizon / unit / (steps * stride))
         model.step_variance = noise * noise / steps
         if settings.monitoring == "continuous":
             shift = CONTINUITY_SHIFT * noise / math.sqrt(steps)
@@ -156,7 +157,6 @@ def make_job(problem: Problem, settings: Settings, first_replicate: int = 0, **h
     model.index_bits = particles.bit_length()
     model.directions = sobol_directions()
 
-    positions = problem._law.positions
-    if positions is not None and len(positions) == particles:
-        return Job(model, unit, _in_units(positions, unit), **how)
-    return Job(model, unit, _quantiles(problem._law.table, unit), **how)
+    law = problem._law.for_particles(particles)
+    start = _quantiles(law, unit) if isinstance(law, QuantileTable) else _in_units(law, unit)
+    return Job(model, unit, start, stride, **how)

@@ -42,7 +42,7 @@ def _small_run(backend: Backend) -> list[np.ndarray]:
             windows = Windows(span.begin + 1, high.size, absorbed, absorbed, high)
             outcome = system.sweep(Source(0, i, span), windows)
             absorbed = outcome.absorbed(0)
-            answers.append(outcome.counts)  # type: ignore[arg-type]
+            answers.append(outcome.counts)
     return answers
 
 

@@ -100,6 +100,7 @@ class Backend(ABC):
     particle_bytes: int
     record_bytes: int
     tile_points: int  # complex numbers in a batch of transforms
+    max_workers = 2**12  # jobs that gain from running side by side, in threads
 
     @abstractmethod
     def open(self, job: Job) -> System: ...
@@ -114,8 +115,12 @@ class Backend(ABC):
         """What a run takes from its budget whatever the number of particles."""
         return 2**14
 
-    def batch_particles(self, brownian: bool, threads: int) -> int:
+    def batch_particles(self, brownian: bool) -> int:
         """How many particles of several replicates are worth solving as one job."""
+        return 0
+
+    def current(self) -> int:
+        """The calling thread's device."""
         return 0
 
     def devices(self) -> Sequence[int]:

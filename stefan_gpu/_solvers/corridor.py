@@ -80,7 +80,12 @@ def _within(low: Floats, high: Floats, allowed: float) -> tuple[Floats, Floats]:
 
 class Corridor:
     def __init__(
-        self, system: System, paths: WholePaths, guides: Floats | None, pilot: int, record_bytes: int
+        self,
+        system: System,
+        paths: WholePaths,
+        guides: Floats | None,
+        pilot: int,
+        record_bytes: int,
     ) -> None:
         """`guides` has the pilot's loss for each replicate, from `pilot` particles."""
         self._system, self._paths, self._guides, self._pilot = system, paths, guides, pilot
@@ -101,7 +106,10 @@ class Corridor:
             share = (1 - done) * (0.5 if done == 0 else 0.9)
             try:
                 outcome = self._system.scan(
-                    self._paths, windows, expected, lambda part: report(done + share * part)  # noqa: B023
+                    self._paths,
+                    windows,
+                    expected,
+                    lambda part: report(done + share * part),  # noqa: B023
                 )
             except MemoryError:
                 if windows.width == 1:

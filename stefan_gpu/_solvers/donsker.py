@@ -95,7 +95,7 @@ def donsker(
     return Tree(
         problem=problem,
         jumps=find_jumps(problem, loss, None),
-        density=request and request.density(profiles),
+        density=request.density(profiles) if request else None,
         loss=loss,
         iterations=iterations,
         scheme=scheme,
@@ -117,7 +117,8 @@ def _check_size(nodes: float, steps: int) -> None:
 def _initial_masses(problem: Problem, lattice: _Lattice, masses: str) -> Floats:
     """Node i takes the cell [i, i + 1) * spacing, and the lowest node all below."""
     law = problem._law
-    edges = (np.arange(lattice.bottom, lattice.top + 2) - lattice.lift) * lattice.spacing
+    nodes = np.arange(lattice.bottom, lattice.top + 2, dtype=np.float64)
+    edges = (nodes - lattice.lift) * lattice.spacing
     # Nudged so that an atom on an edge, give or take rounding, lies in the cell above.
     below = law.cdf(edges - np.maximum(np.abs(edges) * 1e-15, 1e-300))
     cells = np.diff(below).clip(0)
@@ -190,4 +191,7 @@ def _binned(mass: Floats, first: int, lattice: _Lattice, step: int, edges: Float
     half = lattice.spacing / 2
     # Nothing is spread to below the first living node.
     points = np.where(edges <= left[0], -np.inf, edges)
-    return np.diff(np.interp(points - half, left, reached) + np.interp(points + half, left, reached)) / 2
+    return (
+        np.diff(np.interp(points - half, left, reached) + np.interp(points + half, left, reached))
+        / 2
+    )

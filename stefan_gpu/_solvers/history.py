@@ -34,7 +34,9 @@ class History:
         self.next += outcome.resolved
         self.absorbed = self.at(self.next - 1)
         if self.absorbed.max() == self.particles:
-            for row in np.flatnonzero((self.absorbed == self.particles) & (self.next <= self.steps)):
+            for row in np.flatnonzero(
+                (self.absorbed == self.particles) & (self.next <= self.steps)
+            ):
                 self.hits[row, self.next[row] :] = self.particles
                 self.next[row] = self.steps + 1
 

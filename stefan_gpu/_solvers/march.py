@@ -142,7 +142,9 @@ class March:
                 reach = self._noise * math.sqrt(span.end - span.begin)
                 trend = np.minimum(2 * self._rate * (span.end + 1 - history.next), 2 * reach)
                 guess = needed + (needed - history.absorbed) + trend + reach / 2
-                ceiling = np.minimum(guess if self._prune else math.inf, self._ceilings(chain, parent))
+                ceiling = np.minimum(
+                    guess if self._prune else math.inf, self._ceilings(chain, parent)
+                )
                 ceilings = np.where(stale, ceiling, NEVER).astype(np.uint32)
                 self._system.refine(self._source(chain, parent), level, span, ceilings)
                 held[stale] = ceilings[stale]

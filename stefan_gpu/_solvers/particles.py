@@ -31,7 +31,7 @@ def check_fit(
     """Refuses a run that might not complete in `memory` bytes."""
     positions = problem._law.positions
     each = backend.particle_bytes + 4 * keep_steps + 8 * (positions is not None)
-    fixed = backend.fixed_bytes(problem.driver, settings.steps)
+    fixed = backend.fixed_bytes(problem.driver, settings.steps * settings.stride)
     if fixed + each * settings.particles > memory:
         limit = "max_memory allows" if memory == settings.max_memory else "the memory free is"
         fitting = (memory - fixed) // each
@@ -58,7 +58,7 @@ def open_system(
     # A thread needs enough work to pay for waking it.
     work = settings.particles * len(replicates)
     if not isinstance(problem.driver, Brownian):
-        work = work * settings.steps // 16
+        work = work * settings.steps * settings.stride // 16
     threads = settings.threads or min(available_cores(), work // 2**14 + 1)
     job = make_job(
         problem,
@@ -82,10 +82,10 @@ def open_system(
 def whole_paths(problem: Problem, job: Job) -> WholePaths:
     driver = problem.driver
     if isinstance(driver, FractionalBrownian):
-        return circulant.spectrum(driver, problem.horizon, job.steps, job.unit)
+        return circulant.spectrum(driver, problem.horizon, job.steps * job.stride, job.unit)
     assert isinstance(driver, Paths)
     first = int(job.model.first_replicate) * job.particles
-    return driver.array[first : first + job.replicates * job.particles]
+    return driver.array[first : first + job.replicates * job.particles, :: job.stride]
 
 
 def _pilot(job: Job, paths: WholePaths) -> tuple[Job, WholePaths]:
@@ -95,7 +95,11 @@ def _pilot(job: Job, paths: WholePaths) -> tuple[Job, WholePaths]:
     ratio = np.float32(job.particles / particles)
     model.particles, model.per_length = particles, model.per_length / ratio
     model.rate_up, model.rate_down = model.rate_up * ratio, model.rate_down * ratio
-    start = job.start if isinstance(job.start, Quantiles) else job.start[::PILOT_SHARE][:particles].copy()
+    start = (
+        job.start
+        if isinstance(job.start, Quantiles)
+        else job.start[::PILOT_SHARE][:particles].copy()
+    )
     if not isinstance(paths, Spectrum):
         paths = paths[::PILOT_SHARE][: particles * job.replicates]
     memory = job.memory - 17 * job.particles * job.replicates

@@ -86,7 +86,7 @@ def simulate(
     ):
         absorbed = solve(problem, system, engine, report)[0]
         hit_steps = system.hit_steps() if absorption_steps else None
-        density = request and _measure_density(problem, system, engine, request)
+        density = _measure_density(problem, system, engine, request) if request else None
     return Run(
         problem=problem,
         jumps=find_jumps(problem, absorbed / settings.particles, settings.particles),

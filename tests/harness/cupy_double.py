@@ -94,7 +94,9 @@ class ndarray:
 
     def set(self, arr):
         _require(isinstance(arr, np.ndarray), "set takes a NumPy array")
-        _require((arr.shape, arr.dtype) == (self.shape, self.dtype), "set needs one shape and dtype")
+        _require(
+            (arr.shape, arr.dtype) == (self.shape, self.dtype), "set needs one shape and dtype"
+        )
         _require(self._data.flags.c_contiguous, "set needs a contiguous target")
         machine.counts.update(uploads=1, bytes_uploaded=self.nbytes)
         self._data[...] = arr

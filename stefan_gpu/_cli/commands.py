@@ -1,0 +1,184 @@
+"""The commands and their flags."""
+
+from typing import Any
+
+import click
+
+from .._version import VERSION
+from . import options as flags
+from .options import option, switch
+from .values import COUNT, COUNTS, REAL, REALS, WORDS
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(VERSION, message="stefan-gpu %(version)s")
+def cli() -> None:
+    """Solvers for the supercooled Stefan problem X = X_0 + Z - alpha * P(X has hit 0).
+
+    Each command starts from the blow-up example of Cuchiero, Reisinger and Rigger.
+    """
+
+
+def _solve(function: str, given: dict[str, Any], **defaults: int) -> int:
+    from .solving import solve
+
+    return solve(function, given, defaults)
+
+
+@cli.command()
+@flags.PROBLEM
+@flags.particles("1e6")
+@flags.steps("3200")
+@flags.sampling()
+@flags.solver()
+@option("--replicate", COUNT, "Rerun this replicate of a study.")
+@switch("--absorption-steps", "Save each particle's absorption step in the .npz output.")
+@flags.DENSITY
+@flags.OUTPUT
+def simulate(**given: Any) -> int:
+    """Run one particle system."""
+    return _solve("simulate", given, particles=10**6, steps=3200)
+
+
+@cli.command()
+@flags.PROBLEM
+@option("--steps", COUNT, "Steps of the random walk.", "3200")
+@flags.SCHEME
+@option("--masses", ("cdf", "density"), "Where the initial masses come from.", "cdf")
+@switch("--perturbation", "Lift the initial positions by floor(log(h)^2) nodes.")
+@flags.DENSITY
+@flags.OUTPUT
+def donsker(**given: Any) -> int:
+    """Solve a Brownian problem on the Donsker tree."""
+    return _solve("donsker", given)
+
+
+@cli.command()
+@flags.PROBLEM
+@flags.replicates("32")
+@option("--particles", COUNT, "In each replicate.", "131072")
+@option("--steps", COUNT, "Of the particles.", "3200")
+@option("--tree-steps", COUNT, "By default 16 times the steps.")
+@option("--tree-alpha", REAL, "Another alpha for the tree, to see what error is caught.")
+@flags.sampling("sobol")
+@flags.solver("continuous")
+@flags.OUTPUT
+def validate(**given: Any) -> int:
+    """Check particles against the tree. Exits with 1 if they disagree."""
+    return _solve("validate", given)
+
+
+@cli.command()
+@flags.PROBLEM
+@option("--replicates", COUNT, "With --tolerance, the number to start from.  [default: 32]")
+@flags.particles("65536")
+@flags.steps("3200")
+@option("--tolerance", REAL, "Add replicates until the final loss's interval is this wide.")
+@option("--max-replicates", COUNT, "Where --tolerance gives up.", "100000")
+@flags.sampling()
+@flags.solver()
+@flags.STUDY
+@flags.OUTPUT
+def study(**given: Any) -> int:
+    """Run replicates, and report confidence intervals.
+
+    The intervals cover sampling error, and not the bias of a finite mesh or particle count.
+    """
+    return _solve("replicate", given, particles=2**16, steps=3200)
+
+
+@cli.command()
+@flags.PROBLEM
+@flags.replicates("200")
+@option("--particles", COUNTS, "The counts to compare.", "4096,16384,65536")
+@flags.steps("64")
+@option("--sampling", WORDS, "The methods to compare.", "iid,antithetic,stratified,sobol")
+@flags.solver()
+@flags.STUDY
+@flags.OUTPUT
+def variance(**given: Any) -> int:
+    """Study the variance against particle count and sampling method."""
+    return _solve("variance_study", given, steps=64)
+
+
+@cli.command()
+@flags.PROBLEM
+@flags.replicates("32")
+@flags.particles("65536")
+@option("--steps", COUNTS, "Nested grids.", "128,256,512,1024,2048")
+@option("--order", REAL, "Extrapolate with this order, not the fitted one.")
+@flags.sampling()
+@flags.solver()
+@flags.STUDY
+@flags.OUTPUT
+def convergence(**given: Any) -> int:
+    """Study convergence in the steps, and extrapolate."""
+    return _solve("convergence_study", given, particles=2**16)
+
+
+@cli.command()
+@option("--alpha", REALS, "One value, or several to sweep: A,B,... or FIRST:LAST:COUNT.", "1.5")
+@flags.SETTING
+@option("--hurst", REALS, "One value, or several to sweep.")
+@flags.PATHS
+@flags.replicates("16")
+@flags.particles("65536")
+@flags.steps("1024")
+@flags.sampling()
+@flags.solver()
+@flags.STUDY
+@flags.OUTPUT
+def sweep(**given: Any) -> int:
+    """Sweep over alpha or the Hurst index, with common random numbers."""
+    alphas, hursts = given["alpha"], given["hurst"] or [None]
+    if (len(alphas) > 1) == (len(hursts) > 1):
+        raise click.UsageError(
+            "give several values to one of --alpha and --hurst, as in --alpha 1,1.5,2"
+        )
+    varied = {"alpha": alphas} if len(alphas) > 1 else {"hurst": hursts}
+    given |= {"alpha": alphas[0], "hurst": hursts[0], "varied": varied}
+    return _solve("sweep", given, particles=2**16, steps=1024)
+
+
+@cli.command("critical-alpha")
+@flags.PROBLEM
+@flags.replicates("16")
+@flags.particles("65536")
+@flags.steps("3200")
+@option("--resolution", REAL, "Relative width at which the bisection stops.", "1e-3")
+@flags.sampling()
+@flags.solver()
+@flags.STUDY
+@flags.OUTPUT
+def critical_alpha(**given: Any) -> int:
+    """Find the alpha from which a blow-up occurs by the horizon."""
+    return _solve("critical_alpha", given, particles=2**16, steps=3200)
+
+
+@cli.command()
+@click.argument("files", nargs=-1, required=True)
+@option("--output", str, "Draw as .png, .svg or .pdf.", "plot.png", metavar="FILE")
+@option("--label", str, "One for each file. By default, their names.", (), multiple=True)
+@switch("--density", "Draw one result's surviving density.")
+def plot(files: tuple[str, ...], output: str, label: tuple[str, ...], density: bool) -> None:
+    """Draw saved results, overlaid."""
+    from .solving import draw
+
+    if label and len(label) != len(files):
+        raise click.UsageError(
+            f"give one --label for each of the {len(files)} files, got {len(label)}"
+        )
+    if density and len(files) > 1:
+        raise click.UsageError(f"--density draws one file, got {len(files)}")
+    draw(files, output, label or (files if len(files) > 1 else None), density)
+
+
+@cli.command()
+@option("--require", ("cuda", "cpu", "numpy"), "Exit with 1 unless this backend works.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def doctor(require: str | None, as_json: bool) -> int:
+    """Say which backends work, and how to get the others."""
+    from .printing import print_survey
+
+    working = print_survey(as_json)
+    return int(require is not None and require not in working)

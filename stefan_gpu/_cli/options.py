@@ -1,0 +1,126 @@
+"""The flags that several commands share. They carry the names of the Python arguments."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from .values import COUNT, REAL, REALS, SIZE, Parsed, count, reals
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+EXAMPLE = "gamma:2,scale=1/3"
+
+
+def option(name: str, kind: Any, text: str, default: Any = None, **more: Any) -> Decorator:
+    if isinstance(kind, tuple):
+        kind = click.Choice(kind, case_sensitive=False)
+    return click.option(name, type=kind, default=default, help=text, show_default=True, **more)
+
+
+def switch(name: str, text: str) -> Decorator:
+    return click.option(name, is_flag=True, help=text)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+ALPHA = option("--alpha", REAL, "Strength of the feedback.", "1.5")
+HURST = option("--hurst", REAL, "Drive by fractional Brownian motion with this index.")
+PATHS = option(
+    "--paths", str, "Drive by Z from an .npy file of shape (particles, steps + 1).", metavar="FILE"
+)
+SETTING = together(
+    option("--horizon", REAL, "Final time T.", "0.02"),
+    option(
+        "--initial",
+        str,
+        f"Law of X_0: a scipy.stats name, point:X or polynomial:C,A.  [default: {EXAMPLE}]",
+        metavar="LAW",
+    ),
+    option("--initial-file", str, "Samples or a density: CSV, TSV, text or .npy.", metavar="FILE"),
+    option(
+        "--column",
+        str,
+        "A name, or a number from 1. Give two for x and a density.",
+        (),
+        multiple=True,
+    ),
+    option("--kind", ("samples", "density"), "What the file holds, if that is ambiguous."),
+    option("--decimal", (".", ","), "The file's decimal mark, if that is ambiguous."),
+    switch("--normalize", "Rescale a density whose integral is not 1."),
+    option("--volatility", REAL, "Scale of the noise.  [default: 1]"),
+    option("--drift", REAL, "Drift of the noise.  [default: 0]"),
+)
+PROBLEM = together(ALPHA, SETTING, HURST, PATHS)
+
+SCHEME = option("--scheme", ("implicit", "explicit"), "Time-stepping scheme.", "implicit")
+
+
+def sampling(default: str = "iid") -> Decorator:
+    return option(
+        "--sampling", ("iid", "antithetic", "stratified", "sobol"), "Variance reduction.", default
+    )
+
+
+def solver(monitoring: str = "grid") -> Decorator:
+    return together(
+        option("--seed", COUNT, "By default one is drawn and reported."),
+        SCHEME,
+        option(
+            "--monitoring", ("grid", "continuous"), "Correct for hits between steps.", monitoring
+        ),
+        option(
+            "--backend", ("auto", "cuda", "cpu", "numpy"), "A named one never falls back.", "auto"
+        ),
+        click.option("--prune/--no-prune", default=True, help="Pruning never changes the answer."),
+        option("--threads", COUNT, "By default, the available cores."),
+        option("--max-memory", SIZE, "Such as 2GB. By default, most of what is free."),
+    )
+
+
+def particles(default: str) -> Decorator:
+    return option("--particles", COUNT, f"[default: {default}, or as many as a file gives]")
+
+
+def steps(default: str) -> Decorator:
+    return option("--steps", COUNT, f"[default: {default}, or as many as --paths has]")
+
+
+def replicates(default: str) -> Decorator:
+    return option("--replicates", COUNT, "Independent runs from the one seed.", default)
+
+
+STUDY = together(
+    option("--confidence", REAL, "Level of the intervals.", "0.95"),
+    option("--folder", str, "Keep finished replicates here, and resume from them.", metavar="DIR"),
+    option("--scheduler", str, "Run on this Dask cluster.", metavar="ADDRESS"),
+)
+
+_BINS = Parsed("count|edges", lambda text: reals(text) if set(text) & set(",:") else count(text))
+DENSITY = together(
+    option(
+        "--density-times", REALS, "Measure the surviving density: T1,T2,... or FIRST:LAST:COUNT."
+    ),
+    option("--density-bins", _BINS, "Its bins in x.", "256"),
+    option("--density-plot", str, "Draw it, by default at 101 times.", metavar="FILE"),
+)
+
+OUTPUT = together(
+    option(
+        "--output",
+        str,
+        "Save as .npz, .csv or .json. May be repeated.",
+        (),
+        multiple=True,
+        metavar="FILE",
+    ),
+    option("--plot", str, "Draw as .png, .svg or .pdf.", metavar="FILE"),
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
+    click.option("--progress/--no-progress", default=None, help="By default, a bar on a terminal."),
+)

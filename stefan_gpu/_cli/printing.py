@@ -1,0 +1,64 @@
+"""What the commands print."""
+
+import platform
+
+import click
+
+from .._backends import survey
+from .._files.export import json_text, parameters, summary
+from .._machine import available_cores, available_memory, size_text
+from .._results import Result, Solution, Tree
+from .._study_results import Report, Study
+from .._version import VERSION
+
+_OWN_LINE = ("backend", "seed")
+
+
+def _findings(result: Result) -> list[tuple[str, object]]:
+    lines: list[tuple[str, object]] = []
+    if isinstance(result, Solution):
+        lines.append(("final loss", f"{result.final_loss:.6g}"))
+        jumps = [f"time {j.time:.6g}, size {j.size:.6g} (step {j.step})" for j in result.jumps]
+        lines += [("jump", text) for text in jumps or ["none"]]
+    if isinstance(result, Tree):
+        counts = result.iterations
+        lines.append(("iterations", f"mean {counts.mean():.4f}, max {counts.max()}"))
+    if isinstance(result, Study):
+        lines += [(name.replace("_", " "), value) for name, value in result.estimates.items()]
+        level = f"{100 * result.confidence:g}%"
+        lines.append(("intervals", f"{level}, of sampling error alone: no mesh or finite-n bias"))
+    return lines
+
+
+def print_result(result: Result, as_json: bool) -> None:
+    if as_json:
+        click.echo(json_text(summary(result)))
+        return
+    if isinstance(result, Report):
+        click.echo(f"{result}\n")
+    used = parameters(result)
+    rest = " ".join(f"{k}={v}" for k, v in used.items() if k not in _OWN_LINE)
+    lines = [*_findings(result), *((k, used[k]) for k in _OWN_LINE if k in used), ("with", rest)]
+    width = max(len(name) for name, _ in lines)
+    for name, value in lines:
+        click.echo(f"{name:<{width}}  {value}")
+
+
+def print_survey(as_json: bool) -> list[str]:
+    """Returns the backends that work, fastest first."""
+    found = survey()
+    working = [name for name, (works, _) in found.items() if works]
+    cores, memory = available_cores(), available_memory()
+    if as_json:
+        backends = {name: {"works": works, "detail": text} for name, (works, text) in found.items()}
+        machine = {"version": VERSION, "cores": cores, "free_memory": memory}
+        click.echo(json_text({"auto": working[0], "backends": backends} | machine))
+        return working
+    click.echo(
+        f"stefan-gpu {VERSION}, Python {platform.python_version()}, {platform.machine()}, "
+        f"{cores} cores, {size_text(memory)} free"
+    )
+    for name, (works, text) in found.items():
+        click.echo(f"{name:<6} {'works' if works else 'unavailable'}: {text}")
+    click.echo(f"auto uses {working[0]}")
+    return working

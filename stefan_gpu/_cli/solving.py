@@ -1,0 +1,126 @@
+"""From a command's flags to a call of the package, and on to its output."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import click
+import numpy as np
+
+import stefan_gpu
+
+from .._drivers import Brownian, Driver, FractionalBrownian, Paths
+from .._errors import ParameterError
+from .._files.atomic import PLOT_SUFFIXES, RESULT_SUFFIXES, check_writable, suffix_of
+from .._files.initial import read_initial
+from .._files.store import load
+from .._files.tables import read_array
+from .._problem import Problem
+from .._results import Solution
+from .._study_results import Validation
+from .options import EXAMPLE
+from .printing import print_result
+from .values import law
+
+
+def _take(given: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Removes these flags, and returns those that were set."""
+    taken = {name: given.pop(name, None) for name in names}
+    return {k: v for k, v in taken.items() if v is not None and v is not False and v != ()}
+
+
+def _initial(given: dict[str, Any]) -> Any:
+    text, path = given.pop("initial"), given.pop("initial_file")
+    reading = _take(given, "column", "kind", "decimal", "normalize")
+    if path is None:
+        if reading:
+            raise ParameterError(f"--{next(iter(reading))} describes a file: add --initial-file")
+        return law(EXAMPLE if text is None else text, given["alpha"])
+    if text is not None:
+        raise ParameterError(f"--initial {text} and --initial-file {path} conflict: give one")
+    return read_initial(path, **reading)
+
+
+def _driver(given: dict[str, Any]) -> Driver:
+    path, shape = given.pop("paths"), _take(given, "hurst", "volatility", "drift")
+    if path is None:
+        return FractionalBrownian(**shape) if "hurst" in shape else Brownian(**shape)
+    if shape:
+        raise ParameterError(f"--paths is the whole driver: leave out --{next(iter(shape))}")
+    return Paths(read_array(path))
+
+
+def _check_outputs(results: Sequence[str], pictures: Sequence[str], inputs: Sequence[str]) -> None:
+    taken = {os.path.realpath(path) for path in inputs}
+    for paths, suffixes in ((results, RESULT_SUFFIXES), (pictures, PLOT_SUFFIXES)):
+        for path in paths:
+            suffix_of(path, suffixes)
+            check_writable(path)
+            if os.path.realpath(path) in taken:
+                raise ParameterError(f"{path} is already read or written here: choose another name")
+            taken.add(os.path.realpath(path))
+
+
+def _fill_sizes(
+    function: str, problem: Problem, given: dict[str, Any], defaults: dict[str, int]
+) -> None:
+    """Files that give the particles or the steps come before the command's defaults."""
+    from_files = set() if problem._law.positions is None else {"particles"}
+    if isinstance(problem.driver, Paths):
+        if function != "simulate" and not from_files and given.get("particles", 0) is None:
+            given["particles"] = max(len(problem.driver.array) // (given["replicates"] or 32), 1)
+        from_files = {"particles", "steps"}
+    for name, value in defaults.items():
+        if given[name] is None and name not in from_files:
+            given[name] = value
+
+
+def solve(function: str, given: dict[str, Any], defaults: dict[str, int]) -> int:
+    outputs, as_json = given.pop("output"), given.pop("as_json")
+    pictures = _take(given, "plot", "density_plot")
+    inputs = [given[name] for name in ("initial_file", "paths") if given[name]]
+    if given.get("folder"):
+        for path in (*outputs, *pictures.values()):
+            if os.path.realpath(os.path.dirname(path)) == os.path.realpath(given["folder"]):
+                with suppress(OSError):  # The check below reports it.
+                    os.makedirs(given["folder"], exist_ok=True)
+    _check_outputs(outputs, list(pictures.values()), inputs)
+    if given.get("absorption_steps") and not any(o.lower().endswith(".npz") for o in outputs):
+        raise ParameterError("--absorption-steps are saved, not printed: add --output FILE.npz")
+
+    initial, driver = _initial(given), _driver(given)
+    problem = Problem(given.pop("alpha"), initial, given.pop("horizon"), driver)
+    _fill_sizes(function, problem, given, defaults)
+    if "density_plot" in pictures and given["density_times"] is None:
+        given["density_times"] = np.linspace(0, problem.horizon, 101)
+    if "scheduler" in given:
+        given["client"] = given.pop("scheduler")
+    given |= given.pop("varied", {})
+    result = getattr(stefan_gpu, function)(problem, **given)
+
+    # Whichever of printing and saving fails, the other keeps the result.
+    try:
+        print_result(result, as_json)
+    finally:
+        for path in outputs:
+            result.save(path)
+    for name, path in pictures.items():
+        (result.plot if name == "plot" else result.plot_density)(path)
+    for path in (*outputs, *pictures.values()):
+        click.echo(f"saved {path}", err=True)
+    return int(isinstance(result, Validation) and not result.passed)
+
+
+def draw(files: Sequence[str], output: str, labels: Sequence[str] | None, density: bool) -> None:
+    _check_outputs((), [output], files)
+    results = [load(path) for path in files]
+    from .. import _plots
+
+    if not density:
+        _plots.plot(results, output, labels=labels)
+    elif isinstance(results[0], Solution):
+        _plots.plot_density(results[0], output)
+    else:
+        raise ParameterError(f"{files[0]} is a study, which has no density: pass a run or a tree")
+    click.echo(f"saved {output}", err=True)

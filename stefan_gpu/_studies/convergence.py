@@ -1,0 +1,127 @@
+"""The final loss against the step count, on nested paths."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .. import _checks, _estimates
+from .._drivers import Brownian
+from .._errors import ParameterError
+from .._estimates import Estimate
+from .._problem import Problem
+from .._progress import Progress
+from .._quantiles import Floats
+from .._results import PathLike
+from .._settings import checked_settings
+from .._study_results import Report, table_of
+from .session import checked_replicates, session, study_seed
+
+
+def _checked_levels(steps: Any) -> list[int]:
+    listed = _checks.several("steps", steps, 3)
+    levels = sorted(_checks.count("steps", level, 1, _checks.MAX_STEPS) for level in listed)
+    ratio = levels[1] // levels[0]
+    if ratio.bit_count() != 1 or any(fine != ratio * coarse for coarse, fine in pairwise(levels)):
+        raise ParameterError(
+            "paths nest only if steps grows by one power of two each time, as in 100, 200, 400, "
+            f"got {_checks.shown(levels)}"
+        )
+    return levels
+
+
+def _orders(levels: Floats, means: Floats) -> Floats:
+    changes = np.diff(means)
+    return -_estimates.slopes(levels[1:], changes * np.sign(changes[:, -1:]))
+
+
+def _limits(levels: Floats, means: Floats, order: float | None) -> Floats:
+    """Adds to the finest level the geometric series of the changes still to come."""
+    growth = (levels[1] / levels[0]) ** (_orders(levels, means) if order is None else order)
+    return means[:, -1] + (means[:, -1] - means[:, -2]) / np.where(growth > 1, growth - 1, np.nan)
+
+
+def _richardson(levels: Floats, losses: Floats, order: float | None, confidence: float) -> Estimate:
+    """Widens the interval by the estimate's drift, since the error is no pure power law."""
+    limit = _estimates.of_means(lambda means: _limits(levels, means, order), losses, confidence)
+    means = losses.mean(axis=0)[None]
+    with np.errstate(all="ignore"):
+        if order is None and len(levels) == 3:
+            earlier = means[0, -1]  # Nothing is left to check the fit by.
+        else:
+            earlier = _limits(levels[:-1], means[:, :-1], order)[0]
+    drift = abs(limit.value - float(earlier if np.isfinite(earlier) else means[0, -1]))
+    return replace(limit, low=limit.low - drift, high=limit.high + drift)
+
+
+def convergence_study(
+    problem: Problem,
+    replicates: int = 32,
+    particles: int | None = None,
+    steps: Sequence[int] = (128, 256, 512, 1024, 2048),
+    *,
+    order: float | None = None,
+    seed: int | None = None,
+    confidence: float = 0.95,
+    folder: PathLike | None = None,
+    client: Any = None,
+    progress: Progress = None,
+    **options: Any,
+) -> Report:
+    """Solves on each of the grids `steps`, with the same paths on all of them.
+
+    The estimates are the `order` of the final loss's error in the step size, and its `limit`
+    by Richardson extrapolation. That uses the fitted order, unless you pass a known `order`.
+    The other arguments are those of `replicate`.
+    """
+    replicates, levels = checked_replicates(replicates, 2), _checked_levels(steps)
+    confidence, seed = _checks.fraction("confidence", confidence), study_seed(seed, folder)
+    order = None if order is None else _checks.positive("order", order)
+    finest = checked_settings(
+        problem, replicates, particles=particles, steps=levels[-1], seed=seed, **options
+    )
+    # Brownian paths nest by their construction. Others are read off the finest grid.
+    nested = isinstance(problem.driver, Brownian)
+    runs = {
+        f"steps-{n}": (problem, replace(finest, steps=n, stride=1 if nested else levels[-1] // n))
+        for n in levels
+    }
+    arguments = finest.options() | {"steps": levels}
+
+    rows, curves = [], {}
+    finals: list[Floats] = []
+    with session("convergence", folder, client, progress) as work:
+        work.claim("convergence_study", problem, arguments)
+        for study in work.studies(runs, replicates, confidence):
+            change = study.final_losses - (finals[-1] if finals else math.nan)
+            finals.append(study.final_losses)
+            curves[f"{study.steps} steps"] = study.mean
+            rows.append(
+                {"steps": study.steps}
+                | study.final_loss.columns("final_loss")
+                | _estimates.mean(change, confidence).columns("change")
+                | study.jump_time.columns("jump_time")
+                | study.jump_size.columns("jump_size")
+            )
+    table, losses, grid = table_of(rows), np.transpose(finals), np.array(levels, float)
+    resolved = (table["change_low"][1:] > 0).all() or (table["change_high"][1:] < 0).all()
+    caution = (
+        "Not every change is clear of 0 and of one sign, so the fit is unreliable: "
+        "add particles or replicates, or use other steps."
+    )
+    return Report(
+        problem=problem,
+        kind="convergence_study",
+        options=arguments | {"replicates": replicates, "order": order, "confidence": confidence},
+        backend=work.backend,
+        table=table,
+        estimates={
+            "order": _estimates.of_means(lambda means: _orders(grid, means), losses, confidence),
+            "limit": _richardson(grid, losses, order, confidence),
+        },
+        curves=curves,
+        notes=() if resolved else (caution,),
+    )

@@ -1,0 +1,80 @@
+"""Independent replicates of one run."""
+
+import math
+import warnings
+from typing import Any
+
+from .. import _checks
+from .._drivers import Paths
+from .._problem import Problem
+from .._progress import Progress
+from .._results import PathLike
+from .._settings import checked_settings
+from .._study_results import Study
+from .session import checked_replicates, session, study_seed
+
+# Fewer would let a small sample variance stop a study by luck.
+_FIRST_REPLICATES = 32
+
+
+def replicate(
+    problem: Problem,
+    replicates: int | None = None,
+    particles: int | None = None,
+    steps: int | None = None,
+    *,
+    seed: int | None = None,
+    tolerance: float | None = None,
+    max_replicates: int = 100_000,
+    confidence: float = 0.95,
+    folder: PathLike | None = None,
+    client: Any = None,
+    progress: Progress = None,
+    **options: Any,
+) -> Study:
+    """Runs replicates 0 to `replicates` - 1. Each depends on the seed and its number alone.
+
+    Args:
+        replicates: By default 32. With `tolerance`, the number to start from.
+        seed: Without one, the folder's seed is used, or else one is drawn.
+        tolerance: Adds replicates until the final loss's interval is at most this wide,
+            end to end. That covers sampling error, and not mesh or finite-n bias.
+        max_replicates: Where `tolerance` gives up, with a warning.
+        confidence: The level of every interval.
+        folder: Keeps finished replicates, so that the same call resumes from them.
+        client: A `distributed.Client` or a scheduler's address. By default the study uses
+            this machine's GPUs or cores.
+        options: `scheme`, `backend`, `sampling`, `monitoring`, `prune`, `threads` and
+            `max_memory`, as for `simulate`.
+    """
+    wanted = _FIRST_REPLICATES if replicates is None else replicates
+    count = checked_replicates(wanted, 1 if tolerance is None else 2)
+    most = _checks.count("max_replicates", max_replicates, 1, _checks.MAX_REPLICATES)
+    confidence = _checks.fraction("confidence", confidence)
+    if tolerance is not None:
+        tolerance = _checks.positive("tolerance", tolerance)
+        count = count if replicates else max(min(count, most), 2)
+    settings = checked_settings(
+        problem, count, particles=particles, steps=steps, seed=study_seed(seed, folder), **options
+    )
+    if isinstance(problem.driver, Paths):
+        most = min(most, len(problem.driver.array) // settings.particles)
+
+    with session("replicates", folder, client, progress) as work:
+        series = work.series(problem, settings)
+        while True:
+            study = series.study(range(count), confidence, work.report)
+            width = study.final_loss.high - study.final_loss.low
+            if tolerance is None or width <= tolerance:
+                return study
+            needed = 1.05 * count * min(width / tolerance, 1e9) ** 2
+            if count >= most:
+                warnings.warn(
+                    f"stopped at {count:,} replicates with an interval {width:.2g} wide: "
+                    f"tolerance={tolerance:g} needs about {needed:,.0f}; raise max_replicates or "
+                    "particles, or use sampling='sobol'",
+                    stacklevel=2,
+                )
+                return study
+            # This depends on the results alone, so a resumed study stops at the same count.
+            count = min(math.ceil(needed), 4 * count, most)

@@ -1,0 +1,116 @@
+"""What every study shares: its seed, its workers, its folder and its progress bar."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .. import _checks
+from .._drivers import FractionalBrownian
+from .._errors import FileError
+from .._files import folder as folders
+from .._files.atomic import check_writable, checked_path
+from .._ledger import Batch, Ledger, joined
+from .._machine import require_memory
+from .._problem import Problem
+from .._progress import Progress, Report, portion, reporting
+from .._results import PathLike
+from .._settings import Settings, checked_seed
+from .._study_results import Study
+from .cluster import connected
+from .local import LocalWorkers
+from .tasks import Workers
+
+
+def study_seed(seed: Any, folder: PathLike | None) -> int:
+    return checked_seed(folders.stored_seed(folder) if seed is None else seed)
+
+
+def checked_replicates(replicates: Any, least: int) -> int:
+    return _checks.count("replicates", replicates, least, _checks.MAX_REPLICATES)
+
+
+class Series:
+    """The replicates of one run. Each is solved once, and kept in the folder if there is one."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, workers: Workers, folder: Path | None
+    ) -> None:
+        # Fractional counts depend on the FFT's rounding, so one backend must make them all.
+        if isinstance(problem.driver, FractionalBrownian):
+            settings = replace(settings, backend=workers.backend(settings.backend))
+        if folder is not None:
+            options = settings.options() | {"stride": settings.stride}
+            problem = folders.claim(folder, "replicate", problem, options)
+        self._workers, self._folder, self._ledger = workers, folder, Ledger(problem, settings)
+        for batch in folders.batches(folder, settings) if folder else ():
+            if isinstance(problem.driver, FractionalBrownian) and batch.backend != settings.backend:
+                raise FileError(
+                    f"{folder} holds fractional replicates from backend={batch.backend}, got "
+                    f"{settings.backend}, which rounds differently: use that one or another folder"
+                )
+            self._ledger.enter(batch)
+
+    def _finished(self, batch: Batch) -> None:
+        if self._folder is not None:
+            folders.add(self._folder, self._ledger.settings, batch)
+        self._ledger.enter(batch)
+
+    def study(self, replicates: Sequence[int], confidence: float, report: Report) -> Study:
+        ledger = self._ledger
+        each = 24 * (ledger.settings.steps + 1) + 200
+        require_memory("the loss curves", len(replicates), each, "replicates")
+        if missing := ledger.missing(replicates):
+            if self._folder is not None:
+                check_writable(self._folder / "replicates")
+            # Builds the quantile table once, for all the workers.
+            ledger.problem._law.for_particles(ledger.settings.particles)
+            share = len(missing) / len(replicates)
+            self._workers.run(
+                ledger.problem,
+                ledger.settings,
+                missing,
+                self._finished,
+                lambda fraction: report(1 - share + share * fraction),
+            )
+        return ledger.study(replicates, confidence)
+
+
+class Session:
+    def __init__(self, workers: Workers, folder: Path | None, report: Report) -> None:
+        self._workers, self._folder, self.report = workers, folder, report
+        self.backend = ""
+
+    def claim(self, function: str, problem: Problem, options: dict[str, Any]) -> None:
+        """Ties the folder to a study of several series. More replicates may be asked for later."""
+        if self._folder is not None:
+            fixed = {k: v for k, v in options.items() if k not in ("replicates", "confidence")}
+            folders.claim(self._folder, function, problem, fixed)
+
+    def series(self, problem: Problem, settings: Settings, name: str = "") -> Series:
+        return Series(problem, settings, self._workers, self._folder and self._folder / name)
+
+    def note(self, study: Study) -> Study:
+        self.backend = joined(filter(None, (self.backend, study.backend)))
+        return study
+
+    def studies(
+        self, runs: dict[str, tuple[Problem, Settings]], replicates: int, confidence: float
+    ) -> Iterator[Study]:
+        """A study of each named run, one in memory at a time."""
+        for index, (name, run) in enumerate(runs.items()):
+            report = portion(self.report, index, len(runs))
+            yield self.note(self.series(*run, name).study(range(replicates), confidence, report))
+
+
+@contextmanager
+def session(
+    label: str, folder: PathLike | None, client: Any, progress: Progress
+) -> Iterator[Session]:
+    place = None if folder is None else checked_path(folder)
+    with (
+        nullcontext(LocalWorkers()) if client is None else connected(client) as workers,
+        reporting(progress, label) as report,
+    ):
+        yield Session(workers, place, report)

@@ -1,0 +1,159 @@
+"""Checks the particle solver and the tree against each other."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._jumps import find_jumps, largest
+from .._problem import Problem
+from .._progress import Progress
+from .._quantiles import Floats
+from .._settings import checked_settings
+from .._solvers.donsker import donsker
+from .._study_results import Validation, table_of
+from .session import checked_replicates, session
+
+_SIGMAS = 4.0
+# At order 1/2 a mesh's error equals its change from a mesh 4 times coarser. This allows
+# for orders down to 0.29.
+_SAFETY = 2.0
+_TREE_REFINEMENT = 16
+
+
+def levy_distance(first: Floats, second: Floats) -> float:
+    """Between two loss curves on even grids, with time in units of the horizon.
+
+    It is the largest gap between their graphs, with the jumps filled in, along the lines
+    on which time + loss is constant.
+    """
+
+    def graph(loss: Floats) -> tuple[Floats, Floats]:
+        heights = np.append(0.0, np.repeat(loss, 2)[:-1])
+        return np.repeat(np.linspace(0, 1, len(loss)), 2) + heights, heights
+
+    one, other = graph(first), graph(second)
+    lines = np.concatenate([one[0], other[0]])
+    return float(np.abs(np.interp(lines, *one) - np.interp(lines, *other)).max())
+
+
+def _features(problem: Problem, loss: Floats, particles: int | None) -> tuple[float, ...]:
+    """Final loss, jump time, jump size, and whether there is a jump.
+
+    Without one the steepest step stands in, so that a borderline case has numbers to compare.
+    """
+    if jump := largest(find_jumps(problem, loss, particles)):
+        return loss[-1], jump.time, jump.size, True
+    rise = np.diff(loss, prepend=0.0)
+    return loss[-1], problem.horizon * np.argmax(rise) / (len(loss) - 1), rise.max(), False
+
+
+def validate(
+    problem: Problem,
+    replicates: int = 32,
+    particles: int = 2**17,
+    steps: int = 3200,
+    *,
+    tree_steps: int | None = None,
+    tree_alpha: float | None = None,
+    sampling: str = "sobol",
+    monitoring: str = "continuous",
+    progress: Progress = None,
+    **options: Any,
+) -> Validation:
+    """Compares particles with the Donsker tree on a Brownian `problem`.
+
+    A gap's tolerance is four standard errors, plus the change when either mesh is made four
+    times coarser (doubled), plus the change with a quarter of the particles.
+
+    Args:
+        tree_steps: By default 16 * `steps`.
+        tree_alpha: Another alpha for the tree, to learn how small an error would be caught.
+        options: `seed`, `scheme`, `backend`, `prune`, `threads` and `max_memory`, as for
+            `simulate`.
+    """
+    replicates = checked_replicates(replicates, 8)
+    fine = checked_settings(
+        problem,
+        replicates,
+        particles=_checks.count("particles", particles, 4, _checks.MAX_PARTICLES),
+        steps=_checks.count("steps", steps, 4, _checks.MAX_STEPS),
+        sampling=sampling,
+        monitoring=monitoring,
+        **options,
+    )
+    if tree_steps is None:
+        tree_steps = min(_TREE_REFINEMENT * fine.steps, max(fine.steps, 2**18))
+    tree_steps = _checks.count("tree_steps", tree_steps, 4, _checks.MAX_STEPS)
+    for_tree = problem
+    if tree_alpha is not None:
+        for_tree = replace(problem, alpha=_checks.non_negative("tree_alpha", tree_alpha))
+
+    # The tree's error oscillates with the mesh, so two coarser meshes measure it.
+    trees = [donsker(for_tree, tree_steps // k, progress=progress).loss for k in (1, 2, 4)]
+    runs = {
+        "fine": (problem, fine),
+        "coarse": (problem, replace(fine, steps=fine.steps // 4)),
+        "few": (problem, replace(fine, particles=fine.particles // 4)),
+    }
+    with session("validating", None, None, progress) as work:
+        studies = list(work.studies(runs, replicates, 0.95))
+
+    samples = [
+        np.array([_features(problem, loss, s.particles) for loss in s.losses]) for s in studies
+    ]
+    ours, coarse, few = (sample.mean(axis=0) for sample in samples)
+    theirs, *rougher = (np.array(_features(for_tree, loss, None)) for loss in trees)
+    noise = samples[0].std(axis=0, ddof=1) / math.sqrt(replicates)
+    mesh = abs(ours - coarse) + np.abs(theirs - rougher).max(axis=0)
+    # Neither side resolves less than one particle or one step.
+    grain = (1 / fine.particles, problem.horizon / min(fine.steps, tree_steps), 1 / fine.particles)
+    rows = [
+        _row(name, ours[i], theirs[i], noise[i], mesh[i], abs(ours[i] - few[i]) + grain[i])
+        for i, name in enumerate(("final_loss", "jump_time", "jump_size"))
+        if i == 0 or ours[3] or theirs[3]
+    ]
+
+    # The median curve keeps a jump sharp, where the mean would smear it.
+    median, *others = (study.quantiles(0.5) for study in studies)
+    scatter = math.sqrt(np.mean([levy_distance(loss, median) ** 2 for loss in studies[0].losses]))
+    rows.append(
+        _row(
+            "levy_distance",
+            math.nan,
+            math.nan,
+            scatter * math.sqrt(math.pi / 2 / replicates),
+            levy_distance(median, others[0]) + max(levy_distance(trees[0], t) for t in trees[1:]),
+            levy_distance(median, others[1]) + 1 / fine.particles,
+            gap=levy_distance(median, trees[0]),
+        )
+    )
+    agree = all(row["passed"] for row in rows)
+    return Validation(
+        problem=problem,
+        kind="validate",
+        options=fine.options()
+        | {"replicates": replicates, "tree_steps": tree_steps, "tree_alpha": for_tree.alpha},
+        backend=work.backend,
+        table=table_of(rows),
+        curves={"particles (median)": median, "tree": trees[0]},
+        notes=("Particles and tree agree." if agree else "Particles and tree DISAGREE.",),
+    )
+
+
+def _row(
+    name: str,
+    ours: float,
+    theirs: float,
+    stderr: float,
+    mesh: float,
+    finite: float,
+    gap: float | None = None,
+) -> dict[str, Any]:
+    gap = abs(ours - theirs) if gap is None else gap
+    tolerance = _SIGMAS * stderr + _SAFETY * mesh + finite
+    row = {"quantity": name, "particle_value": ours, "tree_value": theirs, "gap": gap}
+    errors = {"stderr": stderr, "mesh_error": mesh, "finite_error": finite}
+    return row | errors | {"tolerance": tolerance, "passed": bool(gap <= tolerance)}
