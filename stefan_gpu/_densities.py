@@ -1,6 +1,5 @@
 """Initial densities that SciPy does not have. Each has SciPy's `pdf`, `cdf` and `ppf`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,21 +8,10 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._errors import ParameterError
-from ._quantiles import Floats
+from ._quantiles import Floats, invert
 
 # Tables are typed with few digits, and the trapezoid rule errs a little too.
 _MASS_TOLERANCE = 1e-6
-
-
-def _invert(increasing: Callable[[Floats], Floats], target: ArrayLike, top: float) -> Floats:
-    """Bisects on the bits of a float, so that roots near 0 keep their relative accuracy."""
-    low = np.zeros(np.shape(target), np.int64)
-    high = np.full(np.shape(target), top).view(np.int64)
-    for _ in range(63):
-        middle = np.asarray(low + (high - low) // 2)
-        reached = increasing(middle.view(np.float64)) >= np.asarray(target)
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return high.view(np.float64)
 
 
 @dataclass(frozen=True)
@@ -52,7 +40,7 @@ class PolynomialDensity:
     @cached_property
     def _end(self) -> float:
         # The mass reaches 1 by here, and the density is still positive here.
-        return float(_invert(self._mass, 1.0, self.alpha * (self.a + 1) / self.a))
+        return float(invert(self._mass, 1.0, 0.0, self.alpha * (self.a + 1) / self.a))
 
     def pdf(self, x: ArrayLike) -> Floats:
         inside = np.clip(x, 0.0, self._end)
@@ -62,7 +50,7 @@ class PolynomialDensity:
         return np.minimum(self._mass(np.clip(x, 0.0, self._end)), 1.0)
 
     def ppf(self, probability: ArrayLike) -> Floats:
-        return _invert(self._mass, probability, self._end)
+        return invert(self._mass, probability, 0.0, self._end)
 
 
 class TabulatedDensity:

@@ -13,7 +13,8 @@ class BackendError(StefanError, RuntimeError):
     """The requested backend does not work on this machine."""
 
 
-class ResourceError(StefanError, MemoryError):
+# MemoryError must come first, or Dask cannot bring the error back from a worker.
+class ResourceError(MemoryError, StefanError):
     """The work does not fit in the memory that is available or allowed."""
 
 

@@ -1,6 +1,8 @@
 """One face for every kind of initial law."""
 
 import numbers
+import threading
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +10,9 @@ import numpy as np
 
 from . import _checks
 from ._errors import ParameterError
-from ._quantiles import Floats, QuantileTable, table_of_law, table_of_samples
+from ._quantiles import Floats, QuantileTable, invert, table_of_law, table_of_samples
+
+_quiet = threading.RLock()  # Warning filters are shared by all threads.
 
 
 def scipy_family(name: str) -> Any:
@@ -58,7 +62,25 @@ class Law:
             return table_of_samples(self._samples)
         if isinstance(self.initial, QuantileTable):
             return self.initial
-        return table_of_law(self.ppf, float(self.cdf(np.zeros(1))[0]))
+        with _quiet, warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            ppf = self.ppf if self._ppf_inverts_cdf() else self._inverted_cdf
+            return table_of_law(ppf, float(self.cdf(np.zeros(1))[0]))
+
+    def _ppf_inverts_cdf(self) -> bool:
+        """Some of SciPy's do not, far out in a tail."""
+        tail = 2.0 ** -np.arange(1, 34)
+        levels = np.concatenate([tail, 1 - tail])
+        x, slack = self.ppf(levels).clip(-1e300, 1e300), np.tile(tail, 2) / 100
+        near = 1e-7 * np.abs(x) + 1e-300
+        return bool(
+            ((self.cdf(x - near) < levels + slack) & (self.cdf(x + near) > levels - slack)).all()
+        )
+
+    def _inverted_cdf(self, probability: Floats) -> Floats:
+        reach = max(float(np.abs(self.ppf(np.array([0.01, 0.99]))).max()), 1e-300)
+        while reach < 1e299 and np.diff(self.cdf(np.array([-reach, reach])))[0] < 1 - 2.0**-34:
+            reach *= 4
+        return invert(self.cdf, probability, -reach, reach)
 
     def for_particles(self, particles: int) -> Floats | QuantileTable:
         """The positions if there is one for each particle, or else the table to draw from."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 
@@ -45,6 +45,25 @@ class QuantileTable:
         share = np.minimum(x - self.low[cell], rise) / np.where(rise > 0, rise, 1)
         words = self.knots[cell] + np.where(rise > 0, share, 1) * self.widths[cell]
         return np.where(cell < 0, 0.0, words / WORDS)
+
+
+def invert(
+    increasing: Callable[[Floats], Floats], target: ArrayLike, low: float, high: float
+) -> Floats:
+    """Bisects on the bits of a float, so that roots near 0 keep their relative accuracy."""
+
+    def rank(x: float) -> NDArray[np.int64]:
+        return np.full(np.shape(target), abs(x)).view(np.int64) * (-1 if x < 0 else 1)
+
+    def value(ranks: NDArray[np.int64]) -> Floats:
+        return np.copysign(np.asarray(np.abs(ranks)).view(np.float64), ranks)
+
+    under, over = rank(low), rank(high)
+    for _ in range(64):
+        middle = (under & over) + ((under ^ over) >> 1)  # their mean, without overflow
+        reached = increasing(value(middle)) >= np.asarray(target)
+        under, over = np.where(reached, under, middle), np.where(reached, middle, over)
+    return value(over)
 
 
 def table_of_samples(positions: Floats) -> QuantileTable:

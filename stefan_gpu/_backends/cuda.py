@@ -1,6 +1,8 @@
 """The CUDA backend: kernels/cuda, launched through CuPy."""
 
+import ctypes
 import importlib
+import sys
 import threading
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -228,6 +230,14 @@ def _one_line(error: Exception) -> str:
     return " ".join(str(error).split())[:200] or type(error).__name__
 
 
+def _has_driver() -> bool:
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
 class CudaBackend(Backend):
     """Works on the calling thread's current device."""
 
@@ -237,6 +247,12 @@ class CudaBackend(Backend):
     tile_points = 2**22
 
     def __init__(self) -> None:
+        # Importing CuPy takes a second, which a machine without a driver is spared.
+        if "cupy" not in sys.modules and not _has_driver():
+            raise BackendError(
+                "no NVIDIA driver is installed: use backend 'auto', or on a machine with a GPU "
+                f"install the driver, and {_HOW_TO_INSTALL}"
+            )
         try:
             self.cupy = importlib.import_module("cupy")
         except Exception as error:  # A broken installation raises nearly anything.

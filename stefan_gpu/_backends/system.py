@@ -113,7 +113,7 @@ class Backend(ABC):
 
     def fixed_bytes(self, driver: Driver, steps: int) -> int:
         """What a run takes from its budget whatever the number of particles."""
-        return 2**14
+        return 2**16
 
     def batch_particles(self, brownian: bool) -> int:
         """How many particles of several replicates are worth solving as one job."""

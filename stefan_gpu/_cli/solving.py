@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -10,6 +11,7 @@ import numpy as np
 
 import stefan_gpu
 
+from .._backends import get_backend
 from .._drivers import Brownian, Driver, FractionalBrownian, Paths
 from .._errors import ParameterError
 from .._files.atomic import PLOT_SUFFIXES, RESULT_SUFFIXES, check_writable, suffix_of
@@ -18,6 +20,8 @@ from .._files.store import load
 from .._files.tables import read_array
 from .._problem import Problem
 from .._results import Solution
+from .._settings import checked_settings
+from .._solvers.particles import check_fit, memory_budget
 from .._study_results import Validation
 from .options import EXAMPLE
 from .printing import print_result
@@ -32,11 +36,12 @@ def _take(given: dict[str, Any], *names: str) -> dict[str, Any]:
 
 def _initial(given: dict[str, Any]) -> Any:
     text, path = given.pop("initial"), given.pop("initial_file")
+    alpha = given.pop("alpha")
     reading = _take(given, "column", "kind", "decimal", "normalize")
     if path is None:
         if reading:
             raise ParameterError(f"--{next(iter(reading))} describes a file: add --initial-file")
-        return law(EXAMPLE if text is None else text, given["alpha"])
+        return law(EXAMPLE if text is None else text, alpha)
     if text is not None:
         raise ParameterError(f"--initial {text} and --initial-file {path} conflict: give one")
     return read_initial(path, **reading)
@@ -76,10 +81,26 @@ def _fill_sizes(
             given[name] = value
 
 
+def _refuse_early(problem: Problem, given: dict[str, Any], defaults: dict[str, int]) -> None:
+    """Checks the sizes before the initial law is built, for which SciPy takes seconds to load."""
+    sizes = {"particles": 1} | defaults | _take(dict(given), "particles", "steps")
+    largest = {name: max(x) if isinstance(x, list) else x for name, x in sizes.items()}
+    how = _take(dict(given), "seed", "backend", "threads", "max_memory")
+    settings = checked_settings(problem, **largest, **how)
+    if "backend" in given and not given.get("scheduler"):
+        backend = get_backend(settings.backend)
+        check_fit(problem, settings, backend, memory_budget(backend, settings))
+
+
 def solve(function: str, given: dict[str, Any], defaults: dict[str, int]) -> int:
     outputs, as_json = given.pop("output"), given.pop("as_json")
     pictures = _take(given, "plot", "density_plot")
     inputs = [given[name] for name in ("initial_file", "paths") if given[name]]
+    if "folder" in given and (bare := [path for path in outputs if not os.path.splitext(path)[1]]):
+        raise ParameterError(
+            f"--output {bare[0]} must end in {', '.join(RESULT_SUFFIXES)}: for a folder from "
+            "which the study can resume, use --folder"
+        )
     if given.get("folder"):
         for path in (*outputs, *pictures.values()):
             if os.path.realpath(os.path.dirname(path)) == os.path.realpath(given["folder"]):
@@ -89,8 +110,10 @@ def solve(function: str, given: dict[str, Any], defaults: dict[str, int]) -> int
     if given.get("absorption_steps") and not any(o.lower().endswith(".npz") for o in outputs):
         raise ParameterError("--absorption-steps are saved, not printed: add --output FILE.npz")
 
-    initial, driver = _initial(given), _driver(given)
-    problem = Problem(given.pop("alpha"), initial, given.pop("horizon"), driver)
+    problem = Problem(given["alpha"], 0.0, given.pop("horizon"), _driver(given))
+    if not inputs:
+        _refuse_early(problem, given, defaults)
+    problem = replace(problem, initial=_initial(given))
     _fill_sizes(function, problem, given, defaults)
     if "density_plot" in pictures and given["density_times"] is None:
         given["density_times"] = np.linspace(0, problem.horizon, 101)

@@ -108,8 +108,8 @@ def _measure_density(
     offsets = np.arange(len(request.steps)) * counts.shape[1]
     for batch, values in tracing.positions(problem, system, backend, request.steps):
         alive = hit_steps[batch, None] > request.steps
-        cells = np.searchsorted(request.edges, values[alive], side="right")
-        np.add.at(counts.reshape(-1), cells + np.broadcast_to(offsets, alive.shape)[alive], 1)
+        cells = request.cells(values[alive]) + np.broadcast_to(offsets, alive.shape)[alive]
+        np.add.at(counts.reshape(-1), cells, 1)
     return request.density(counts[:, 1:-1] / system.job.particles)
 
 

@@ -18,6 +18,8 @@ from .._progress import Report
 from .._settings import Settings
 from .tasks import solve_task, split, task_size
 
+_PATIENCE = 10  # seconds for a scheduler to answer
+
 
 @dataclass(frozen=True)
 class _Rows:
@@ -113,7 +115,9 @@ def connected(client: Any) -> Iterator[ClusterWorkers]:
         )
     try:
         opened = (
-            Client(client, timeout=10, set_as_default=False) if isinstance(client, str) else client
+            Client(client, timeout=_PATIENCE, set_as_default=False)
+            if isinstance(client, str)
+            else client
         )
     except (OSError, ValueError) as error:
         raise BackendError(

@@ -4,6 +4,7 @@
 // fiber is drawn at random at every barrier, warp operation and atomic. Shared memory
 // starts as garbage. A barrier that some thread never reaches is an error.
 #include <math.h>
+#include <sanitizer/asan_interface.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <ucontext.h>
@@ -19,7 +20,7 @@
 #define __global__
 #define __device__
 #define __forceinline__ inline
-#define __launch_bounds__(threads, blocks)
+#define __launch_bounds__(...)
 #define SG_DYNAMIC_SHARED(type, name) type* name = (type*)harness::dynamic_shared.data()
 #if defined(__SANITIZE_ADDRESS__)
 #define __shared__ static  // A section of its own would have no red zones.
@@ -152,6 +153,7 @@ static void run_block() {
   at_barrier.clear();
   finished = 0;
   for (unsigned thread = 0; thread < blockDim.x; ++thread) {
+    ASAN_UNPOISON_MEMORY_REGION(stack_of(thread), STACK);  // A fiber ends without unwinding.
     create(thread);
     runnable.push_back(thread);
     warps[thread / 32].arrived = 0;

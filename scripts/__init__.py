@@ -1,0 +1,1 @@
+"""The benchmark and the paper's experiments: callers of the package."""

@@ -1,0 +1,1 @@
+"""Times every contender in one run, and sets the ratios beside their targets."""

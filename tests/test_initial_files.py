@@ -1,0 +1,161 @@
+"""Users' samples and densities, as they save them."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import stefan_gpu as sg
+from stefan_gpu._files import tables
+
+SAMPLES = [0.25, 1.5, 0.125, 2.0]
+BANKS = "bank,assets,Distance à défaut\nA,10,0.25\nB,7,1.5\nCé,30,0.125\nD,2,2\n"
+PROFILE = "x,u\n0,0\n0.5,1\n2,0\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "DATA.CSV"
+        if isinstance(content, np.ndarray):
+            with path.open("wb") as file:
+                np.save(file, content)
+        else:
+            path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        found = sg.read_initial(path, **options)
+        return (
+            found.tolist()
+            if isinstance(found, np.ndarray)
+            else (found.x.tolist(), found.values.tolist())
+        )
+
+    return read
+
+
+def european(text):
+    return text.replace(",", ";").replace(".", ",")
+
+
+FORMS = {
+    "clean": lambda text: text,
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.replace(",", "\t").encode("utf-16"),
+    "utf-16 unmarked": lambda text: text.encode("utf-16-be"),
+    "windows": lambda text: text.replace("\n", "\r\n").encode("cp1252"),
+    "old mac": lambda text: text.replace("\n", "\r").encode("mac_roman"),
+    "decimal commas": european,
+    "declared separator": lambda text: "sep=;\n" + european(text),
+    "title": lambda text: 'Report 2024, v1.2\n\n"Made by us,\nlast night"\n' + text,
+    "padded title": lambda text: "Report;;\n;;\n" + european(text),
+    "empty rows": lambda text: text.replace("\n", "\n\n,,\n"),
+    "upper case": str.upper,
+    "padded cells": lambda text: text.replace(",", " ,  "),
+    "trailing separator": lambda text: text.replace("\n", ",\n"),
+    "quoted": lambda text: '"' + european(text).replace(";", '","').replace("\n", '"\n"')[:-1],
+    "commented header": lambda text: "# made by a script\n# " + text + "# the end\n",
+    "units": lambda text: text.replace(
+        "\n", "\n" + ",".join(["m"] * (text.split("\n")[0].count(",") + 1)) + "\n", 1
+    ),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_saved_forms_read_like_clean_ones(read, form):
+    assert read(FORMS[form](BANKS), column="distance à défaut") == SAMPLES
+    assert read(FORMS[form](BANKS), column=3) == SAMPLES
+    assert read(FORMS[form](PROFILE)) == ([0, 0.5, 2], [0, 1, 0])
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("0.25\n1.5\n.125\n2", {}),
+        ("Abstand\n0,25\n1,5\n0,125\n2\n", {}),
+        ("0,25\n1,5\n0,125\n2,0\n", {"decimal": ","}),
+        ("2.5D-1\n+1.5\n125e-3\n２\n", {}),
+        ("name dd\nfirst 0.25\nsecond   1.5\nthird 0.125\nlast 2\n", {}),
+        ("ID,dd\n1,0.25\n2,1.5\n3,0.125\n4,2\n", {}),
+        ("year,dd\n2001,0.25\n2002,1.5\n2003,0.125\n2004,2\n", {"column": "dd"}),
+        ("bank,2023,2024\nA,1,0.25\nB,1,1.5\nC,1,0.125\nD,1,2\n", {"column": 2024}),
+        ("банк;зазор\nА;0,25\nБ;1,5\nВ;0,125\nГ;2\n".encode("cp1251"), {"column": "ЗАЗОР"}),
+        (pd.Series(SAMPLES).to_csv(), {}),
+        (np.array(SAMPLES, ">f4"), {}),
+        (np.array([SAMPLES]), {}),
+        (np.rec.fromarrays([[1, 9, 3, 4], SAMPLES], names="a,b"), {"column": "B"}),
+    ],
+)
+def test_samples(read, content, options):
+    assert read(content, **options) == SAMPLES
+
+
+def test_grouped_thousands(read):
+    assert read('v\n"1,234.5"\n−2\n') == read("v;w\n1.234,5;a\n-2;b\n") == [1234.5, -2]
+    assert read("v;w\n1,234;a\n", decimal=".") == read("v;w\n1 234;a\n") == [1234]
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("0 0\n0.5 1\n2 0\n", {}),
+        ("0,0 0,0\n0,5 1,0\n2,0 0,0\n", {}),
+        ("u,x\n0,2\n1,0.5\n0,0\n", {}),
+        ("x,other,u\n0,5,0\n0.5,5,1\n2,5,0\n", {"column": "u"}),
+        ("t,depth,u\n1,0,0\n1,0.5,1\n1,2,0\n", {"column": ["depth", "u"]}),
+        ("x,u\n0,0\n0.5,3\n2,0\n", {"normalize": True}),
+        (np.array([[0, 0.5, 2], [0, 1, 0]]), {}),
+        (np.array([[0, 0], [0.5, 1], [2, 0]]), {}),
+    ],
+)
+def test_densities(read, content, options):
+    assert read(content, **options) == ([0, 0.5, 2], [0, 1, 0])
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "cause"),
+    [
+        ("x,u\n0,0\n0.5,3\n2,0\n", {}, "integrates to 3, not 1.*--normalize"),
+        ("x,u\n0,0\n0.5,-1\n2,0\n", {}, "line 3.*negative"),
+        ("x,u\n0,0\n2,1\n0.5,0\n", {}, "line 4.*in order"),
+        ("x,u\n,0\n0.5,1\n2,0\n", {}, "line 2.*empty"),
+        ("x,u\n0,\n0.5,\n2,\n", {}, "'u'.*is empty"),
+        ("x,u\n0,0\n0,5,1\n2,0\n", {}, "line 3 has 3 cells"),
+        ("1,5\n2,25\n", {}, "line 1: '1,5' may be one number or two"),
+        ("v;w\n1,234;a\n", {}, "line 2.*'1,234' may be decimal or group"),
+        ("v;w\n0,5;a\n1.234;b\n", {}, "line 3.*'1.234' may be decimal or group"),
+        ("v;w\n0,5;a\n0.25;b\n", {}, "line 3.*another decimal mark"),
+        ("a,b\n1,0.3\n2,0.5\n", {}, "may be samples, or a density"),
+        ("a,b\n0.1,0.3\n0.2,0.5\n", {"column": "b"}, "may be samples, or a density"),
+        ("a,b,c\n1.5,2,3\n", {}, "columns 'a', 'b', 'c'.*--column"),
+        (pd.Series([0.5, 0.7]).to_csv(index=False), {}, "line 1: 0 may be data or a header"),
+        ("dd\nNaN\n0.5\n", {}, "line 2.*'NaN'"),
+        ("dd\nabout 0.3\n0.5\n", {}, "line 2.*'about 0.3'"),
+        ("dd\n0.5\n0.7\n=1+1\n", {}, r"line 4.*'=1\+1'"),
+        (BANKS + "Total,49,3.875\n", {"column": 3}, "line 6: 'Total'"),
+        (BANKS, {"column": "equity"}, "no column 'equity': choose from 'assets'"),
+        (BANKS, {"column": "bank"}, "line 2.*'A'"),
+        ('a,b\n"open,1\n', {}, "line 2.*never closed"),
+        ("0.5\n0.7\n", {"normalize": True}, "read as samples"),
+        ("", {}, "no column of numbers"),
+        (b"PK\x03\x04...", {}, "workbook"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", {}, "not a text file"),
+        (np.array([1, np.inf]), {}, "index 1.*inf"),
+        (np.array([{}]), {}, "no whole .npy file of numbers"),
+    ],
+)
+def test_what_is_wrong_or_ambiguous_is_named(read, content, options, cause):
+    with pytest.raises(sg.FileError, match=cause):
+        read(content, **options)
+
+
+def test_a_file_past_the_limit(read, monkeypatch):
+    monkeypatch.setattr(tables, "MAX_TEXT_BYTES", 100)
+    with pytest.raises(sg.FileError, match=r"may have 100 bytes: save it as \.npy"):
+        read("0.5\n" * 26)
+
+
+def test_the_command_takes_samples_as_its_particles(cli, tmp_path):
+    (tmp_path / "banks.csv").write_text(european(BANKS), encoding="cp1252")
+    _, out, _ = cli("simulate --initial-file banks.csv --column 3 --seed 1 --horizon 1 --json")
+    expected = sg.simulate(sg.Problem(1.5, SAMPLES, 1), steps=3200, seed=1)
+    assert (json.loads(out)["particles"], json.loads(out)["final_loss"]) == (4, expected.final_loss)
