@@ -3,7 +3,7 @@
 import numbers
 import threading
 import warnings
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,25 @@ def scipy_family(name: str) -> Any:
     found = getattr(stats, name) if name in stats.__all__ else None
     classic = isinstance(found, stats.rv_continuous | stats.rv_discrete)
     return found if classic or (isinstance(found, type) and hasattr(found, "icdf")) else None
+
+
+def _named(initial: Any) -> tuple[Any, ...] | None:
+    """The name and parameters of one of SciPy's own frozen distributions."""
+    family: Any = getattr(initial, "dist", None)
+    original = scipy_family(str(family.name)) if hasattr(family, "name") else None
+    # levy_stable has settings beside its parameters.
+    if original is None or type(family) is not type(original) or family.name == "levy_stable":
+        return None
+    plain = all(isinstance(x, numbers.Real) for x in (*initial.args, *initial.kwds.values()))
+    if not plain or (family.a, family.b) != (original.a, original.b):
+        return None
+    return family.name, initial.args, tuple(initial.kwds.items())
+
+
+@lru_cache(16)
+def _table_of_named(name: str, args: tuple[float, ...], kwds: Any) -> QuantileTable:
+    """A loop that makes the same law again and again need not pay for its table each time."""
+    return Law(scipy_family(name)(*args, **dict(kwds)))._new_table()
 
 
 class Law:
@@ -62,6 +81,11 @@ class Law:
             return table_of_samples(self._samples)
         if isinstance(self.initial, QuantileTable):
             return self.initial
+        if named := _named(self.initial):
+            return _table_of_named(*named)
+        return self._new_table()
+
+    def _new_table(self) -> QuantileTable:
         with _quiet, warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             ppf = self.ppf if self._ppf_inverts_cdf() else self._inverted_cdf
             return table_of_law(ppf, float(self.cdf(np.zeros(1))[0]))

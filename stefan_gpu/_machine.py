@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -35,24 +36,32 @@ def _control_groups(controller: str) -> Iterator[Path]:
                 yield _GROUPS / controllers / folder
 
 
-def available_cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+@cache
+def _limits() -> tuple[float, dict[Path, int]]:
+    """The cores allowed, and each group's bytes. Finding them takes longer than a small run."""
+    cores, memory = math.inf, {}
     for group in _control_groups("cpu"):
         quota = _words(group / "cpu.max") or (
             _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
         )
         if len(quota) == 2 and quota[0].isdigit():
             cores = min(cores, math.ceil(int(quota[0]) / int(quota[1])))
-    return max(cores, 1)
+    for group in _control_groups("memory"):
+        limit = _number(group / "memory.max") or _number(group / "memory.limit_in_bytes")
+        if limit is not None and limit < 2**60:
+            memory[group] = limit
+    return cores, memory
+
+
+def available_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    return max(int(min(cores, _limits()[0])), 1)
 
 
 def available_memory() -> int:
     free = int(psutil.virtual_memory().available)
-    for group in _control_groups("memory"):
-        limit = _number(group / "memory.max") or _number(group / "memory.limit_in_bytes")
-        if limit is None or limit > 2**60:
-            continue
+    for group, limit in _limits()[1].items():
         used = _number(group / "memory.current") or _number(group / "memory.usage_in_bytes") or 0
         words = _words(group / "memory.stat")
         stat = dict(zip(words[::2], words[1::2], strict=False))

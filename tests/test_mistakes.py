@@ -143,6 +143,7 @@ def test_a_container_s_limits_are_respected(tmp_path, monkeypatch, membership, f
     for name, content in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(content if isinstance(content, str) else str(int(content)))
+    monkeypatch.setattr(_machine, "_limits", _machine._limits.__wrapped__)
     monkeypatch.setattr(_machine, "_GROUPS", tmp_path)
     monkeypatch.setattr(_machine, "_MEMBERSHIP", tmp_path / "membership")
     assert (_machine.available_memory(), _machine.available_cores()) == (2e8, 1)

@@ -18,6 +18,8 @@ template <class T>
 using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
 template <class T>
 using Optional = std::optional<Array<T>>;
+// Transforms, whose rows are contiguous but may have gaps between them.
+typedef nb::ndarray<std::complex<float>, nb::ndim<2>, nb::device::cpu> Rows;
 typedef Array<const u32> Counts;
 typedef std::array<u32, 3> SpanTuple;
 typedef nb::call_guard<nb::gil_scoped_release> WithoutGil;
@@ -67,21 +69,20 @@ void scan(System& system, u32 worker, Counts windows, u32 first, Array<const Rea
               ceilings.data());
 }
 
-void spectrum(const System& system, u32 first_pair, Array<const float> weights,
-              Array<std::complex<float>> rows) {
+void spectrum(const System& system, u32 first_pair, Array<const float> weights, Rows rows) {
   const u32 quarter = (u32)rows.shape(1) / 4;
   std::unique_ptr<float[]> scratch(new float[8 * (size_t)(quarter + PADDING)]);
   for (u32 row = 0; row < rows.shape(0); ++row)
     system.loops().spectrum(system.model(), 0, first_pair + row, weights.data(), quarter,
-                            scratch.get(), (Complex*)rows.data() + row * rows.shape(1));
+                            scratch.get(), (Complex*)&rows(row, 0));
 }
 
 // Every stride-th running sum of each row's real and imaginary parts. They are kept in
 // float64, since a million like increments lose three digits in float32.
-void accumulate(Array<const std::complex<float>> rows, size_t stride, Array<float> paths) {
+void accumulate(Rows rows, size_t stride, Array<float> paths) {
   const size_t points = paths.shape(1);
   for (size_t row = 0; row < rows.shape(0); ++row) {
-    const Complex* noise = (const Complex*)rows.data() + row * rows.shape(1);
+    const Complex* noise = (const Complex*)&rows(row, 0);
     float *first = paths.data() + 2 * row * points, *second = first + points;
     double a = 0.0, b = 0.0;
     first[0] = second[0] = 0.0f;

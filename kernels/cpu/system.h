@@ -80,8 +80,13 @@ class System {
     record_and_resolve(windows, 1, outcome, [&](const Window& window, u32 replicate, u32 shard,
                                                 u32 worker, Buckets& buckets) {
       const double ceiling = barrier(model_, window.high[0], 0.0);
+      const float above = barrier_above(model_, window.high[0]);
       each_group(shard, worker, [&](u32 first, u32 count) {
-        for (u32 particle = first; particle < first + count; ++particle) {
+        // A vector loop tells that most groups have nobody so low.
+        const float* start = particles_.start + offset(replicate) + first;
+        int low = particles_.given != nullptr;
+        for (u32 i = 0; i < count; ++i) low += start[i] <= above;
+        for (u32 particle = first; low && particle < first + count; ++particle) {
           const double position = start_of(replicate, particle);
           if (position <= ceiling) buckets[0].push({particle, threshold(model_, position, 0.0)});
         }

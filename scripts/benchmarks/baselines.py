@@ -1,7 +1,5 @@
 """The implicit scheme on the paper's example, as one would write it without this package."""
 
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -46,42 +44,3 @@ def davies_harte(alpha: float, particles: int, steps: int, seed: int, hurst: flo
         kept = _settle(np, start + z[step, alive], alpha, particles)
         start, alive = start[kept], alive[kept]
     return 1 - len(alive) / particles
-
-
-@cache
-def _jitted(particles: int, steps: int) -> Callable[..., Any]:
-    import jax
-    import jax.numpy as jnp
-    from jax import lax
-
-    def run(key: Any, alpha: Any) -> Any:
-        def step(state: tuple[Any, Any], key: Any) -> tuple[tuple[Any, Any], Any]:
-            y, before = state
-            y = y + (HORIZON / steps) ** 0.5 * jax.random.normal(key, y.shape)
-
-            def recount(counts: tuple[Any, Any]) -> tuple[Any, Any]:
-                return before + jnp.sum(y <= alpha * counts[0] / particles), counts[0]
-
-            count, _ = lax.while_loop(lambda c: c[0] != c[1], recount, (before, before - 1))
-            # Shapes are static, so the dead go to infinity instead of being dropped.
-            return (jnp.where(y <= alpha * count / particles, jnp.inf, y), count), count
-
-        first, rest = jax.random.split(key)
-        # Two exponentials make Gamma(2), far faster than JAX's rejection sampler does.
-        start = jax.random.exponential(first, (2, particles)).sum(axis=0) / 3
-        return lax.scan(step, (start, jnp.int32(0)), jax.random.split(rest, steps))[1]
-
-    compiled = jax.jit(run).lower(jax.random.key(0, impl=_GENERATOR), jnp.float32(0)).compile()
-    return lambda seed, alpha: compiled(jax.random.key(seed, impl=_GENERATOR), jnp.float32(alpha))
-
-
-_GENERATOR = "threefry2x32"  # the fastest of JAX's three on a CPU
-
-
-def compile_jax(particles: int, steps: int) -> None:
-    _jitted(particles, steps)
-
-
-def jax_scan(alpha: float, particles: int, steps: int, seed: int) -> float:
-    """One jitted scan, in float32."""
-    return int(_jitted(particles, steps)(seed, alpha)[-1]) / particles

@@ -71,7 +71,8 @@ class CpuSystem(HostSystem):
         return out
 
     def _spectrum(self, spectrum: Spectrum, first_pair: int, rows: int) -> NDArray[np.complex64]:
-        out = np.empty((rows, spectrum.length), np.complex64)
+        # The FFT reads several rows at once. Without a gap they would share cache sets.
+        out = np.empty((rows, spectrum.length + 24), np.complex64)[:, : spectrum.length]
         self._engine.spectrum(first_pair, spectrum.weights, out)
         return out
 

@@ -15,6 +15,7 @@ from .model import Job, Quantiles, Singles, single_positions
 from .system import Spectrum, System, WholePaths
 
 TILE_POINTS = 2**16
+_KEPT_BYTES = 2**25
 
 
 class HostSystem(System):
@@ -31,6 +32,9 @@ class HostSystem(System):
         if self._given is not None:
             self._start[:size].reshape(shape)[:] = single_positions(self._given)
         self._spare = max(job.memory - size * (13 if job.keep_steps else 9), 0)
+        # A small system, such as a pilot, keeps its fractional paths for its later passes.
+        self._keeps_tiles = 4 * size * (job.steps + 1) <= min(_KEPT_BYTES, self._spare // 16)
+        self._tiles: dict[int, Singles] = {}
 
     def starts(self) -> Singles:
         return self._start[: self.job.particles]
@@ -42,9 +46,14 @@ class HostSystem(System):
     def fractional_paths(self, spectrum: Spectrum, tile: int) -> Singles:
         from scipy import fft
 
+        if tile in self._tiles:
+            return self._tiles[tile]
         rows = spectrum.tile_rows(TILE_POINTS)
         noise = fft.fft(self._spectrum(spectrum, tile * rows, rows), overwrite_x=True, workers=1)
-        return self._running_sums(noise)[: self.job.particles - 2 * tile * rows]
+        paths = self._running_sums(noise)[: self.job.particles - 2 * tile * rows]
+        if self._keeps_tiles:
+            self._tiles[tile] = paths
+        return paths
 
     @abstractmethod
     def _spectrum(

@@ -18,6 +18,7 @@ class History:
         self.hits: Counts = np.zeros((job.replicates, job.steps + 1), np.int64)
         self.next: Counts = np.zeros(job.replicates, np.int64)  # the first step not resolved
         self.absorbed: Counts = np.zeros(job.replicates, np.int64)
+        self._row_starts = np.arange(job.replicates) * (job.steps + 1)
         ceiling = job.particles // 1024  # Most runs lose next to nothing here.
         while not self.next.all():
             self.enter(system.resolve_start(self.single_step(self.next == 0, ceiling)))
@@ -29,8 +30,12 @@ class History:
         return Windows(self.next, chosen, self.absorbed, self.absorbed[:, None], high)
 
     def enter(self, outcome: Outcome) -> None:
-        replicate, i = np.nonzero(np.arange(outcome.windows.width) < outcome.resolved[:, None])
-        self.hits[replicate, self.next[replicate] + i] = outcome.counts[replicate, i]
+        if len(self.next) == 1:  # The same, in a fraction of the time.
+            first, done = int(self.next[0]), int(outcome.resolved[0])
+            self.hits[0, first : first + done] = outcome.counts[0, :done]
+        else:
+            rows, i = np.nonzero(np.arange(outcome.windows.width) < outcome.resolved[:, None])
+            self.hits[rows, self.next[rows] + i] = outcome.counts[rows, i]
         self.next += outcome.resolved
         self.absorbed = self.at(self.next - 1)
         if self.absorbed.max() == self.particles:
@@ -41,7 +46,7 @@ class History:
                 self.next[row] = self.steps + 1
 
     def at(self, step: Counts) -> Counts:
-        return self.hits[np.arange(len(step)), step]
+        return self.hits.take(self._row_starts + step)
 
     @property
     def progress(self) -> float:

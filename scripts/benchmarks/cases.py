@@ -1,0 +1,104 @@
+"""What is timed. Each case lives in a process of its own, so that its peak memory is its own."""
+
+import importlib
+import os
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import psutil
+from scipy import stats
+
+import stefan_gpu as sg
+from stefan_gpu._backends import get_backend
+from stefan_gpu._backends.model import make_job
+from stefan_gpu._settings import Settings
+
+from . import baselines
+
+
+@dataclass(frozen=True)
+class Case:
+    """`who` is one of our backends, a baseline, or a bare kernel."""
+
+    who: str
+    alpha: float
+    particles: int
+    steps: int
+    rounds: int
+    options: dict[str, Any] = field(default_factory=dict)
+    problem: dict[str, Any] = field(default_factory=dict)  # changes to the paper's example
+
+
+def _problem(case: Case) -> sg.Problem:
+    example = {"initial": stats.gamma(2, scale=1 / 3), "horizon": baselines.HORIZON}
+    return sg.Problem(case.alpha, **example | case.problem)
+
+
+def _jax() -> Any:
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    return importlib.import_module(f"{__package__}.jax_scan")
+
+
+def _kernel(case: Case) -> float:
+    backend: Any = get_backend("cpu")
+    threads = case.options.get("threads", 1)
+
+    def work(count: int) -> None:
+        if case.who == "philox":
+            backend.native.philox(backend.instruction_set, (0, 0, 0, 0), (1, 2), count)
+        else:
+            with backend.open(make_job(sg.Problem(1, 1, 1), Settings(1, case.steps, 1))) as system:
+                system._engine.repeat_refine(count)
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, [case.particles // threads] * threads))
+    return 0.0
+
+
+def _final_loss(case: Case, seed: int) -> float:
+    arguments = (case.alpha, case.particles, case.steps, seed)
+    if case.who == "loop":
+        return baselines.plain_loop(*arguments)
+    if case.who == "cupy loop":
+        return baselines.plain_loop(*arguments, importlib.import_module("cupy"))
+    if case.who == "jax":
+        return float(_jax().final_loss(*arguments))
+    if case.who == "davies-harte":
+        return baselines.davies_harte(*arguments, case.problem["driver"].hurst)
+    if case.who in ("philox", "refine"):
+        return _kernel(case)
+    options: dict[str, Any] = {"particles": case.particles, "steps": case.steps, "seed": seed} | case.options
+    if "replicates" in options:
+        return sg.replicate(_problem(case), backend=case.who, progress=False, **options).mean[-1]
+    return sg.simulate(_problem(case), backend=case.who, progress=False, **options).final_loss
+
+
+def warm_up(case: Case) -> int:
+    """Imports and compiles. Returns the memory that the process then holds."""
+    if case.who == "jax":
+        _jax().compiled(case.particles, case.steps)
+    else:
+        options = {k: v for k, v in case.options.items() if k != "replicates"}
+        _final_loss(replace(case, particles=256, steps=16, options=options), 0)
+    return int(psutil.Process().memory_info().rss)
+
+
+def _peak_memory() -> int:
+    if sys.platform == "linux":  # There, getrusage would start from the parent's peak.
+        with open("/proc/self/status") as status:
+            return next(1024 * int(line.split()[1]) for line in status if "VmHWM" in line)
+    if sys.platform == "win32":
+        return int(psutil.Process().memory_info().peak_wset)
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def measure(case: Case, seed: int) -> tuple[float, float, int]:
+    """Seconds, final loss and the process's peak memory."""
+    began = time.perf_counter()
+    loss = _final_loss(case, seed)
+    return time.perf_counter() - began, float(loss), _peak_memory()

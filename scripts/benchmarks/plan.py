@@ -1,0 +1,159 @@
+"""The cases of each group, and the ratios that are read from them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+import stefan_gpu as sg
+
+from .cases import Case
+
+ALPHAS = (0.5, 1.5)
+EXACT = {0.5: 0.075642, 1.5: 0.932007}  # in continuous time, from the integral equation
+# For alpha = 0.5 the paper's scheme has the bias BIAS / sqrt(steps), by quadrature at 400
+# steps, and the variance VARIANCE / particles.
+BIAS, VARIANCE, GOAL = (EXACT[0.5] - 0.07185) * 20, 0.11, 1e-4
+FRACTIONAL = ((0.7, 0.5), (0.5, 1.5), (0.3, 1.5))  # smooth, a jump midway, a jump at once
+HARD_TO_PRUNE: dict[str, tuple[float, dict[str, Any]]] = {
+    "T = 1": (0.5, {"horizon": 1.0}),
+    "a point mass at 0.01": (0.5, {"initial": 0.01}),
+    "a point mass at 0.01, no feedback": (0.0, {"initial": 0.01}),
+}
+GROUPS = ("contenders", "scaling", "replicates", "fractional", "large", "gpu")
+
+Results = dict[str, dict[str, Any]]
+
+
+def cases(group: str, shrink: int, has_gpu: bool) -> Iterator[tuple[str, Case]]:
+    """`shrink` divides the particle counts, for a trial of the benchmark itself."""
+    n, fast, slow = 10**6 // shrink, 15, 3
+    for alpha in ALPHAS:
+        base, at = Case("cpu", alpha, n, 4096, fast), f", α = {alpha}"
+        unpruned = replace(base, rounds=slow, options={"prune": False})
+        if group == "contenders":
+            yield "cpu" + at, base
+            yield "NumPy loop" + at, replace(base, who="loop", rounds=slow)
+            if find_spec("jax"):
+                yield "JAX scan" + at, replace(base, who="jax", rounds=slow)
+            yield "cpu unpruned" + at, unpruned
+            yield "numpy" + at, replace(base, who="numpy", rounds=slow)
+            yield "numpy unpruned, n / 16" + at, replace(unpruned, who="numpy", particles=n // 16)
+        if group == "scaling":
+            for steps in (1024, 4096, 4099, 65_536):
+                yield f"cpu, {steps:,} steps" + at, replace(base, steps=steps)
+            for threads in (1, 2):
+                yield f"cpu, threads={threads}" + at, replace(base, options={"threads": threads})
+            yield "cpu, 10 n" + at, replace(base, particles=10 * n, rounds=5)
+        if group == "replicates":
+            small = Case("cpu", alpha, n // 100, 256, 5, {"replicates": 1000})
+            yield "1,000 replicates" + at, small
+            yield "one run of as many" + at, replace(small, particles=10 * n, options={})
+        if group == "gpu" and has_gpu:
+            yield "cuda" + at, replace(base, who="cuda")
+            yield "cuda unpruned" + at, replace(unpruned, who="cuda")
+            for who in ("cuda", "cpu", "cupy loop"):
+                yield f"{who}, 100 n" + at, replace(base, who=who, particles=100 * n, rounds=slow)
+    if group == "contenders":
+        best = {"sampling": "sobol", "monitoring": "continuous"}
+        yield "best settings", Case("cpu", 0.5, 2**21 // shrink, 1024, 45, best)
+    if group == "scaling":
+        for name, (alpha, changes) in HARD_TO_PRUNE.items():
+            for prune in (True, False):
+                yield (
+                    f"{name}, prune={prune}",
+                    Case("cpu", alpha, n, 4096, 5, {"prune": prune}, changes),
+                )
+        for kernel in ("philox", "refine"):
+            yield kernel, Case(kernel, 0, 32 * n, 4096, fast)
+        yield "refine, threads=2", Case("refine", 0, 32 * n, 4096, fast, {"threads": 2})
+    if group == "fractional":
+        for hurst, alpha in FRACTIONAL:
+            ours = Case(
+                "cpu", alpha, n // 10, 1024, 7, {}, {"driver": sg.FractionalBrownian(hurst)}
+            )
+            yield f"cpu, H = {hurst}, α = {alpha}", ours
+            yield (
+                f"Davies-Harte, H = {hurst}, α = {alpha}",
+                replace(ours, who="davies-harte", rounds=slow),
+            )
+    if group == "large":
+        for alpha in ALPHAS:
+            corrected = {"monitoring": "continuous"}
+            yield (
+                f"100 n, 65,536 steps, α = {alpha}",
+                Case("cpu", alpha, 100 * n, 65_536, 1, corrected),
+            )
+        for hurst, alpha in FRACTIONAL[:2]:
+            driver = {"driver": sg.FractionalBrownian(hurst)}
+            yield (
+                f"n, 4,096 steps, H = {hurst}, α = {alpha}",
+                Case("cpu", alpha, n, 4096, 1, {}, driver),
+            )
+
+
+@dataclass(frozen=True)
+class Figure:
+    measure: str
+    value: float
+    at_least: float | None = None
+    at_most: float | None = None
+
+    @property
+    def met(self) -> bool:
+        return (self.at_least or -math.inf) <= self.value <= (self.at_most or math.inf)
+
+
+def _time_ratios() -> Iterator[tuple[str, str, float | None, float | None]]:
+    """One case's time over another's, with its bounds."""
+    for alpha, loop, fallback in ((0.5, 300, 10), (1.5, 100, 3)):
+        for over, under, least, most in (
+            ("NumPy loop", "cpu", loop, None),
+            ("JAX scan", "cpu", 50, None),
+            ("NumPy loop", "numpy", fallback, None),
+            ("cpu, 65,536 steps", "cpu, 1,024 steps", None, 3),
+            ("cpu, 4,099 steps", "cpu, 4,096 steps", None, 1.5),
+            ("cpu, threads=1", "cpu, threads=2", 1.6, None),
+            ("cpu, 10 n", "cpu, 4,096 steps", None, 12),
+            ("1,000 replicates", "one run of as many", None, 2),
+            ("cpu, 100 n", "cuda, 100 n", 30, None),
+            ("cupy loop, 100 n", "cuda, 100 n", 50, None),
+        ):
+            yield f"{over}, α = {alpha}", f"{under}, α = {alpha}", least, most
+    for name in HARD_TO_PRUNE:
+        yield f"{name}, prune=True", f"{name}, prune=False", None, 1.1
+    for hurst, alpha in FRACTIONAL:
+        yield f"Davies-Harte, H = {hurst}, α = {alpha}", f"cpu, H = {hurst}, α = {alpha}", 6, None
+    yield "philox", "refine", None, None
+    yield "refine", "refine, threads=2", None, None  # what a second thread can give on this machine
+
+
+def _accuracy(ours: dict[str, Any], loop: dict[str, Any]) -> Iterator[Figure]:
+    error = math.sqrt(np.mean((np.array(ours["final_losses"]) - EXACT[0.5]) ** 2))
+    yield Figure("best settings: RMS error of the final loss", error, at_most=GOAL)
+    # The loop's cost is least when its bias and its noise are equal.
+    work = (2 * BIAS**2 / GOAL**2) * (2 * VARIANCE / GOAL**2)
+    seconds = work * loop["seconds"] / (loop["particles"] * loop["steps"])
+    ratio = seconds / (ours["seconds"] * max(error / GOAL, 1) ** 2)
+    yield Figure("time to an RMS error of 1e-4: NumPy loop (extrapolated) / ours", ratio, 300_000)
+
+
+def figures(results: Results) -> Iterator[Figure]:
+    for over, under, least, most in _time_ratios():
+        if over in results and under in results:
+            ratio = results[over]["seconds"] / results[under]["seconds"]
+            yield Figure(f"{over} / {under}", ratio, least, most)
+    if "best settings" in results:
+        yield from _accuracy(results["best settings"], results["NumPy loop, α = 0.5"])
+    for name, result in results.items():
+        if name.startswith("100 n"):
+            alpha, n = result["alpha"], result["particles"]
+            yield Figure(f"{name}: bytes a particle", result["peak_bytes"] / n, at_most=40)
+            stderr = math.sqrt({0.5: 0.11, 1.5: 0.15}[alpha] / n)
+            error = abs(result["final_losses"][0] - EXACT[alpha]) / stderr
+            yield Figure(f"{name}: standard errors from the exact loss", error, at_most=4)
+        if name.startswith("n, 4,096"):
+            yield Figure(f"{name}: peak GB", result["peak_bytes"] / 1e9, at_most=2)
