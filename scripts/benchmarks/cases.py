@@ -70,7 +70,11 @@ def _final_loss(case: Case, seed: int) -> float:
         return baselines.davies_harte(*arguments, case.problem["driver"].hurst)
     if case.who in ("philox", "refine"):
         return _kernel(case)
-    options: dict[str, Any] = {"particles": case.particles, "steps": case.steps, "seed": seed} | case.options
+    options: dict[str, Any] = {
+        "particles": case.particles,
+        "steps": case.steps,
+        "seed": seed,
+    } | case.options
     if "replicates" in options:
         return sg.replicate(_problem(case), backend=case.who, progress=False, **options).mean[-1]
     return sg.simulate(_problem(case), backend=case.who, progress=False, **options).final_loss

@@ -1,0 +1,1 @@
+"""The numerical results of Cuchiero, Reisinger and Rigger, and the fractional case."""
