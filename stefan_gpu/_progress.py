@@ -19,7 +19,7 @@ def silent(fraction: float) -> None:
     """A report that nobody reads."""
 
 
-def portion(report: Report, index: int, count: int) -> Report:
+def portion(report: Report, index: int, count: float) -> Report:
     """The report for the index-th of `count` equal parts of a job."""
     return lambda fraction: report((index + fraction) / count)
 
@@ -29,6 +29,7 @@ def reporting(progress: Progress, label: str) -> Iterator[Report]:
     """`progress` is a callback, True, False, or None for a bar if stderr is a terminal."""
     if callable(progress):
         yield progress
+        progress(1.0)
         return
     if progress is None:
         progress = sys.stderr is not None and sys.stderr.isatty()

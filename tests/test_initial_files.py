@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import stefan_gpu as sg
-from stefan_gpu._files import tables
+from stefan_gpu._files import initial
 
 SAMPLES = [0.25, 1.5, 0.125, 2.0]
 BANKS = "bank,assets,Distance à défaut\nA,10,0.25\nB,7,1.5\nCé,30,0.125\nD,2,2\n"
@@ -75,6 +75,7 @@ def test_saved_forms_read_like_clean_ones(read, form):
         ("0,25\n1,5\n0,125\n2,0\n", {"decimal": ","}),
         ("2.5D-1\n+1.5\n125e-3\n２\n", {}),
         ("name dd\nfirst 0.25\nsecond   1.5\nthird 0.125\nlast 2\n", {}),
+        ("rank,dd\n#1 A,0.25\n#2 B,1.5\n# note\nC,0.125\nD,2\n", {}),
         ("ID,dd\n1,0.25\n2,1.5\n3,0.125\n4,2\n", {}),
         ("year,dd\n2001,0.25\n2002,1.5\n2003,0.125\n2004,2\n", {"column": "dd"}),
         ("bank,2023,2024\nA,1,0.25\nB,1,1.5\nC,1,0.125\nD,1,2\n", {"column": 2024}),
@@ -120,6 +121,7 @@ def test_densities(read, content, options):
         ("x,u\n,0\n0.5,1\n2,0\n", {}, "line 2.*empty"),
         ("x,u\n0,\n0.5,\n2,\n", {}, "'u'.*is empty"),
         ("x,u\n0,0\n0,5,1\n2,0\n", {}, "line 3 has 3 cells"),
+        ("x,u\n0,0\n1\n2,0\n", {}, "line 3.*empty"),
         ("1,5\n2,25\n", {}, "line 1: '1,5' may be one number or two"),
         ("v;w\n1,234;a\n", {}, "line 2.*'1,234' may be decimal or group"),
         ("v;w\n0,5;a\n1.234;b\n", {}, "line 3.*'1.234' may be decimal or group"),
@@ -149,7 +151,7 @@ def test_what_is_wrong_or_ambiguous_is_named(read, content, options, cause):
 
 
 def test_a_file_past_the_limit(read, monkeypatch):
-    monkeypatch.setattr(tables, "MAX_TEXT_BYTES", 100)
+    monkeypatch.setattr(initial, "MAX_TEXT_BYTES", 100)
     with pytest.raises(sg.FileError, match=r"may have 100 bytes: save it as \.npy"):
         read("0.5\n" * 26)
 

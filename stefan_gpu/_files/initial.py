@@ -8,10 +8,16 @@ import numpy as np
 from .. import _checks
 from .._densities import TabulatedDensity
 from .._errors import FileError, ParameterError
+from .._machine import require_memory, size_text
 from .._quantiles import Floats
 from .._results import PathLike
-from .tables import Table, folded, read_table
+from .atomic import checked_path, reason
+from .tables import NPY_MAGIC, ArrayTable, Table, folded, read_array
+from .text import decode, rows_of
+from .text_table import TextTable
 
+MAX_TEXT_BYTES = 256 * 10**6
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 KINDS = ("samples", "density")
 _X = re.compile(r"x( ?[(\[_].*)?")
 _LABEL = re.compile(r"|#|i|n|nr\.?|no\.?|row|index|idx|(.*[ _])?id|unnamed: 0")
@@ -49,7 +55,7 @@ def read_initial(
         raise ParameterError(
             f"column must name the samples, or a density's x and value, got {_checks.shown(column)}"
         )
-    table = read_table(path, wanted, decimal)
+    table = _read_table(path, wanted, decimal)
     columns = _columns(table, [table.find(name) for name in wanted], kind)
     if len(columns) == 2:
         return _density(table, *columns, normalize=normalize)
@@ -59,6 +65,32 @@ def read_initial(
             "choose two columns"
         )
     return table.values(columns[0])
+
+
+def _read_table(path: PathLike, wanted: Sequence[str], decimal: str | None) -> Table:
+    """Tells the format from the contents, whatever the file's name."""
+    place = checked_path(path)
+    try:
+        with open(place, "rb") as file:
+            head = file.read(len(NPY_MAGIC))
+            if head == NPY_MAGIC:
+                return ArrayTable(read_array(path), str(path))
+            if head.startswith(_WORKBOOKS):
+                raise FileError(f"{path} is a workbook or an archive: save it as CSV or .npy")
+            size = place.stat().st_size
+            if size <= MAX_TEXT_BYTES:
+                require_memory(f"reading {path}", size, 60, "bytes")
+                head += file.read(MAX_TEXT_BYTES + 1)  # A pipe has no size.
+    except FileError:
+        raise
+    except OSError as error:
+        raise FileError(f"cannot read {path} ({reason(error)}): check the path") from error
+    if max(size, len(head)) > MAX_TEXT_BYTES:
+        raise FileError(
+            f"{path} has {size_text(max(size, len(head)))}, and text files may have "
+            f"{size_text(MAX_TEXT_BYTES)}: save it as .npy"
+        )
+    return TextTable(rows_of(decode(head, wanted), decimal, str(path)), wanted, decimal, str(path))
 
 
 def _columns(table: Table, chosen: list[int], kind: str | None) -> list[int]:

@@ -15,20 +15,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = [
-    "cp1252",
-    "utf-8",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "mac_roman",
-    "cp850",
-    "cp932",
-    "gbk",
-]
+# UTF-8 is here for a file with a stray byte in it.
+_CODE_PAGES = ("cp1252", "utf-8", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk")
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _SAMPLE = 200  # lines from which the layout is judged
 _SPACES = " "
+# A spreadsheet's error such as #N/A, and a label such as #12, start no comment.
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|\d+\D*[,;\t])")
 
 
 class Row(NamedTuple):
@@ -70,16 +63,22 @@ def _commas_are_decimal(lines: list[tuple[int, str]], title: str | None, name: s
     bare = [text.strip() for _, text in lines]
     if not all(re.fullmatch(r"[-+−]?[\d.]*\d(,\d+([eE][-+]?\d+)?)?", text) for text in bare):
         return False
-    if title is not None and "," not in title:
-        return True
-    if title is not None or any("." in text and "," in text for text in bare):
-        return not all("," in text for text in bare) and not any("." in text for text in bare)
+    if title is not None:
+        return "," not in title
+    if any("." in text for text in bare):
+        return False
     if not all("," in text for text in bare) or any(re.search(r",0\d", text) for text in bare):
         return True
     raise FileError(
         f"{name}, line {lines[0][0]}: {bare[0]!r} may be one number or two: "
         "pass decimal=',' (--decimal ,) if it is one, or decimal='.' if it is two"
     )
+
+
+def _is_spaced(line: str) -> bool:
+    """Whether spaces alone part several numbers, whose commas are then decimal."""
+    cells = line.split()
+    return sum(map(looks_numeric, cells)) > 1 and all(cell == cell.strip(",") for cell in cells)
 
 
 def _delimiter(lines: list[tuple[int, str]], decimal: str | None, name: str) -> str:
@@ -94,12 +93,7 @@ def _delimiter(lines: list[tuple[int, str]], decimal: str | None, name: str) -> 
     for delimiter in ";\t|":
         if usual(delimiter):
             return delimiter
-    spaced = [text.split() for _, text in body]
-    if spaced and all(
-        len(cells) > 1 and not any(c.startswith(",") or c.endswith(",") for c in cells)
-        and sum(map(looks_numeric, cells)) > 1
-        for cells in spaced
-    ):  # fmt: skip
+    if body and all(_is_spaced(text) for _, text in body):
         return _SPACES
     if usual(",") and decimal != ",":
         data = [(n, text) for n, text in unquoted if not re.search(r"[^-+−\d.,eE\s]", text)]
@@ -110,41 +104,45 @@ def _delimiter(lines: list[tuple[int, str]], decimal: str | None, name: str) -> 
     return _SPACES if usual(" ") else "\t"
 
 
-def rows_of(text: str, decimal: str | None, name: str) -> list[Row]:
-    """The rows that are not empty. Comments are marked, since one may be the header."""
-    if "\0" in text:
-        raise FileError(f"{name} is not a text file: save it as CSV, TSV or .npy")
-    text = text if text.isascii() else text.translate(_FULL_WIDTH)
+def _ends_inside_quotes(line: str) -> bool:
+    closed = re.sub(r'(^|[,;\t| ])"(?:[^"]|"")*+"', r"\1q", line)
+    return not _COMMENT.match(line) and bool(re.search(r'(^|[,;\t|]) *"', closed))
+
+
+def _lines(text: str, name: str) -> list[tuple[int, str]]:
+    """Those that are not blank, with their numbers. A quoted cell may span several."""
     lines: list[tuple[int, str]] = []
     open_quote = False
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text.rstrip("\x1a")), start=1):
-        if open_quote:  # A quoted cell holds a line break.
+        if open_quote:
             lines[-1] = (lines[-1][0], f"{lines[-1][1]} {line}")
         elif line.strip():
             lines.append((number, line.lstrip("\ufeff")))
         if '"' in line:
             open_quote = _ends_inside_quotes(lines[-1][1])
+        if open_quote and number > lines[-1][0] + _SAMPLE:
+            break
     if open_quote:
         raise FileError(f"{name}, line {lines[-1][0]}: a quotation mark is never closed: close it")
+    return lines
 
-    declared = (
-        re.fullmatch(r'"?sep=(.)"?', lines[0][1].strip(" "), re.IGNORECASE) if lines else None
-    )
-    lines = lines[1:] if declared else lines
-    data = [line for line in lines if not line[1].lstrip().startswith("#")]
-    delimiter = declared[1] if declared else _delimiter(data, decimal, name)
+
+def rows_of(text: str, decimal: str | None, name: str) -> list[Row]:
+    """The rows that are not empty. Comments are marked, since one may be the header."""
+    if "\0" in text:
+        raise FileError(f"{name} is not a text file: save it as CSV, TSV or .npy")
+    lines = _lines(text if text.isascii() else text.translate(_FULL_WIDTH), name)
+    if lines and (declared := re.fullmatch(r'(?i)"?sep=(.)"?', lines[0][1].strip(" "))):
+        delimiter, lines = declared[1], lines[1:]
+    else:
+        delimiter = _delimiter([x for x in lines if not _COMMENT.match(x[1])], decimal, name)
     rows = []
     for number, line in lines:
-        comment = bool(re.match(r"\s*#(?!N/A|[A-Z/0]+[!?])", line))
+        comment = bool(_COMMENT.match(line))
         try:
             cells = _split(line.lstrip().lstrip("# ") if comment else line, delimiter)
-        except csv.Error as error:
+        except (csv.Error, ValueError) as error:
             raise FileError(f"{name}, line {number}: {error}: check its quotation marks") from None
         if any(cells):
             rows.append(Row(number, cells, comment))
     return rows
-
-
-def _ends_inside_quotes(line: str) -> bool:
-    closed = re.sub(r'(^|[,;\t| ])"(?:[^"]|"")*+"', r"\1q", line)
-    return not line.lstrip().startswith("#") and bool(re.search(r'(^|[,;\t|]) *"', closed))

@@ -39,6 +39,16 @@ class _Lattice:
     lift: int  # the paper's perturbation of the initial positions, in nodes
 
 
+def brownian_driver(problem: Problem) -> Brownian:
+    driver = checked_problem(problem).driver
+    if not isinstance(driver, Brownian):
+        raise ParameterError(
+            f"the tree is a random walk, so it represents only Brownian(), got {driver!r}: "
+            "use simulate for this driver"
+        )
+    return driver
+
+
 def donsker(
     problem: Problem,
     steps: int,
@@ -60,12 +70,7 @@ def donsker(
             paper's proofs do.
         density_times, density_bins, progress: As for `simulate`.
     """
-    driver = checked_problem(problem).driver
-    if not isinstance(driver, Brownian):
-        raise ParameterError(
-            f"the tree is a random walk, so it represents only Brownian(), got {driver!r}: "
-            "use simulate for this driver"
-        )
+    driver = brownian_driver(problem)
     steps = _checks.count("steps", steps, 1, _checks.MAX_STEPS)
     implicit = _checks.choice("scheme", scheme, SCHEMES) == "implicit"
     _checks.choice("masses", masses, MASSES)

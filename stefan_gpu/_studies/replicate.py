@@ -7,7 +7,7 @@ from typing import Any
 from .. import _checks
 from .._drivers import Paths
 from .._problem import Problem
-from .._progress import Progress
+from .._progress import Progress, portion
 from .._results import PathLike
 from .._settings import checked_settings
 from .._study_results import Study
@@ -62,8 +62,10 @@ def replicate(
 
     with session("replicates", folder, client, progress) as work:
         series = work.series(problem, settings)
+        needed = count if tolerance is None else 4.0 * count
         while True:
-            study = series.study(range(count), confidence, work.report)
+            report = portion(work.report, 0, max(min(needed, most) / count, 1))
+            study = series.study(range(count), confidence, report)
             width = study.final_loss.high - study.final_loss.low
             if tolerance is None or width <= tolerance:
                 return study

@@ -12,7 +12,7 @@ from .._problem import Problem
 from .._progress import Progress
 from .._quantiles import Floats
 from .._settings import checked_settings
-from .._solvers.donsker import donsker
+from .._solvers.donsker import brownian_driver, donsker
 from .._study_results import Validation, table_of
 from .session import checked_replicates, session
 
@@ -74,6 +74,7 @@ def validate(
         options: `seed`, `scheme`, `backend`, `prune`, `threads` and `max_memory`, as for
             `simulate`.
     """
+    brownian_driver(problem)
     replicates = checked_replicates(replicates, 8)
     fine = checked_settings(
         problem,
@@ -92,7 +93,7 @@ def validate(
         for_tree = replace(problem, alpha=_checks.non_negative("tree_alpha", tree_alpha))
 
     # The tree's error oscillates with the mesh, so two coarser meshes measure it.
-    trees = [donsker(for_tree, tree_steps // k, progress=progress).loss for k in (1, 2, 4)]
+    trees = [donsker(for_tree, tree_steps // k, progress=False).loss for k in (1, 2, 4)]
     runs = {
         "fine": (problem, fine),
         "coarse": (problem, replace(fine, steps=fine.steps // 4)),
