@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .._errors import BackendError
 from .._machine import available_cores
 from .._progress import Report
-from .host import TILE_POINTS, HostSystem
+from .host import HostSystem
 from .model import Job, Quantiles, Singles, Words
 from .spans import Source, Span
 from .system import Backend, Spectrum, System, WholePaths
@@ -18,6 +18,8 @@ from .window import Outcome, Windows
 
 
 class CpuSystem(HostSystem):
+    tile_points = 2**18
+
     def __init__(self, job: Job, native: Any, instruction_set: str) -> None:
         super().__init__(job, native.PADDING)
         self._native = native
@@ -86,7 +88,7 @@ class CpuBackend(Backend):
     name = "cpu"
     particle_bytes = 24
     record_bytes = 12
-    tile_points = TILE_POINTS
+    tile_points = CpuSystem.tile_points
 
     def __init__(self, instruction_set: str | None = None) -> None:
         try:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._progress import Report
 from . import draws
-from .host import TILE_POINTS, HostSystem
+from .host import HostSystem
 from .model import Job, Quantiles, Singles, Words
 from .spans import Source, Span, children, quarters
 from .system import Backend, Spectrum, System, WholePaths
@@ -60,6 +60,8 @@ def _cascade(model: Any, positions: Any, absorbed: int, shift: float) -> int:
 
 
 class NumpySystem(HostSystem):
+    tile_points = 2**16
+
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self._model = model = job.model
@@ -262,7 +264,7 @@ class NumpyBackend(Backend):
     name = "numpy"
     particle_bytes = 9 + _RECORD_BYTES
     record_bytes = _RECORD_BYTES
-    tile_points = TILE_POINTS
+    tile_points = NumpySystem.tile_points
     max_workers = 2  # More would wait for the GIL.
 
     def open(self, job: Job) -> System:

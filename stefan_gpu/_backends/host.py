@@ -14,12 +14,14 @@ from .._progress import Report
 from .model import Job, Quantiles, Singles, single_positions
 from .system import Spectrum, System, WholePaths
 
-TILE_POINTS = 2**16
+_GIVEN_POINTS = 2**18  # of a user's paths, at a time
 _KEPT_BYTES = 2**25
 
 
 class HostSystem(System):
     """Holds each particle's two ends and fate in NumPy arrays, a replicate after another."""
+
+    tile_points: int
 
     def __init__(self, job: Job, padding: int = 0) -> None:
         super().__init__(job)
@@ -48,9 +50,11 @@ class HostSystem(System):
 
         if tile in self._tiles:
             return self._tiles[tile]
-        rows = spectrum.tile_rows(TILE_POINTS)
-        noise = fft.fft(self._spectrum(spectrum, tile * rows, rows), overwrite_x=True, workers=1)
-        paths = self._running_sums(noise)[: self.job.particles - 2 * tile * rows]
+        rows = spectrum.tile_rows(self.tile_points)
+        left = self.job.particles - 2 * tile * rows
+        # The last tile is cut to whole groups of 16, which the FFT treats like a full tile's.
+        weighted = self._spectrum(spectrum, tile * rows, min(rows, -(-left // 32) * 16))
+        paths = self._running_sums(fft.fft(weighted, overwrite_x=True, workers=1))[:left]
         if self._keeps_tiles:
             self._tiles[tile] = paths
         return paths
@@ -72,9 +76,9 @@ class HostSystem(System):
     ) -> None:
         """Calls visit(worker, first particle, Z) for all the particles, a tile at a time."""
         if isinstance(paths, Spectrum):
-            size = 2 * paths.tile_rows(TILE_POINTS)
+            size = 2 * paths.tile_rows(self.tile_points)
         else:
-            size = max(1, 4 * TILE_POINTS // (self.job.steps + 1))
+            size = max(1, _GIVEN_POINTS // (self.job.steps + 1))
         tiles = -(-self.job.particles // size)
         upcoming, lock, stop = iter(range(tiles)), threading.Lock(), threading.Event()
 

@@ -31,7 +31,7 @@ class Spectrum:
         """How many transforms to do at once.
 
         An FFT may round differently in a batch of another shape. So the shape depends on
-        the length alone, and counts cannot depend on threads, memory or particles.
+        the length alone, and counts cannot depend on threads or memory.
         """
         return max(1, points >> (self.length - 1).bit_length())
 

@@ -16,6 +16,7 @@ from .history import Counts, History
 PILOT_SHARE = 16
 # Standard errors of the pilot that the corridor allows, in the count and in time.
 _HEIGHT, _DELAY = 4.0, 3.0
+_LEAST_DELAY = 6  # steps
 # A corridor too costly to span a jump is cut to this height, which holds the run-up.
 _CAP = 0.12
 _RECORDS_A_PARTICLE = 160
@@ -28,16 +29,12 @@ def needs_pilot(particles: int, steps: int) -> bool:
 
 def _delay(elapsed: Floats | float, gained: Floats | float, pilot: int) -> Floats:
     """How many steps early or late the pilot may be, after gaining this much loss."""
-    return 1 + _DELAY * elapsed / np.sqrt(1 + pilot * gained)
+    return _LEAST_DELAY + _DELAY * elapsed / np.sqrt(1 + pilot * gained)
 
 
-def _alignment(guide: Floats, pilot: int, first: int, loss: float, passed: float) -> int:
-    """How far the pilot lags a run that has `loss` before step `first` and `passed` at it."""
-    matching = int(np.searchsorted(guide, max(loss, passed), side="right"))
-    if 0 < matching < len(guide) and passed > loss and guide[matching] - guide[matching - 1] > _CAP:
-        return matching - first  # Both jump here.
-    slack = _delay(first - 1, loss, pilot) - 1
-    return int(np.clip(matching - first, -slack, slack))
+def _alignment(guide: Floats, first: int, passed: float) -> int:
+    """How far the pilot lags a run whose loss at step `first` is known to be `passed` or more."""
+    return int(np.searchsorted(guide, passed, side="right")) - first if first > 1 else 0
 
 
 def _band(guide: Floats, pilot: int, centre: Counts, widen: float) -> tuple[Floats, Floats]:
@@ -52,7 +49,9 @@ def _band(guide: Floats, pilot: int, centre: Counts, widen: float) -> tuple[Floa
     width = np.maximum.accumulate(width).astype(np.int64)
     recent = max(last // 8, 1)
     beyond = (centre + width - last).clip(0) * (guide[last] - guide[last - recent]) / recent
-    early = guide[(centre - width).clip(0, last)]
+    # However unsure the timing, the floor moves on at half the pilot's pace or more.
+    behind = np.minimum(width, width[0] + (centre - centre[0]) // 2)
+    early = guide[(centre - behind).clip(0, last)]
     late = guide[(centre + width).clip(0, last)] + beyond
 
     def error(level: Floats) -> Floats:
@@ -137,9 +136,10 @@ class Corridor:
                 low, high = np.full((2, history.steps + 1 - first), [[loss], [1.0]])
             else:
                 guide = self._guides[row]
-                lag = _alignment(guide, self._pilot, first, loss, self._passed[row])
+                lag = _alignment(guide, first, max(loss, self._passed[row]))
                 centre = np.arange(first, history.steps + 1) + lag
                 low, high = _band(guide, self._pilot, centre, self._widen[row])
+                high += max(loss - guide[-1], 0)
                 low = np.maximum.accumulate(low.clip(loss, 1))
                 high = np.maximum.accumulate(np.maximum(high, low).clip(max=1))
             low, capped = _within(low, high, self._allowed)
