@@ -126,7 +126,7 @@ def _draw(results: plan.Results, path: Path) -> None:
 def main(
     only: tuple[str, ...], shrink: int, rounds: int, output: Path, stochastic_python: str | None
 ) -> None:
-    """Times the backends and the baselines. All groups take about 40 minutes on two cores."""
+    """Times the backends and the baselines. All groups take about 35 minutes on two cores."""
     output.mkdir(parents=True, exist_ok=True)
     report: dict[str, Any] = {"machine": _machine(), "shrink": shrink}
     if "cpu" not in report["machine"]["backends"]:
