@@ -11,7 +11,7 @@ import pytest
 
 import stefan_gpu as sg
 from stefan_gpu import _backends
-from stefan_gpu._backends import cuda_search, cuda_source
+from stefan_gpu._backends import cuda_search, cuda_source, self_check
 
 from .harness import compiler, nvrtc
 from .references import example
@@ -100,6 +100,11 @@ def test_a_sound_device_passes_its_check_and_is_preferred(emulated, cli):
     assert re.search("cuda +works: Emulated GPU 0", cli("doctor")[1])
 
 
+def test_the_check_s_run_has_a_blow_up():
+    _, *counts = self_check._small_run(_backends.get_backend("numpy"))
+    assert np.diff(np.hstack(counts).astype(int)).max() > 300
+
+
 @pytest.mark.parametrize("kernel", ["philox_normals", "draw", "resolve"])
 def test_a_faulty_device_is_refused(emulated, monkeypatch, kernel):
     _backends._faults.clear()
@@ -135,11 +140,11 @@ from tests.harness import cupy_double
 
 sys.modules.update(cupy_double.MODULES)
 cuda.CudaBackend.tile_points, cuda_search.CROWD, cuda_search.FIRST_CAPACITY = 2**10, 300, 64
-problem = sg.Problem(1.5, sg.TabulatedDensity([0, 0.5, 2], [0, 1, 0]), 0.1)
-z = sg.sample_paths(sg.Brownian(), paths=903, steps=33, horizon=0.1, seed=1, backend="cuda")
+problem = sg.Problem(1.5, sg.TabulatedDensity([0, 0.1, 2], [0, 1, 0]), 0.03)
+z = sg.sample_paths(sg.Brownian(), paths=903, steps=33, horizon=0.03, seed=1, backend="cuda")
 for driver in (sg.Brownian(), sg.FractionalBrownian(0.4), sg.Paths(z)):
     varied = replace(problem, driver=driver)
-    assert sg.simulate(varied, 903, 33, seed=1, backend="cuda", density_times=0.05).final_loss > 0.5
+    assert sg.simulate(varied, 903, 33, seed=1, backend="cuda", density_times=0.01).final_loss > 0.5
     sg.replicate(varied, 3, 301, 33, seed=1, backend="cuda", sampling="sobol", scheme="explicit")
 print(*sorted({name for name, _, _ in cupy_double.machine.launches}), flush=True)
 

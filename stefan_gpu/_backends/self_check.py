@@ -31,7 +31,7 @@ PHILOX_ANSWERS = np.array(
 def _small_run(backend: Backend) -> list[np.ndarray]:
     """Paths and counts of a run with a blow-up, through each Brownian operation."""
     particles, steps = 601, 21
-    problem = Problem(1.5, TabulatedDensity([0, 0.5, 2], [0, 1, 0]), 0.1)
+    problem = Problem(1.5, TabulatedDensity([0, 0.1, 2], [0, 1, 0]), 0.03)
     whole = Span(1, 0, steps)
     with backend.open(make_job(problem, Settings(particles, steps, seed=2**63 + 1))) as system:
         answers = [system.trace(0, 67, np.arange(steps + 1, dtype=np.uint32)).view(np.uint32)]

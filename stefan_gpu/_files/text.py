@@ -95,7 +95,7 @@ def _delimiter(lines: list[tuple[int, str]], decimal: str | None, name: str) -> 
             return delimiter
     if body and all(_is_spaced(text) for _, text in body):
         return _SPACES
-    if usual(",") and decimal != ",":
+    if any("," in text for _, text in body) and decimal != ",":
         data = [(n, text) for n, text in unquoted if not re.search(r"[^-+−\d.,eE\s]", text)]
         titles = [text for n, text in unquoted if data and n < data[0][0]]
         mostly = decimal is None and 2 * len(data) >= len(unquoted)
