@@ -106,6 +106,8 @@ def test_errors_are_also_the_usual_kinds(kind, builtin):
         ("validate --hurst 0.3", "Brownian"),
         ("study --output results", "--folder"),
         ("study --replicates 1e7 --steps 1e6", "replicates would fit"),
+        ("study --scheduler nonsense://x", "no Dask scheduler"),
+        ("simulate --hurst 0.3 --particles 9 --steps 1e7 --max-memory 1MB", "max_memory allows"),
         ("sweep", "several values"),
         ("plot absent.npz", "No such file"),
         ("simulte", "No such command"),

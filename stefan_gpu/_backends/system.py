@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._drivers import Driver
+from .._drivers import Brownian, Driver
 from .._machine import available_memory
 from .._progress import Report
 from .model import Job, Singles, Words
@@ -113,7 +113,8 @@ class Backend(ABC):
 
     def fixed_bytes(self, driver: Driver, steps: int) -> int:
         """What a run takes from its budget whatever the number of particles."""
-        return 2**16
+        # Whole paths need a transform, its sums and a window over the whole grid.
+        return 2**16 + (0 if isinstance(driver, Brownian) else 64 * steps)
 
     def batch_particles(self, brownian: bool) -> int:
         """How many particles of several replicates are worth solving as one job."""

@@ -105,6 +105,7 @@ def connected(client: Any) -> Iterator[ClusterWorkers]:
     try:
         from distributed import Client, KilledWorker
         from distributed.client import FutureCancelledError
+        from distributed.comm import get_address_host_port
     except ImportError:
         raise BackendError(
             "a cluster needs Dask: in the checkout run pip install '.[dask]'"
@@ -114,6 +115,8 @@ def connected(client: Any) -> Iterator[ClusterWorkers]:
             f"client must be a distributed.Client or an address, got {_checks.shown(client)}"
         )
     try:
+        if isinstance(client, str):
+            get_address_host_port(client)  # A client that fails on this cannot even be closed.
         opened = (
             Client(client, timeout=_PATIENCE, set_as_default=False)
             if isinstance(client, str)
