@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._errors import FileError, ResourceError
 from .._machine import available_memory, size_text
 from .._results import PathLike
-from .atomic import checked_path, reason, writing
+from .atomic import checked_path, reason, unreadable, writing
 
 FORMAT = "stefan-gpu"
 FORMAT_VERSION = 1
@@ -71,6 +71,6 @@ def reading(path: PathLike, remedy: str = "copy or save it again") -> Iterator[t
     except (FileError, ResourceError):
         raise
     except OSError as error:
-        raise FileError(f"cannot read {path} ({reason(error)}): check the path") from error
+        raise unreadable(path, error) from error
     except (*_DAMAGE, AttributeError, MemoryError, RuntimeError) as error:
         raise FileError(f"{path} is truncated or damaged ({reason(error)}): {remedy}") from error

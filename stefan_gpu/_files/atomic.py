@@ -33,6 +33,10 @@ def reason(error: Exception) -> str:
     return getattr(error, "strerror", None) or " ".join(str(error).split())[:120] or "no reason"
 
 
+def unreadable(path: PathLike, error: OSError) -> FileError:
+    return FileError(f"cannot read {path} ({reason(error)}): check the path")
+
+
 @contextmanager
 def _scratch(path: PathLike) -> Iterator[tuple[Path, Path]]:
     """The file that `path` leads to, and an unused name beside it that is removed afterwards."""

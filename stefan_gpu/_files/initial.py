@@ -11,7 +11,7 @@ from .._errors import FileError, ParameterError
 from .._machine import require_memory, size_text
 from .._quantiles import Floats
 from .._results import PathLike
-from .atomic import checked_path, reason
+from .atomic import checked_path, unreadable
 from .tables import NPY_MAGIC, ArrayTable, Table, folded, read_array
 from .text import decode, rows_of
 from .text_table import TextTable
@@ -84,7 +84,7 @@ def _read_table(path: PathLike, wanted: Sequence[str], decimal: str | None) -> T
     except FileError:
         raise
     except OSError as error:
-        raise FileError(f"cannot read {path} ({reason(error)}): check the path") from error
+        raise unreadable(path, error) from error
     if max(size, len(head)) > MAX_TEXT_BYTES:
         raise FileError(
             f"{path} has {size_text(max(size, len(head)))}, and text files may have "

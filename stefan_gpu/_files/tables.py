@@ -12,7 +12,7 @@ from .._errors import FileError
 from .._machine import require_memory
 from .._quantiles import Floats
 from .._results import PathLike
-from .atomic import checked_path, reason
+from .atomic import checked_path, reason, unreadable
 
 NPY_MAGIC = b"\x93NUMPY"
 
@@ -109,7 +109,7 @@ def read_array(path: PathLike) -> NDArray[Any]:
                 raise ValueError("it does not start like one")
         return np.load(place, mmap_mode="r", allow_pickle=False)
     except OSError as error:
-        raise FileError(f"cannot read {path} ({reason(error)}): check the path") from error
+        raise unreadable(path, error) from error
     except Exception as error:  # NumPy's header parser raises many kinds.
         raise FileError(
             f"{path} is no whole .npy file of numbers ({reason(error)}): write it with numpy.save"

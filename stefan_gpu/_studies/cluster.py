@@ -9,14 +9,13 @@ from itertools import islice
 from typing import Any
 
 from .. import _checks
-from .._backends import get_backend
 from .._drivers import Paths, on_host
 from .._errors import BackendError, ParameterError
 from .._ledger import Batch
 from .._problem import Problem
 from .._progress import Report
 from .._settings import Settings
-from .tasks import solve_task, split, task_size
+from .tasks import backend_name, solve_task, split, task_size
 
 _PATIENCE = 10  # seconds for a scheduler to answer
 
@@ -45,16 +44,12 @@ def _solve(problem: Problem, settings: Settings, task: range, rows: _Rows | None
     return solve_task(_with_rows(problem, rows), settings, task)
 
 
-def _backend_name(name: str) -> str:
-    return get_backend(name).name
-
-
 class ClusterWorkers:
     def __init__(self, client: Any) -> None:
         self._client = client
 
     def backend(self, name: str) -> str:
-        return str(self._client.submit(_backend_name, name, pure=False).result())
+        return str(self._client.submit(backend_name, name, pure=False).result())
 
     def run(
         self,
@@ -114,14 +109,11 @@ def connected(client: Any) -> Iterator[ClusterWorkers]:
         raise ParameterError(
             f"client must be a distributed.Client or an address, got {_checks.shown(client)}"
         )
+    opened: Any = client
     try:
         if isinstance(client, str):
             get_address_host_port(client)  # A client that fails on this cannot even be closed.
-        opened = (
-            Client(client, timeout=_PATIENCE, set_as_default=False)
-            if isinstance(client, str)
-            else client
-        )
+            opened = Client(client, timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:
         raise BackendError(
             f"no Dask scheduler answers at {client!r} ({_checks.shown(str(error))}): "

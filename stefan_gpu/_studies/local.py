@@ -16,7 +16,7 @@ from .._problem import Problem
 from .._progress import Report, portion
 from .._settings import Settings
 from .._solvers.particles import memory_budget
-from .tasks import solve_task, split, task_size
+from .tasks import backend_name, solve_task, split, task_size
 
 # Bytes a particle with which a worker never has to save memory at the cost of time.
 _COMFORT = {True: 128, False: 2048}
@@ -48,7 +48,7 @@ def _lanes(problem: Problem, settings: Settings, replicates: int) -> list[tuple[
 
 class LocalWorkers:
     def backend(self, name: str) -> str:
-        return get_backend(name).name
+        return backend_name(name)
 
     def run(
         self,

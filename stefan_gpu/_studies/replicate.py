@@ -66,7 +66,8 @@ def replicate(
         while True:
             report = portion(work.report, 0, max(min(needed, most) / count, 1))
             study = series.study(range(count), confidence, report)
-            width = study.final_loss.high - study.final_loss.low
+            interval = study.final_loss
+            width = interval.high - interval.low
             if tolerance is None or width <= tolerance:
                 return study
             needed = 1.05 * count * min(width / tolerance, 1e9) ** 2

@@ -34,10 +34,19 @@ class Workers(Protocol):
         """Solves the replicates, and calls `finished` from the calling thread."""
 
 
+def backend_name(name: str) -> str:
+    return get_backend(name).name
+
+
+def _batch_size(problem: Problem, settings: Settings) -> int:
+    """How many replicates the backend would solve as one job, or 0 if it does not batch them."""
+    brownian = isinstance(problem.driver, Brownian)
+    return get_backend(settings.backend).batch_particles(brownian) // settings.particles
+
+
 def task_size(problem: Problem, settings: Settings) -> int:
     """Replicates enough to hide a task's overhead, and few enough that losing one costs little."""
-    brownian = isinstance(problem.driver, Brownian)
-    size = get_backend(settings.backend).batch_particles(brownian) // settings.particles
+    size = _batch_size(problem, settings)
     if size == 0:
         size = 2**24 // (settings.particles * max(settings.steps * settings.stride, 256))
     return max(1, min(size, _MAX_TASK, _MAX_POINTS // settings.steps))
@@ -59,9 +68,7 @@ def split(replicates: Sequence[int], size: int, workers: int) -> list[range]:
 def solve_task(problem: Problem, settings: Settings, task: range, report: Report = silent) -> Batch:
     """Solves as many replicates at once as the backend likes, and fewer if memory runs out."""
     backend, began = get_backend(settings.backend), time.perf_counter()
-    size = max(
-        1, backend.batch_particles(isinstance(problem.driver, Brownian)) // settings.particles
-    )
+    size = max(1, _batch_size(problem, settings))
     absorbed, done = np.empty((len(task), settings.steps + 1), np.int64), 0
 
     def progress(fraction: float) -> None:
