@@ -13,18 +13,18 @@ struct Span {
 };
 
 // A single step is cut at its start, which leaves an empty first half.
-SG_FN u32 cut(const Model& model, u32 begin, u32 end) {
+SG_FN u32 cut(const Params& params, u32 begin, u32 end) {
   const u32 half = (end - begin) / 2;
-  return begin + (end - begin > model.odd_unit ? half & (0u - model.odd_unit) : half);
+  return begin + (end - begin > params.odd_unit ? half & (0u - params.odd_unit) : half);
 }
 
 struct Quarters {
   u32 at[5];
 };
 
-SG_FN Quarters quarters(const Model& model, const Span& span) {
-  const u32 middle = cut(model, span.begin, span.end);
-  return {{span.begin, cut(model, span.begin, middle), middle, cut(model, middle, span.end),
+SG_FN Quarters quarters(const Params& params, const Span& span) {
+  const u32 middle = cut(params, span.begin, span.end);
+  return {{span.begin, cut(params, span.begin, middle), middle, cut(params, middle, span.end),
            span.end}};
 }
 
@@ -48,20 +48,20 @@ struct Pin {
   float weight, deviation;
 };
 
-SG_FN Pin pin(const Model& model, u32 begin, u32 inner, u32 end) {
+SG_FN Pin pin(const Params& params, u32 begin, u32 inner, u32 end) {
   if (inner == begin) return {0.0f, 0.0f};
   const float weight = to_float(inner - begin) / to_float(end - begin);
-  return {weight, square_root(model.step_variance * (weight * to_float(end - inner)))};
+  return {weight, square_root(params.step_variance * (weight * to_float(end - inner)))};
 }
 
 struct Pins {
   Pin middle, first, third;
 };
 
-SG_FN Pins pins(const Model& model, const Quarters& cuts) {
+SG_FN Pins pins(const Params& params, const Quarters& cuts) {
   const u32* at = cuts.at;
-  return {pin(model, at[0], at[2], at[4]), pin(model, at[0], at[1], at[2]),
-          pin(model, at[2], at[3], at[4])};
+  return {pin(params, at[0], at[2], at[4]), pin(params, at[0], at[1], at[2]),
+          pin(params, at[2], at[3], at[4])};
 }
 
 template <class F>
@@ -70,8 +70,8 @@ SG_FN F inner_value(const Pin& pin, F left, F right, F z) {
 }
 
 template <class F>
-SG_FN F end_increment(const Model& model, F z) {
-  return z * model.end_deviation + model.end_mean;
+SG_FN F end_increment(const Params& params, F z) {
+  return z * params.end_deviation + params.end_mean;
 }
 
 // A bridge from a above a level to b above it touches with probability exp(-2ab / variance).
@@ -82,6 +82,6 @@ SG_FN auto stays_clear(F left, F right, float level, float reach) -> decltype(le
   return (a > F(0.0f)) & (a * b > F(reach));
 }
 
-SG_FN float reach_of(const Model& model, const Span& span) {
-  return model.reach * to_float(span.end - span.begin);
+SG_FN float reach_of(const Params& params, const Span& span) {
+  return params.reach * to_float(span.end - span.begin);
 }

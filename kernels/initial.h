@@ -1,6 +1,6 @@
-// Initial positions from a piecewise linear inverse CDF (stefan_gpu/_quantiles.py).
+// Initial positions from a piecewise linear inverse CDF (stefan_gpu/_model/quantiles.py).
 #pragma once
-#include "model.h"
+#include "params.h"
 
 enum : u32 { GUIDE_SHIFT = 18 };
 
@@ -11,8 +11,8 @@ struct Quantiles {
   const u32* guide;  // the cell of each multiple of 2^GUIDE_SHIFT, then the last cell
 };
 
-SG_FN float initial_position(const Model& model, const Quantiles& table, u32 particle, u32 word) {
-  if (model.sampling == STRATIFIED) word = (u32)((((u64)particle << 32) | word) / model.particles);
+SG_FN float initial_position(const Params& params, const Quantiles& table, u32 particle, u32 word) {
+  if (params.sampling == STRATIFIED) word = (u32)((((u64)particle << 32) | word) / params.particles);
   u32 cell = table.guide[word >> GUIDE_SHIFT];
   u32 last = table.guide[(word >> GUIDE_SHIFT) + 1];
   while (cell < last) {

@@ -11,11 +11,11 @@
 enum : u32 { SOBOL_NODES = 3 };
 
 // Sobol points take the four coefficients that weigh most in the path.
-SG_FN Words<u32> spectrum_words(const Model& model, u32 replicate, u32 particle, u32 node) {
-  Words<u32> drawn = random_words(model, replicate, SPECTRUM, particle, node);
-  if (model.sampling == SOBOL) {
-    if (node < 2) drawn.word[0] = sobol_word(model, replicate, 1 + 2 * node, particle);
-    if (node == 1 || node == 2) drawn.word[1] = sobol_word(model, replicate, 2 * node, particle);
+SG_FN Words<u32> spectrum_words(const Params& params, u32 replicate, u32 particle, u32 node) {
+  Words<u32> drawn = random_words(params, replicate, SPECTRUM, particle, node);
+  if (params.sampling == SOBOL) {
+    if (node < 2) drawn.word[0] = sobol_word(params, replicate, 1 + 2 * node, particle);
+    if (node == 1 || node == 2) drawn.word[1] = sobol_word(params, replicate, 2 * node, particle);
   }
   return drawn;
 }
@@ -33,9 +33,9 @@ SG_FN Complex mirror_entry(float weight, Complex a, Complex b) {
   return {weight * (a.real + b.imaginary), weight * (b.real - a.imaginary)};
 }
 
-SG_FN void write_real_frequencies(const Model& model, Complex* row, const float* weights,
+SG_FN void write_real_frequencies(const Params& params, Complex* row, const float* weights,
                                   u32 quarter, Complex a, Complex b) {
   const float lowest = weights[0], highest = weights[2 * quarter];
-  row[0] = {lowest * a.real + model.step_drift, lowest * b.real + model.step_drift};
+  row[0] = {lowest * a.real + params.step_drift, lowest * b.real + params.step_drift};
   row[2 * quarter] = {highest * a.imaginary, highest * b.imaginary};
 }

@@ -2,7 +2,7 @@
 // (particle, node, replicate, purpose). Released streams never change: new uses
 // take a new purpose.
 #pragma once
-#include "model.h"
+#include "params.h"
 #include "philox.h"
 
 enum Purpose : u32 {
@@ -13,12 +13,12 @@ enum Purpose : u32 {
 };
 
 template <class U>
-SG_FN Words<U> random_words(const Model& model, u32 replicate, Purpose purpose, U particle,
+SG_FN Words<U> random_words(const Params& params, u32 replicate, Purpose purpose, U particle,
                             U node) {
   // Particles 2i and 2i + 1 of an antithetic run get complementary bits.
-  const u32 paired = model.sampling == ANTITHETIC;
-  Words<U> drawn = philox(particle >> paired, node, U(model.first_replicate + replicate),
-                          U((u32)purpose), model.key[0], model.key[1]);
+  const u32 paired = params.sampling == ANTITHETIC;
+  Words<U> drawn = philox(particle >> paired, node, U(params.first_replicate + replicate),
+                          U((u32)purpose), params.key[0], params.key[1]);
   if (paired) {
     const U flip = U(0u) - (particle & 1u);
     SG_UNROLL
@@ -40,12 +40,12 @@ SG_FN U reverse_bits(U x) {
 // held in reverse, where sums and products let each depend on the earlier ones only
 // (Laine and Karras, 2011). The first sum makes every point exactly uniform.
 template <class U>
-SG_FN U sobol_word(const Model& model, u32 replicate, u32 dimension, U particle) {
+SG_FN U sobol_word(const Params& params, u32 replicate, u32 dimension, U particle) {
   U x(0u);
-  for (u32 bit = 0; bit < model.index_bits; ++bit)
-    x = x ^ ((U(0u) - ((particle >> bit) & 1u)) & model.directions[dimension][bit]);
-  const Words<u32> key = philox<u32>(0u, dimension, model.first_replicate + replicate, SCRAMBLE,
-                                     model.key[0], model.key[1]);
+  for (u32 bit = 0; bit < params.index_bits; ++bit)
+    x = x ^ ((U(0u) - ((particle >> bit) & 1u)) & params.directions[dimension][bit]);
+  const Words<u32> key = philox<u32>(0u, dimension, params.first_replicate + replicate, SCRAMBLE,
+                                     params.key[0], params.key[1]);
   x = (x + key.word[0]) * (key.word[1] | 1u);
   x = x ^ (x * (key.word[2] << 1));
   x = x + key.word[3];
@@ -55,16 +55,16 @@ SG_FN U sobol_word(const Model& model, u32 replicate, u32 dimension, U particle)
 }
 
 template <class U>
-SG_FN Words<U> end_words(const Model& model, u32 replicate, U particle) {
-  if (model.sampling != SOBOL) return random_words(model, replicate, ENDS, particle, U(0u));
-  return {{sobol_word(model, replicate, 0, particle), sobol_word(model, replicate, 1, particle),
+SG_FN Words<U> end_words(const Params& params, u32 replicate, U particle) {
+  if (params.sampling != SOBOL) return random_words(params, replicate, ENDS, particle, U(0u));
+  return {{sobol_word(params, replicate, 0, particle), sobol_word(params, replicate, 1, particle),
            U(0u), U(0u)}};
 }
 
 template <class U>
-SG_FN Words<U> bridge_words(const Model& model, u32 replicate, U particle, u32 node) {
-  if (model.sampling != SOBOL || node != 1)
-    return random_words(model, replicate, BRIDGE, particle, U(node));
-  return {{sobol_word(model, replicate, 2, particle), sobol_word(model, replicate, 3, particle),
-           sobol_word(model, replicate, 4, particle), U(0u)}};
+SG_FN Words<U> bridge_words(const Params& params, u32 replicate, U particle, u32 node) {
+  if (params.sampling != SOBOL || node != 1)
+    return random_words(params, replicate, BRIDGE, particle, U(node));
+  return {{sobol_word(params, replicate, 2, particle), sobol_word(params, replicate, 3, particle),
+           sobol_word(params, replicate, 4, particle), U(0u)}};
 }

@@ -23,13 +23,13 @@ SG_FN bool overlaps(const Window& window, u32 begin, u32 end) {
 
 // Points at or under the ceiling are recorded. It does not fall, so it also bounds
 // every earlier step.
-SG_FN float ceiling_at(const Model& model, const Window& window, u32 step) {
-  return barrier_above(model, window.high[smaller(step, last_step(window)) - window.first]);
+SG_FN float ceiling_at(const Params& params, const Window& window, u32 step) {
+  return barrier_above(params, window.high[smaller(step, last_step(window)) - window.first]);
 }
 
 // A path is dropped after its first point at or under the floor.
-SG_FN float floor_at(const Model& model, const Window& window, u32 step) {
-  return barrier_below(model, window.low[step - window.first]);
+SG_FN float floor_at(const Params& params, const Window& window, u32 step) {
+  return barrier_below(params, window.low[step - window.first]);
 }
 
 // One row per replicate: steps resolved, status, a detail, then each step's count.

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from stefan_gpu import _backends, _cli
-from stefan_gpu._backends import cuda, cuda_search
+from stefan_gpu._backends.cuda import search
+from stefan_gpu._backends.cuda.backend import CudaBackend
 
 from .harness import compiler, cupy_double
 
@@ -37,9 +38,9 @@ def emulated(monkeypatch, fresh_backends):
     for name, module in cupy_double.MODULES.items():
         monkeypatch.setitem(sys.modules, name, module)
     # Small limits let small runs reach the code for large ones.
-    monkeypatch.setattr(cuda.CudaBackend, "tile_points", 2**13)
-    monkeypatch.setattr(cuda_search, "CROWD", 700)
-    monkeypatch.setattr(cuda_search, "FIRST_CAPACITY", 2**11)
+    monkeypatch.setattr(CudaBackend, "tile_points", 2**13)
+    monkeypatch.setattr(search, "CROWD", 700)
+    monkeypatch.setattr(search, "FIRST_CAPACITY", 2**11)
     _backends._faults["cuda", 0] = None  # The self-check has tests of its own.
     cupy_double.machine.reset()
     return cupy_double.machine

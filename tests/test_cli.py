@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import stefan_gpu as sg
-from stefan_gpu import _progress
+from stefan_gpu._base import progress
 from stefan_gpu._cli import values
 
 from .references import example
@@ -103,7 +103,7 @@ def test_typed_numbers():
 
 
 def test_a_long_run_shows_progress_on_stderr(cli, monkeypatch):
-    monkeypatch.setattr(_progress, "DELAY", 0)
+    monkeypatch.setattr(progress, "DELAY", 0)
     _, out, err = cli("simulate --particles 1000 --json --progress")
     assert "100%" in err and json.loads(out)["particles"] == 1000
     assert cli("simulate --particles 1000")[2] == ""

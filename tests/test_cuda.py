@@ -11,7 +11,9 @@ import pytest
 
 import stefan_gpu as sg
 from stefan_gpu import _backends
-from stefan_gpu._backends import cuda_search, cuda_source, self_check
+from stefan_gpu._backends import self_check
+from stefan_gpu._backends.cuda import search
+from stefan_gpu._backends.cuda.source import kernel_text
 
 from .harness import compiler, nvrtc
 from .references import example
@@ -24,7 +26,7 @@ def test_kernels_compile_without_spills_or_float64_paths(architecture):
     if not os.environ.get("CI"):
         pytest.importorskip("cupy", reason="NVRTC comes with the cuda12 or cuda13 extra")
     cubin, usage = nvrtc.compile_for(architecture)
-    assert set(usage) == set(compiler.kernel_bounds(cuda_source.source()))
+    assert set(usage) == set(compiler.kernel_bounds(kernel_text()))
     assert {name: use for name, use in usage.items() if use["spills"] or use["stack"]} == {}
     code = nvrtc.disassemble(cubin)
     assert any(map(nvrtc.FLOAT64.search, code["sort_records"]))  # The pattern does find it.
@@ -47,7 +49,7 @@ def test_a_jump_is_shared_among_many_blocks(emulated, scheme):
 
 
 def test_traffic_grows_with_neither_particles_nor_steps(emulated, monkeypatch):
-    monkeypatch.setattr(cuda_search, "FIRST_CAPACITY", 2**16)
+    monkeypatch.setattr(search, "FIRST_CAPACITY", 2**16)
     for particles in (5000, 40_000):
         emulated.reset()
         sg.simulate(example(), particles, 4096, seed=1, backend="cuda")
@@ -135,11 +137,11 @@ def test_cuda_without_a_device_never_falls_back(emulated, cli):
 SANITIZED = """
 from dataclasses import replace
 import sys, numpy as np, stefan_gpu as sg
-from stefan_gpu._backends import cuda, cuda_search
+from stefan_gpu._backends.cuda import backend, search, system
 from tests.harness import cupy_double
 
 sys.modules.update(cupy_double.MODULES)
-cuda.CudaBackend.tile_points, cuda_search.CROWD, cuda_search.FIRST_CAPACITY = 2**10, 300, 64
+backend.CudaBackend.tile_points, search.CROWD, search.FIRST_CAPACITY = 2**10, 300, 64
 problem = sg.Problem(1.5, sg.TabulatedDensity([0, 0.1, 2], [0, 1, 0]), 0.03)
 z = sg.sample_paths(sg.Brownian(), paths=903, steps=33, horizon=0.03, seed=1, backend="cuda")
 for driver in (sg.Brownian(), sg.FractionalBrownian(0.4), sg.Paths(z)):
@@ -148,7 +150,7 @@ for driver in (sg.Brownian(), sg.FractionalBrownian(0.4), sg.Paths(z)):
     sg.replicate(varied, 3, 301, 33, seed=1, backend="cuda", sampling="sobol", scheme="explicit")
 print(*sorted({name for name, _, _ in cupy_double.machine.launches}), flush=True)
 
-cuda.blocks = lambda *sizes, **more: (1, 2)  # a row for a replicate that is not there
+system.blocks = lambda *sizes, **more: (1, 2)  # a row for a replicate that is not there
 sg.simulate(problem, 903, 33, backend="cuda")
 """
 
@@ -169,5 +171,5 @@ def test_every_kernel_under_address_sanitizer():
         capture_output=True,
         text=True,
     )
-    assert done.stdout.split() == sorted(compiler.kernel_bounds(cuda_source.source())), done.stderr
+    assert done.stdout.split() == sorted(compiler.kernel_bounds(kernel_text())), done.stderr
     assert "heap-buffer-overflow" in done.stderr  # The last run is wrong on purpose.

@@ -8,9 +8,11 @@ from scipy import special, stats
 from scipy.stats import qmc
 
 import stefan_gpu as sg
-from stefan_gpu._backends import draws, get_backend
-from stefan_gpu._backends.model import make_job, sobol_directions
-from stefan_gpu._settings import SAMPLINGS, Settings
+from stefan_gpu._backends import get_backend
+from stefan_gpu._backends.job import make_job, sobol_directions
+from stefan_gpu._backends.numpy import draws
+from stefan_gpu._model.laws import Law
+from stefan_gpu._model.settings import SAMPLINGS, Settings
 
 from .references import PHILOX
 
@@ -132,7 +134,7 @@ def test_initial_positions_follow_their_law(name):
 
 def test_the_left_tail_keeps_its_relative_accuracy():
     law, levels = stats.gamma(2, scale=1 / 3), np.logspace(-8, -1, 300)
-    table = sg.Problem(1.0, law, 1.0)._law.table
+    table = Law(law).table
     assert (np.abs(law.cdf(table.ppf(levels)) - levels) < 4e-6 * np.sqrt(levels)).all()
 
 

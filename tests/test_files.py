@@ -15,7 +15,7 @@ import pytest
 from scipy import stats
 
 import stefan_gpu as sg
-from stefan_gpu._files import archive, problems
+from stefan_gpu._storage import archive, problems
 
 from .references import example
 

@@ -9,9 +9,10 @@ import pytest
 from scipy import stats
 
 import stefan_gpu as sg
-from stefan_gpu._backends import draws, get_backend
-from stefan_gpu._backends.model import make_job
-from stefan_gpu._settings import SAMPLINGS, Settings
+from stefan_gpu._backends import get_backend
+from stefan_gpu._backends.job import make_job
+from stefan_gpu._backends.numpy import draws
+from stefan_gpu._model.settings import SAMPLINGS, Settings
 from stefan_gpu._solvers import circulant, corridor
 
 from .literal import absorbed_counts
@@ -134,7 +135,9 @@ def test_indices_hold_past_two_billion_path_points(backend):
     last = 2**17 // spectrum.tile_rows(engine.tile_points) - 1
     with engine.open(job) as system:
         found = system.fractional_paths(spectrum, last)[-2:]
-    noise = np.fft.fft(draws.spectrum(job.model, spectrum.weights, 2**17 - 1, 1)[0].astype(complex))
+    noise = np.fft.fft(
+        draws.spectrum(job.params, spectrum.weights, 2**17 - 1, 1)[0].astype(complex)
+    )
     expected = np.cumsum([noise.real[: job.steps], noise.imag[: job.steps]], axis=1)
     assert found[:, 1:] == pytest.approx(expected, abs=1e-3)
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import stefan_gpu as sg
-from stefan_gpu._files import initial
+from stefan_gpu._readers import initial
 
 SAMPLES = [0.25, 1.5, 0.125, 2.0]
 BANKS = "bank,assets,Distance à défaut\nA,10,0.25\nB,7,1.5\nCé,30,0.125\nD,2,2\n"

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import stefan_gpu as sg
-from stefan_gpu import _machine
+from stefan_gpu._base import machine
 
 from .references import example
 
@@ -145,10 +145,10 @@ def test_a_container_s_limits_are_respected(tmp_path, monkeypatch, membership, f
     for name, content in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(content if isinstance(content, str) else str(int(content)))
-    monkeypatch.setattr(_machine, "_limits", _machine._limits.__wrapped__)
-    monkeypatch.setattr(_machine, "_GROUPS", tmp_path)
-    monkeypatch.setattr(_machine, "_MEMBERSHIP", tmp_path / "membership")
-    assert (_machine.available_memory(), _machine.available_cores()) == (2e8, 1)
+    monkeypatch.setattr(machine, "_limits", machine._limits.__wrapped__)
+    monkeypatch.setattr(machine, "_GROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
+    assert (machine.available_memory(), machine.available_cores()) == (2e8, 1)
     with pytest.raises(sg.ResourceError, match=r"free is 180 MB: at most 3,\d+,\d+ particles"):
         sg.simulate(example(), 10**7, 10, backend="numpy")
     with pytest.raises(sg.ResourceError, match="paths would fit"):

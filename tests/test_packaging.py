@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import stefan_gpu as sg
-from stefan_gpu._backends import cuda_source
+from stefan_gpu._backends.cuda.source import kernel_text
 
 from .references import example
 
@@ -22,7 +22,9 @@ ROOT = Path(__file__).parents[1]
 PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check"]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir"]
 JOB = "-m stefan_gpu simulate --particles 2e4 --steps 200 --seed 1 --json --plot loss.png"
-KERNELS = "from stefan_gpu._backends import cuda_source as c; print(c.__file__, len(c.source()))"
+KERNELS = (
+    "from stefan_gpu._backends.cuda import source as s; print(s.__file__, len(s.kernel_text()))"
+)
 
 pytestmark = pytest.mark.xdist_group("packaging")
 
@@ -51,7 +53,7 @@ def main_job_from(wheel, folder):
     packages = next((folder / "env").rglob("site-packages"))
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
     place, size = run(python, "-c", KERNELS, cwd=folder).stdout.rsplit(maxsplit=1)
-    assert Path(place).is_relative_to(packages) and int(size) == len(cuda_source.source())
+    assert Path(place).is_relative_to(packages) and int(size) == len(kernel_text())
     done = run(python, *JOB.split(), cwd=folder, CUDA_VISIBLE_DEVICES="")
     printed = json.loads(done.stdout)
     assert printed["final_loss"] == sg.simulate(example(), 20_000, 200, seed=1).final_loss

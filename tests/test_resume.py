@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import stefan_gpu as sg
-from stefan_gpu._studies import local, tasks
+from stefan_gpu._studies.workers import local, tasks
 
 from .references import example
 
@@ -25,9 +25,9 @@ def solved(monkeypatch):
     """The replicates that this process solves, in tasks of two."""
     seen = []
 
-    def solve_task(problem, settings, task, report):
+    def solve_task(problem, settings, task, meter):
         seen.extend(task)
-        return tasks.solve_task(problem, settings, task, report)
+        return tasks.solve_task(problem, settings, task, meter)
 
     monkeypatch.setattr(local, "solve_task", solve_task)
     monkeypatch.setattr(tasks, "_MAX_TASK", 2)
@@ -200,7 +200,7 @@ class TestCluster:
 
 def test_a_scheduler_that_does_not_answer(cli, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("stefan_gpu._studies.cluster._PATIENCE", 0.2)
+    monkeypatch.setattr("stefan_gpu._studies.workers.cluster._PATIENCE", 0.2)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         status, _, err = cli("study --scheduler", f"tcp://127.0.0.1:{silent.getsockname()[1]}")

@@ -9,7 +9,7 @@ from scipy import stats
 
 import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
-from stefan_gpu._settings import checked_settings
+from stefan_gpu._model.settings import checked_settings
 from stefan_gpu._solvers import tracing
 from stefan_gpu._solvers.particles import open_system
 

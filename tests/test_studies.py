@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import stefan_gpu as sg
-from stefan_gpu import _estimates
+from stefan_gpu._results import estimates
 from stefan_gpu._studies.validate import levy_distance
 
 from .literal import absorbed_counts
@@ -41,7 +41,7 @@ def test_a_variance_of_zero_is_no_error(tmp_path):
 
 def test_the_jackknife_of_a_mean_is_student_s_interval():
     samples = np.random.default_rng(0).normal(size=(20, 2))
-    found = _estimates.of_means(lambda means: means[:, 0] - means[:, 1], samples, 0.95)
+    found = estimates.of_means(lambda means: means[:, 0] - means[:, 1], samples, 0.95)
     exact = stats.ttest_rel(*samples.T).confidence_interval()
     assert (found.low, found.high) == pytest.approx(tuple(exact))
 

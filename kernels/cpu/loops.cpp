@@ -27,19 +27,19 @@ void normals(const u32* words, u32 count, float* to) {
     strip_normals(words + at, smaller(STRIP, count - at), to + at);
 }
 
-void draw(const Model& model, u32 replicate, u32 first, u32 count, u32* words, float* increments) {
+void draw(const Params& params, u32 replicate, u32 first, u32 count, u32* words, float* increments) {
   for (u32 at = 0; at < count; at += STRIP) {
     const u32 size = smaller(STRIP, count - at);
     alignas(64) u32 bits[STRIP];
     for (u32 i = 0; i < size; i += LANES) {
-      const Words<U> drawn = end_words(model, replicate, lane_numbers() + (first + at + i));
+      const Words<U> drawn = end_words(params, replicate, lane_numbers() + (first + at + i));
       store_bits(words + at + i, drawn.word[0]);
       store_bits(bits + i, drawn.word[1]);
     }
     normals(bits, size, increments + at);
   }
   for (u32 i = 0; i < count; i += LANES)
-    store(increments + i, end_increment(model, load(increments + i)));
+    store(increments + i, end_increment(params, load(increments + i)));
 }
 
 void select_near(const Segments& source, float level, float reach, List& target) {
@@ -71,15 +71,15 @@ SG_FN void fill(Pin pin, const u32* words, u32 count, const float* left, const f
     store(inner + i, inner_value(pin, load(left + i), load(right + i), load(inner + i)));
 }
 
-void refine(const Model& model, u32 replicate, const Span& span, const Quarters& cuts, u32 from,
+void refine(const Params& params, u32 replicate, const Span& span, const Quarters& cuts, u32 from,
             u32 to, List& target) {
   const List list = target;
-  const Pins law = pins(model, cuts);
+  const Pins law = pins(params, cuts);
   for (u32 at = 0; at < list.count; at += STRIP) {
     const u32 size = smaller(STRIP, list.count - at);
     alignas(64) u32 words[3][STRIP];
     for (u32 i = 0; i < size; i += LANES) {
-      const Words<U> drawn = bridge_words(model, replicate, load_bits(list.ids + at + i), span.node);
+      const Words<U> drawn = bridge_words(params, replicate, load_bits(list.ids + at + i), span.node);
       SG_UNROLL
       for (u32 w = 0; w < 3; ++w) store_bits(words[w] + i, drawn.word[w]);
     }
@@ -105,22 +105,22 @@ u32 dipping(const float* const* values, u32 count, float level, u32* places) {
 }
 
 // Word w of node c goes to planes[w * stride + c].
-void spectrum_normals(const Model& model, u32 replicate, u32 particle, u32 quarter, u64 stride,
+void spectrum_normals(const Params& params, u32 replicate, u32 particle, u32 quarter, u64 stride,
                       float* planes) {
   for (u32 at = 0; at < quarter; at += STRIP) {
     const u32 size = smaller(STRIP, quarter - at);
     alignas(64) u32 words[4][STRIP];
     for (u32 i = 0; i < size; i += LANES) {
       const Words<U> drawn =
-          random_words(model, replicate, SPECTRUM, U(particle), lane_numbers() + (at + i));
+          random_words(params, replicate, SPECTRUM, U(particle), lane_numbers() + (at + i));
       SG_UNROLL
       for (u32 w = 0; w < 4; ++w) store_bits(words[w] + i, drawn.word[w]);
     }
     for (u32 w = 0; w < 4; ++w) normals(words[w], size, planes + w * stride + at);
   }
-  if (model.sampling != SOBOL) return;
+  if (params.sampling != SOBOL) return;
   for (u32 node = 0; node < SOBOL_NODES; ++node) {
-    const Words<u32> drawn = spectrum_words(model, replicate, particle, node);
+    const Words<u32> drawn = spectrum_words(params, replicate, particle, node);
     for (u32 w = 0; w < 2; ++w) planes[w * stride + node] = normal(drawn.word[w]);
   }
 }
@@ -144,13 +144,13 @@ void write_frequencies(const float* __restrict weights, long long count, const f
   }
 }
 
-void spectrum(const Model& model, u32 replicate, u32 pair, const float* weights, u32 quarter,
+void spectrum(const Params& params, u32 replicate, u32 pair, const float* weights, u32 quarter,
               float* scratch, Complex* row) {
   const u64 stride = quarter + PADDING;
   float *a = scratch, *b = scratch + 4 * stride;
-  spectrum_normals(model, replicate, 2 * pair, quarter, stride, a);
-  spectrum_normals(model, replicate, 2 * pair + 1, quarter, stride, b);
-  write_real_frequencies(model, row, weights, quarter, {a[0], a[stride]}, {b[0], b[stride]});
+  spectrum_normals(params, replicate, 2 * pair, quarter, stride, a);
+  spectrum_normals(params, replicate, 2 * pair + 1, quarter, stride, b);
+  write_real_frequencies(params, row, weights, quarter, {a[0], a[stride]}, {b[0], b[stride]});
   write_frequencies(weights + 1, quarter - 1, a + 1, b + 1, stride, row + 1, row + 4 * quarter - 1);
   write_frequencies(weights + quarter, quarter, a + 2 * stride, b + 2 * stride, stride,
                     row + quarter, row + 3 * quarter);

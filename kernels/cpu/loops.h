@@ -27,15 +27,15 @@ struct List {
 struct Loops {
   const char* name;
   // The bits of each initial position, and each path's increment over the whole grid.
-  void (*draw)(const Model&, u32 replicate, u32 first, u32 count, u32* words, float* increments);
+  void (*draw)(const Params&, u32 replicate, u32 first, u32 count, u32* words, float* increments);
   // Appends the segments that may touch `level`.
   void (*select)(const Segments&, float level, float reach, List& to);
   // Fills the inner values, except in a half that holds none of the steps from..to.
-  void (*refine)(const Model&, u32 replicate, const Span&, const Quarters&, u32 from, u32 to, List&);
+  void (*refine)(const Params&, u32 replicate, const Span&, const Quarters&, u32 from, u32 to, List&);
   // The places of the items with a value at or under `level` at one of four cuts.
   u32 (*dipping)(const float* const* values, u32 count, float level, u32* places);
   // One row of a transform. `scratch` holds 8 * (quarter + PADDING) floats.
-  void (*spectrum)(const Model&, u32 replicate, u32 pair, const float* weights, u32 quarter,
+  void (*spectrum)(const Params&, u32 replicate, u32 pair, const float* weights, u32 quarter,
                    float* scratch, Complex* row);
   // Philox and nothing else: the limit that `refine` is measured against.
   void (*bare_philox)(const u32* counter, const u32* key, u32 count, u32* sum);

@@ -33,11 +33,11 @@ Span span_of(const SpanTuple& span) { return {span[0], span[1], span[2]}; }
 u32 width_of(const Counts& windows) { return (u32)(windows.shape(1) - 3) / 2; }
 Window lone_window(const Counts& windows) { return read_window(windows.data(), width_of(windows), 0); }
 
-Model model_of(const nb::bytes& packed) {
-  if (packed.size() != sizeof(Model)) throw nb::value_error("stale extension: reinstall stefan-gpu");
-  Model model;
-  memcpy(&model, packed.c_str(), sizeof model);
-  return model;
+Params params_of(const nb::bytes& packed) {
+  if (packed.size() != sizeof(Params)) throw nb::value_error("stale extension: reinstall stefan-gpu");
+  Params params;
+  memcpy(&params, packed.c_str(), sizeof params);
+  return params;
 }
 
 // Fastest first.
@@ -73,7 +73,7 @@ void spectrum(const System& system, u32 first_pair, Array<const float> weights, 
   const u32 quarter = (u32)rows.shape(1) / 4;
   std::unique_ptr<float[]> scratch(new float[8 * (size_t)(quarter + PADDING)]);
   for (u32 row = 0; row < rows.shape(0); ++row)
-    system.loops().spectrum(system.model(), 0, first_pair + row, weights.data(), quarter,
+    system.loops().spectrum(system.params(), 0, first_pair + row, weights.data(), quarter,
                             scratch.get(), (Complex*)&rows(row, 0));
 }
 
@@ -102,9 +102,9 @@ void repeat_refine(const System& system, u64 count) {
   auto block = std::make_unique<Block>();
   auto& v = block->value;
   List list = {block->ids, nullptr, {v[0], v[1], v[2], v[3], v[4]}, BLOCK};
-  const Span span = {4, 0, system.model().steps};
+  const Span span = {4, 0, system.params().steps};
   for (u64 done = 0; done < count; done += BLOCK)
-    system.loops().refine(system.model(), 0, span, quarters(system.model(), span), 0, span.end,
+    system.loops().refine(system.params(), 0, span, quarters(system.params(), span), 0, span.end,
                           list);
 }
 
@@ -130,12 +130,12 @@ NB_MODULE(_native, module) {
 
   nb::class_<System>(module, "System")
       .def("__init__",
-           [](System* self, nb::bytes model, const std::string& loops, Array<float> start,
+           [](System* self, nb::bytes params, const std::string& loops, Array<float> start,
               Array<float> end, Optional<const double> given, Array<u8> gone, Optional<int> step,
               u32 threads, size_t bytes) {
              const Particles particles = {start.data(), end.data(), data_or_null(given), gone.data(),
                                           data_or_null(step)};
-             new (self) System(model_of(model), loops_named(loops), particles, (u32)gone.shape(0),
+             new (self) System(params_of(params), loops_named(loops), particles, (u32)gone.shape(0),
                                threads, bytes, check_interrupt);
            })
       .def("draw", [](System& self) { self.draw(nullptr); }, WithoutGil())

@@ -22,8 +22,8 @@ struct Fates {
 class Resolver {
  public:
   // With a team, each of the `count` parts of a crowded step gets a thread.
-  Resolver(const Model& model, Fates fates, Buckets* parts, u32 count, Team* team, Budget& budget)
-      : model_(model), fates_(fates), parts_(parts), count_(count), team_(team), tally_(budget) {}
+  Resolver(const Params& params, Fates fates, Buckets* parts, u32 count, Team* team, Budget& budget)
+      : params_(params), fates_(fates), parts_(parts), count_(count), team_(team), tally_(budget) {}
 
   void resolve(const Window& window, u32* outcome) {
     u32 absorbed = window.absorbed;
@@ -32,7 +32,7 @@ class Resolver {
       u32 level = absorbed;
       try {
         drop_absorbed();
-        if (model_.implicit) level += cascade(absorbed);
+        if (params_.implicit) level += cascade(absorbed);
       } catch (const std::bad_alloc&) {
         // Earlier steps have changed the fates, so they must be reported.
         if (i == 0) throw;
@@ -158,7 +158,7 @@ class Resolver {
     return total;
   }
 
-  const Model& model_;
+  const Params& params_;
   const Fates fates_;
   Buckets* const parts_;
   const u32 count_;

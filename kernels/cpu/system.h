@@ -1,4 +1,4 @@
-// A batch of particle systems: the operations of stefan_gpu/_backends/system.py.
+// A batch of particle systems: the operations of stefan_gpu/_backends/contract.py.
 #pragma once
 #include "../initial.h"
 #include "walker.h"
@@ -22,9 +22,9 @@ struct Particles {
 // In a batch, each replicate is one shard.
 class System {
  public:
-  System(const Model& model, const Loops& loops, Particles particles, u32 replicates, u32 threads,
+  System(const Params& params, const Loops& loops, Particles particles, u32 replicates, u32 threads,
          size_t bytes, void (*check_interrupt)())
-      : model_(model),
+      : params_(params),
         loops_(loops),
         particles_(particles),
         replicates_(replicates),
@@ -34,10 +34,10 @@ class System {
         pools_((size_t)replicates * shards_ * LEVELS),
         buckets_(threads),
         team_(threads, check_interrupt) {
-    for (u32 i = 0; i < threads; ++i) walkers_.emplace_back(new Walker(model_, loops));
+    for (u32 i = 0; i < threads; ++i) walkers_.emplace_back(new Walker(params_, loops));
   }
 
-  const Model& model() const { return model_; }
+  const Params& params() const { return params_; }
   const Loops& loops() const { return loops_; }
 
   // Draws both ends of every path. Without a table, the starts are already in place.
@@ -48,10 +48,10 @@ class System {
       each_group(shard, worker, [&](u32 first, u32 count) {
         float* start = particles_.start + offset(replicate) + first;
         float* end = particles_.end + offset(replicate) + first;
-        loops_.draw(model_, replicate, first, count, words, increments);
+        loops_.draw(params_, replicate, first, count, words, increments);
         if (table)
           for (u32 i = 0; i < count; ++i)
-            start[i] = initial_position(model_, *table, first + i, words[i]);
+            start[i] = initial_position(params_, *table, first + i, words[i]);
         for (u32 i = 0; i < count; ++i) end[i] = start[i] + increments[i];
       });
     });
@@ -62,7 +62,7 @@ class System {
   void refine(const Source& source, u32 level, const Span& target, const u32* ceilings) {
     each_shard([&](u32 replicate, u32 shard, u32 worker) {
       if (ceilings[replicate] == NEVER) return;
-      const float ceiling = barrier_above(model_, ceilings[replicate]);
+      const float ceiling = barrier_above(params_, ceilings[replicate]);
       Pool& into = pool(replicate, shard, level);
       arena_.give(into);
       each_batch(source, replicate, shard, worker, ceiling, [&](Walker& walker) {
@@ -79,8 +79,8 @@ class System {
   void resolve_start(const u32* windows, u32* outcome) {
     record_and_resolve(windows, 1, outcome, [&](const Window& window, u32 replicate, u32 shard,
                                                 u32 worker, Buckets& buckets) {
-      const double ceiling = barrier(model_, window.high[0], 0.0);
-      const float above = barrier_above(model_, window.high[0]);
+      const double ceiling = barrier(params_, window.high[0], 0.0);
+      const float above = barrier_above(params_, window.high[0]);
       each_group(shard, worker, [&](u32 first, u32 count) {
         // A vector loop tells that most groups have nobody so low.
         const float* start = particles_.start + offset(replicate) + first;
@@ -88,7 +88,7 @@ class System {
         for (u32 i = 0; i < count; ++i) low += start[i] <= above;
         for (u32 particle = first; low && particle < first + count; ++particle) {
           const double position = start_of(replicate, particle);
-          if (position <= ceiling) buckets[0].push({particle, threshold(model_, position, 0.0)});
+          if (position <= ceiling) buckets[0].push({particle, threshold(params_, position, 0.0)});
         }
       });
     });
@@ -97,7 +97,7 @@ class System {
   void sweep(const Source& source, const u32* windows, u32 width, u32* outcome) {
     record_and_resolve(windows, width, outcome, [&](const Window& window, u32 replicate, u32 shard,
                                                     u32 worker, Buckets& buckets) {
-      each_batch(source, replicate, shard, worker, ceiling_at(model_, window, source.span.end),
+      each_batch(source, replicate, shard, worker, ceiling_at(params_, window, source.span.end),
                  [&](Walker& walker) { walker.sweep(source.span, window, buckets); });
     });
   }
@@ -107,7 +107,7 @@ class System {
     const u32 rows = 128;
     team_.run((count + rows - 1) / rows, [&](u32 task, u32 worker) {
       const u32 from = first + task * rows;
-      const Span whole = {1, 0, model_.steps};
+      const Span whole = {1, 0, params_.steps};
       Walker& walker = *walkers_[worker];
       walker.begin(0);
       walker.gather({nullptr, from, particles_.start + from, particles_.end + from,
@@ -129,7 +129,7 @@ class System {
   template <class Real>
   void scan(u32 worker, const Window& window, u32 first, u32 count, const Real* paths,
             const float* floors, const float* ceilings) {
-    for (u32 particle = first; particle < first + count; ++particle, paths += model_.steps + 1) {
+    for (u32 particle = first; particle < first + count; ++particle, paths += params_.steps + 1) {
       if (particles_.gone[particle]) continue;
       scan_path(particle, start_of(0, particle), paths + window.first, window.length, floors,
                 ceilings, buckets_[worker]);
@@ -137,7 +137,7 @@ class System {
   }
 
   void resolve_buckets(const Window& window, u32* outcome) {
-    Resolver(model_, fates(0), buckets_.data(), (u32)buckets_.size(), &team_, budget_)
+    Resolver(params_, fates(0), buckets_.data(), (u32)buckets_.size(), &team_, budget_)
         .resolve(window, outcome);
   }
 
@@ -149,7 +149,7 @@ class System {
   static constexpr u32 LEVELS = 12, STRETCH = 32;
   typedef std::vector<Block*> Pool;
 
-  size_t offset(u32 replicate) const { return (size_t)replicate * model_.particles; }
+  size_t offset(u32 replicate) const { return (size_t)replicate * params_.particles; }
 
   double start_of(u32 replicate, u32 particle) const {
     return particles_.given ? particles_.given[particle]
@@ -174,7 +174,7 @@ class System {
       for (u32 i = from; i < from + count; ++i) {
         const double position = start + path[i];
         if (position > ceilings[i]) continue;
-        buckets[i].push({particle, threshold(model_, position, model_.shift)});
+        buckets[i].push({particle, threshold(params_, position, params_.shift)});
         if (position <= floors[i]) return;
       }
     }
@@ -197,8 +197,8 @@ class System {
 
   template <class Action>
   void each_group(u32 shard, u32 worker, Action action) {
-    for (u64 first = (u64)shard * BLOCK, n = 0; first < model_.particles; first += shards_ * BLOCK) {
-      action((u32)first, (u32)smaller<u64>(BLOCK, model_.particles - first));
+    for (u64 first = (u64)shard * BLOCK, n = 0; first < params_.particles; first += shards_ * BLOCK) {
+      action((u32)first, (u32)smaller<u64>(BLOCK, params_.particles - first));
       if (++n % 64 == 0) team_.checkpoint(worker);
     }
   }
@@ -267,7 +267,7 @@ class System {
         Buckets& buckets = buckets_[replicates_ == 1 ? shard : worker];
         record(window, replicate, shard, worker, buckets);
         if (replicates_ == 1) return;
-        Resolver(model_, fates(replicate), &buckets, 1, nullptr, budget_)
+        Resolver(params_, fates(replicate), &buckets, 1, nullptr, budget_)
             .resolve(window, outcome_row(outcome, width, replicate));
         moved = true;
         empty(buckets, window.length);
@@ -282,7 +282,7 @@ class System {
     }
   }
 
-  const Model model_;
+  const Params params_;
   const Loops& loops_;
   const Particles particles_;
   const u32 replicates_, shards_;

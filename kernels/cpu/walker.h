@@ -10,7 +10,7 @@ class Walker {
   // few enough to stay in cache.
   static constexpr u32 BATCH = 8192;
 
-  Walker(const Model& model, const Loops& loops) : model_(model), loops_(loops) {}
+  Walker(const Params& params, const Loops& loops) : params_(params), loops_(loops) {}
 
   void begin(u32 replicate) {
     replicate_ = replicate;
@@ -23,7 +23,7 @@ class Walker {
   void gather(const Segments& from, const Span& span, float level, const u8* gone) {
     List& to = list(0);
     u32 kept = to.count;
-    loops_.select(from, level, reach_of(model_, span), to);
+    loops_.select(from, level, reach_of(params_, span), to);
     if (!gone) return;
     u32* ids = to.ids;
     float *left = to.value[0], *right = to.value[4];
@@ -44,7 +44,7 @@ class Walker {
       if (span.node == target.node) return list(depth);
       const u32 i = child_holding(cuts, target.end);
       span = child(span, cuts, i);
-      select(depth, i, level, reach_of(model_, span));
+      select(depth, i, level, reach_of(params_, span));
     }
   }
 
@@ -55,7 +55,7 @@ class Walker {
     for (u32 i = 0; i < 4; ++i) {
       const Span part = child(span, cuts, i);
       if (overlaps(window, part.begin, part.end) &&
-          select(depth, i, ceiling_at(model_, window, part.end), reach_of(model_, part)))
+          select(depth, i, ceiling_at(params_, window, part.end), reach_of(params_, part)))
         sweep(part, window, buckets, depth + 1);
     }
   }
@@ -96,8 +96,8 @@ class Walker {
   }
 
   Quarters refine(u32 depth, const Span& span, u32 from, u32 to) {
-    const Quarters cuts = quarters(model_, span);
-    loops_.refine(model_, replicate_, span, cuts, from, to, list(depth));
+    const Quarters cuts = quarters(params_, span);
+    loops_.refine(params_, replicate_, span, cuts, from, to, list(depth));
     return cuts;
   }
 
@@ -119,18 +119,18 @@ class Walker {
     for (u32 i = 1; i < 5; ++i)
       values[i - 1] = paths.value[overlaps(window, cuts.at[i - 1], cuts.at[i]) ? i : inside];
     const u32 found =
-        loops_.dipping(values, paths.count, ceiling_at(model_, window, cuts.at[4]), places);
+        loops_.dipping(values, paths.count, ceiling_at(params_, window, cuts.at[4]), places);
     for (u32 i = 1; i < 5 && found; ++i) {
       const u32 step = cuts.at[i];
       if (!overlaps(window, cuts.at[i - 1], step)) continue;
-      const float ceiling = ceiling_at(model_, window, step);
-      const float floor = floor_at(model_, window, step);
+      const float ceiling = ceiling_at(params_, window, step);
+      const float floor = floor_at(params_, window, step);
       Buffer<Record>& bucket = buckets[step - window.first];
       for (u32 k = 0; k < found; ++k) {
         const u32 item = places[k], id = paths.ids[item];
         const float position = paths.value[i][item];
         if (position > ceiling || id == DROPPED) continue;
-        bucket.push({id, threshold(model_, position, model_.shift)});
+        bucket.push({id, threshold(params_, position, params_.shift)});
         if (position <= floor && step < last_step(window)) drop(depth, item);
       }
     }
@@ -144,7 +144,7 @@ class Walker {
     }
   }
 
-  const Model& model_;
+  const Params& params_;
   const Loops& loops_;
   u32 replicate_ = 0;
   std::unique_ptr<Level> levels_[DEPTHS];

@@ -6,16 +6,16 @@
 
 // `ends` has shape (replicates, 2, n). With `given`, the starts are already in place.
 SG_KERNEL(256)
-draw(const Model* __restrict__ model, const u32* knots, const float* base, const float* slope,
+draw(const Params* __restrict__ params, const u32* knots, const float* base, const float* slope,
      const u32* guide, u32 given, float* ends) {
   const Quantiles table = {knots, base, slope, guide};
-  const u64 n = model->particles;
+  const u64 n = params->particles;
   float* start = ends + blockIdx.y * 2 * n;
   for (u64 i = thread_number(); i < n; i += thread_count()) {
-    const Words<u32> drawn = end_words(*model, blockIdx.y, (u32)i);
-    const float position = given ? start[i] : initial_position(*model, table, (u32)i, drawn.word[0]);
+    const Words<u32> drawn = end_words(*params, blockIdx.y, (u32)i);
+    const float position = given ? start[i] : initial_position(*params, table, (u32)i, drawn.word[0]);
     start[i] = position;
-    start[n + i] = position + end_increment(*model, normal(drawn.word[1]));
+    start[n + i] = position + end_increment(*params, normal(drawn.word[1]));
   }
 }
 
@@ -33,12 +33,12 @@ struct Segments {
   const u32 *ids, const float *values, const u32 *counts, u64 capacity, u32 columns,       \
       u32 which, u32 node, u32 begin, u32 end, const u8 *gone
 
-SG_FN Segments open_source(const Model& model, const u32* ids, const float* values,
+SG_FN Segments open_source(const Params& params, const u32* ids, const float* values,
                            const u32* counts, u64 capacity, u32 columns, u32 which, const u8* gone) {
   const u64 replicate = blockIdx.y;
   const float* left = values + (replicate * columns + which) * capacity;
   return {columns == 2 ? nullptr : ids + replicate * capacity, left, left + capacity,
-          gone + replicate * model.particles, counts[replicate]};
+          gone + replicate * params.particles, counts[replicate]};
 }
 
 // Reads path i, and tells whether it is alive and may touch `level`.
@@ -51,10 +51,10 @@ SG_FN bool fetch(const Segments& from, u64 i, float level, float reach, u32& id,
   return !from.gone[id];
 }
 
-SG_FN Quarters split(const Model& model, u32 id, const Span& span, float* value) {
-  const Quarters cuts = quarters(model, span);
-  const Pins law = pins(model, cuts);
-  const Words<u32> drawn = bridge_words(model, blockIdx.y, id, span.node);
+SG_FN Quarters split(const Params& params, u32 id, const Span& span, float* value) {
+  const Quarters cuts = quarters(params, span);
+  const Pins law = pins(params, cuts);
+  const Words<u32> drawn = bridge_words(params, blockIdx.y, id, span.node);
   value[2] = inner_value(law.middle, value[0], value[4], normal(drawn.word[0]));
   value[1] = inner_value(law.first, value[0], value[2], normal(drawn.word[1]));
   value[3] = inner_value(law.third, value[2], value[4], normal(drawn.word[2]));
@@ -70,22 +70,22 @@ SG_FN void enter_child(Span& span, const Quarters& cuts, u32 i, float* value) {
 
 // Fills a pool with the paths over the target span that may touch each replicate's ceiling.
 SG_KERNEL(256)
-refine(const Model* __restrict__ model, SG_SOURCE, u32 target_node, u32 target_end,
+refine(const Params* __restrict__ params, SG_SOURCE, u32 target_node, u32 target_end,
        const u32* ceilings, u32* to_ids, float* to_values, u32* to_counts, u64 to_capacity) {
   const u64 replicate = blockIdx.y;
   if (ceilings[replicate] == NEVER) return;
-  const Segments from = open_source(*model, ids, values, counts, capacity, columns, which, gone);
-  const float level = barrier_above(*model, ceilings[replicate]);
+  const Segments from = open_source(*params, ids, values, counts, capacity, columns, which, gone);
+  const float level = barrier_above(*params, ceilings[replicate]);
   SG_WARP_LOOP(i, from.count) {
     Span span = {node, begin, end};
     u32 id = 0;
     float value[5] = {};
-    bool kept = fetch(from, i, level, reach_of(*model, span), id, value);
+    bool kept = fetch(from, i, level, reach_of(*params, span), id, value);
     while (kept) {
-      const Quarters cuts = split(*model, id, span, value);
+      const Quarters cuts = split(*params, id, span, value);
       if (span.node == target_node) break;
       enter_child(span, cuts, child_holding(cuts, target_end), value);
-      kept = !stays_clear(value[0], value[4], level, reach_of(*model, span));
+      kept = !stays_clear(value[0], value[4], level, reach_of(*params, span));
     }
     const u32 place = claim(to_counts + replicate, kept);
     if (!kept || place >= to_capacity) continue;
@@ -109,14 +109,14 @@ SG_FN void push_frame(u32* stack, u32& depth, const Span& span, u32 pending, con
 }
 
 // Moves to the earliest child still to visit.
-SG_FN void pop_child(const Model& model, u32* stack, u32& depth, Span& span, float* value) {
+SG_FN void pop_child(const Params& params, u32* stack, u32& depth, Span& span, float* value) {
   u32* frame = stack + (depth - 1) * FRAME * blockDim.x + threadIdx.x;
   const u32 pending = frame[0] >> NODE_BITS, rest = pending & (pending - 1);
   const u32 i = (u32)__ffs((int)pending) - 1;
   const Span parent = {frame[0] & ((1u << NODE_BITS) - 1), frame[blockDim.x], frame[2 * blockDim.x]};
   frame[0] = parent.node | rest << NODE_BITS;
   depth -= rest == 0;
-  span = child(parent, quarters(model, parent), i);
+  span = child(parent, quarters(params, parent), i);
   value[0] = as_float(frame[(3 + i) * blockDim.x]);
   value[4] = as_float(frame[(4 + i) * blockDim.x]);
 }
@@ -125,15 +125,15 @@ SG_FN void pop_child(const Model& model, u32* stack, u32& depth, Span& span, flo
 // first. Paths differ widely in length, so each turn of the loop splits one span
 // per lane, and idle lanes take the next paths of their warp's share.
 SG_KERNEL(128)
-walk(const Model* __restrict__ model, SG_SOURCE, const u32* __restrict__ windows, u32 width,
+walk(const Params* __restrict__ params, SG_SOURCE, const u32* __restrict__ windows, u32 width,
      SG_RECORDS) {
   SG_DYNAMIC_SHARED(u32, stack);
   const Window window = read_window(windows, width, blockIdx.y);
   if (window.length == 0) return;
-  const Segments from = open_source(*model, ids, values, counts, capacity, columns, which, gone);
+  const Segments from = open_source(*params, ids, values, counts, capacity, columns, which, gone);
   Recorder<128> records(record_columns, record_capacity, record_count);
   const Span top = {node, begin, end};
-  const float top_level = ceiling_at(*model, window, end), top_reach = reach_of(*model, top);
+  const float top_level = ceiling_at(*params, window, end), top_reach = reach_of(*params, top);
 
   const u32 warps = (u32)(thread_count() / WARP);
   const u32 share = (from.count / (warps * WARP) + 1) * WARP;
@@ -158,7 +158,7 @@ walk(const Model* __restrict__ model, SG_SOURCE, const u32* __restrict__ windows
     if (idle == ALL_LANES) return records.flush();
 
     Quarters cuts = {};
-    if (busy) cuts = split(*model, id, span, value);
+    if (busy) cuts = split(*params, id, span, value);
     u32 pending = 0;
     bool alive = busy;
     SG_UNROLL
@@ -166,35 +166,35 @@ walk(const Model* __restrict__ model, SG_SOURCE, const u32* __restrict__ windows
       const Span part = child(span, cuts, j);
       bool found = false;
       if (alive && overlaps(window, part.begin, part.end)) {
-        const float level = ceiling_at(*model, window, part.end);
+        const float level = ceiling_at(*params, window, part.end);
         if (part.end - part.begin == 1)
           found = value[j + 1] <= level;
-        else if (!stays_clear(value[j], value[j + 1], level, reach_of(*model, part)))
+        else if (!stays_clear(value[j], value[j + 1], level, reach_of(*params, part)))
           pending |= 1u << j;
-        if (part.end <= last_step(window) && value[j + 1] <= floor_at(*model, window, part.end)) {
+        if (part.end <= last_step(window) && value[j + 1] <= floor_at(*params, window, part.end)) {
           alive = false;
           depth = 0;  // All the stacked spans come later.
         }
       }
       records.add(found, blockIdx.y * width + (part.end - window.first),
-                  blockIdx.y * model->particles + id, as_bits(value[j + 1]));
+                  blockIdx.y * params->particles + id, as_bits(value[j + 1]));
     }
     if (pending) push_frame(stack, depth, span, pending, value);
     busy = depth > 0;
-    if (busy) pop_child(*model, stack, depth, span, value);
+    if (busy) pop_child(*params, stack, depth, span, value);
   }
 }
 
 // X_0 + Z at the given steps for particles first..first + count - 1 of replicate 0.
 SG_KERNEL(256)
-trace(const Model* __restrict__ model, const float* ends, u32 first, u32 count, const u32* steps,
+trace(const Params* __restrict__ params, const float* ends, u32 first, u32 count, const u32* steps,
       u32 columns, float* out) {
   for (u64 i = thread_number(); i < (u64)count * columns; i += thread_count()) {
     const u32 id = first + (u32)(i / columns), step = steps[i % columns];
-    Span span = {1, 0, model->steps};
-    float value[5] = {ends[id], 0.0f, 0.0f, 0.0f, ends[(u64)model->particles + id]};
+    Span span = {1, 0, params->steps};
+    float value[5] = {ends[id], 0.0f, 0.0f, 0.0f, ends[(u64)params->particles + id]};
     while (step > span.begin && step < span.end) {
-      const Quarters cuts = split(*model, id, span, value);
+      const Quarters cuts = split(*params, id, span, value);
       enter_child(span, cuts, child_holding(cuts, step), value);
     }
     out[i] = step == span.begin ? value[0] : value[4];

@@ -5,18 +5,18 @@
 
 // Step 0, where the user's own positions count in float64. The grid's y is the replicate.
 SG_KERNEL(256)
-record_start(const Model* __restrict__ model, const float* ends, const double* given, u32 has_given,
+record_start(const Params* __restrict__ params, const float* ends, const double* given, u32 has_given,
              const u32* windows, u32 width, SG_RECORDS) {
   const Window window = read_window(windows, width, blockIdx.y);
   if (window.length == 0) return;
-  const u64 n = model->particles;
-  const double level = barrier(*model, window.high[0], 0.0);
+  const u64 n = params->particles;
+  const double level = barrier(*params, window.high[0], 0.0);
   Recorder<256> records(record_columns, record_capacity, record_count);
   SG_WARP_LOOP(i, n) {
     const double position = i >= n ? 0.0 : has_given ? given[i] : ends[2 * n * blockIdx.y + i];
     const bool found = i < n && position <= level;
     records.add(found, blockIdx.y * width, (u32)(blockIdx.y * n + i),
-                found ? threshold(*model, position, 0.0) : 0);
+                found ? threshold(*params, position, 0.0) : 0);
   }
   records.flush();
 }
@@ -42,7 +42,7 @@ SG_KERNEL(1024) running_sums(u32* values, u32 length) {
 // Leaves each key's offset at the end of its records. `sorted` has two columns:
 // slots and thresholds.
 SG_KERNEL(256)
-sort_records(const Model* __restrict__ model, const u32* columns, u64 capacity, const u64* count,
+sort_records(const Params* __restrict__ params, const u32* columns, u64 capacity, const u64* count,
              u32 has_positions, u32* offsets, u32* sorted) {
   if (*count > capacity) return;
   SG_WARP_LOOP(i, *count) {
@@ -51,7 +51,7 @@ sort_records(const Model* __restrict__ model, const u32* columns, u64 capacity, 
     const u32 payload = columns[2 * capacity + i];
     sorted[place] = columns[capacity + i];
     sorted[capacity + place] =
-        has_positions ? threshold(*model, as_float(payload), model->shift) : payload;
+        has_positions ? threshold(*params, as_float(payload), params->shift) : payload;
   }
 }
 
@@ -106,7 +106,7 @@ SG_FN u32 block_cascade(const Bucket& bucket, u32 absorbed) {
 
 // Goes on from where each replicate's outcome stands. The grid's x is the replicate.
 SG_KERNEL(1024)
-resolve(const Model* __restrict__ model, const u32* windows, u32 width, u32* sorted, u64 capacity,
+resolve(const Params* __restrict__ params, const u32* windows, u32 width, u32* sorted, u64 capacity,
         const u64* count, const u32* offsets, u32 crowd, u8* gone, int* hit_steps, u32 keep_steps,
         u32* outcomes) {
   const Window window = read_window(windows, width, blockIdx.x);
@@ -128,7 +128,7 @@ resolve(const Model* __restrict__ model, const u32* windows, u32 width, u32* sor
     // Every pass gives a thread the same records, so these writes need no barrier.
     for (u32 j = threadIdx.x; j < bucket.size; j += blockDim.x)
       if (gone[bucket.slots[j]]) bucket.thresholds[j] = NEVER;
-    const u32 level = model->implicit && bucket.size ? block_cascade(bucket, absorbed) : absorbed;
+    const u32 level = params->implicit && bucket.size ? block_cascade(bucket, absorbed) : absorbed;
     if (level > window.high[i]) {
       status = ABOVE;
       break;

@@ -12,16 +12,16 @@ SG_FN void write_frequency(Complex* row, const float* weights, u32 quarter, u32 
 // Fills `rows` transforms, starting at pair `first`. Pairs are numbered through all the
 // replicates, and rows past the last are zero.
 SG_KERNEL(256)
-spectrum(const Model* __restrict__ model, const float* weights, u32 quarter, u32 first, u32 rows,
+spectrum(const Params* __restrict__ params, const float* weights, u32 quarter, u32 first, u32 rows,
          u32 replicates, Complex* transforms) {
-  const u32 pairs = (model->particles + 1) / 2;
+  const u32 pairs = (params->particles + 1) / 2;
   for (u64 i = thread_number(); i < (u64)rows * quarter; i += thread_count()) {
     const u32 row = (u32)(i / quarter), node = (u32)(i % quarter);
     const u32 replicate = (first + row) / pairs, pair = (first + row) % pairs;
     float a[4] = {}, b[4] = {};
     if (replicate < replicates) {
-      const Words<u32> even = spectrum_words(*model, replicate, 2 * pair, node);
-      const Words<u32> odd = spectrum_words(*model, replicate, 2 * pair + 1, node);
+      const Words<u32> even = spectrum_words(*params, replicate, 2 * pair, node);
+      const Words<u32> odd = spectrum_words(*params, replicate, 2 * pair + 1, node);
       SG_UNROLL
       for (u32 w = 0; w < 4; ++w) {
         a[w] = normal(even.word[w]);
@@ -30,7 +30,7 @@ spectrum(const Model* __restrict__ model, const float* weights, u32 quarter, u32
     }
     Complex* to = transforms + (u64)row * 4 * quarter;
     if (node == 0)
-      write_real_frequencies(*model, to, weights, quarter, {a[0], a[1]}, {b[0], b[1]});
+      write_real_frequencies(*params, to, weights, quarter, {a[0], a[1]}, {b[0], b[1]});
     else
       write_frequency(to, weights, quarter, node, {a[0], a[1]}, {b[0], b[1]});
     write_frequency(to, weights, quarter, quarter + node, {a[2], a[3]}, {b[2], b[3]});
@@ -70,33 +70,33 @@ accumulate(const Complex* transforms, u32 length, u32 rows, u32 steps, u32 strid
   }
 }
 
-SG_FN u32 payload(const Model&, float position) { return as_bits(position); }
-SG_FN u32 payload(const Model& model, double position) {
-  return threshold(model, position, model.shift);
+SG_FN u32 payload(const Params&, float position) { return as_bits(position); }
+SG_FN u32 payload(const Params& params, double position) {
+  return threshold(params, position, params.shift);
 }
 
 // A warp reads one path and records its points in the corridor. Row `first + i` is
 // a particle of replicate (first + i) / stride.
 template <class Real>
-SG_FN void scan(const Model& model, const Real* paths, u64 first, u32 rows, u32 stride,
+SG_FN void scan(const Params& params, const Real* paths, u64 first, u32 rows, u32 stride,
                 const float* ends, const Real* given, const u8* gone, const u32* windows, u32 width,
                 SG_RECORDS) {
   Recorder<256> records(record_columns, record_capacity, record_count);
   for (u64 row = thread_number() / WARP; row < rows; row += thread_count() / WARP) {
     const u32 replicate = (u32)((first + row) / stride), particle = (u32)((first + row) % stride);
-    const u32 slot = replicate * model.particles + particle;
-    if (particle >= model.particles || gone[slot]) continue;
+    const u32 slot = replicate * params.particles + particle;
+    if (particle >= params.particles || gone[slot]) continue;
     const Window window = read_window(windows, width, replicate);
     const Real start =
-        given ? given[particle] : (Real)ends[2 * (u64)replicate * model.particles + particle];
-    const Real* path = paths + row * (model.steps + 1);
+        given ? given[particle] : (Real)ends[2 * (u64)replicate * params.particles + particle];
+    const Real* path = paths + row * (params.steps + 1);
     for (u32 i = lane(); i - lane() < window.length; i += WARP) {
       const u32 step = window.first + i;
       const Real position = i < window.length ? start + path[step] : (Real)0;
-      const bool near = i < window.length && position <= (Real)ceiling_at(model, window, step);
-      const u32 sunk = lanes_where(near && position <= (Real)floor_at(model, window, step));
+      const bool near = i < window.length && position <= (Real)ceiling_at(params, window, step);
+      const u32 sunk = lanes_where(near && position <= (Real)floor_at(params, window, step));
       const bool found = near && lanes_before(sunk) == 0;
-      records.add(found, replicate * width + i, slot, found ? payload(model, position) : 0);
+      records.add(found, replicate * width + i, slot, found ? payload(params, position) : 0);
       if (sunk) break;
     }
   }
@@ -104,16 +104,16 @@ SG_FN void scan(const Model& model, const Real* paths, u64 first, u32 rows, u32 
 }
 
 SG_KERNEL(256)
-scan_single(const Model* __restrict__ model, const float* paths, u64 first, u32 rows, u32 stride,
+scan_single(const Params* __restrict__ params, const float* paths, u64 first, u32 rows, u32 stride,
             const float* ends, const u8* gone, const u32* windows, u32 width, SG_RECORDS) {
-  scan<float>(*model, paths, first, rows, stride, ends, nullptr, gone, windows, width,
+  scan<float>(*params, paths, first, rows, stride, ends, nullptr, gone, windows, width,
               record_columns, record_capacity, record_count);
 }
 
 SG_KERNEL(256)
-scan_double(const Model* __restrict__ model, const double* paths, u64 first, u32 rows, u32 stride,
+scan_double(const Params* __restrict__ params, const double* paths, u64 first, u32 rows, u32 stride,
             const float* ends, const double* given, u32 has_given, const u8* gone,
             const u32* windows, u32 width, SG_RECORDS) {
-  scan<double>(*model, paths, first, rows, stride, ends, has_given ? given : nullptr, gone, windows,
+  scan<double>(*params, paths, first, rows, stride, ends, has_given ? given : nullptr, gone, windows,
                width, record_columns, record_capacity, record_count);
 }

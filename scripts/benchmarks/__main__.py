@@ -17,7 +17,7 @@ import click
 import numpy as np
 
 from stefan_gpu._backends import survey
-from stefan_gpu._plots import new_figure, save_figure
+from stefan_gpu._plots.figures import new_figure, save_figure
 
 from . import gpu_counts, plan
 from .cases import Case, measure, warm_up

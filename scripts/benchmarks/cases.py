@@ -13,8 +13,8 @@ from scipy import stats
 
 import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
-from stefan_gpu._backends.model import make_job
-from stefan_gpu._settings import Settings
+from stefan_gpu._backends.job import make_job
+from stefan_gpu._model.settings import Settings
 
 from . import baselines
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from stefan_gpu._backends.draws import _BOTTOM, _TOP
+from stefan_gpu._backends.numpy.draws import _BOTTOM, _TOP
 
 from .baselines import HORIZON
 

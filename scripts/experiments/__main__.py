@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import stefan_gpu as sg
-from stefan_gpu._plots import new_figure, save_figure
+from stefan_gpu._plots.figures import new_figure, save_figure
 
 from . import particles, tree
 from .common import example

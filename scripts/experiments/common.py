@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 import stefan_gpu as sg
-from stefan_gpu._plots import log_axis
+from stefan_gpu._plots.figures import log_axis
 
 Orders = dict[str, float]
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import stefan_gpu as sg
-from stefan_gpu._plots import log_axis
+from stefan_gpu._plots.figures import log_axis
 
 from .common import Orders, doublings, draw_errors, draw_jump, example
 

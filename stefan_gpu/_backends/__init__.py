@@ -3,12 +3,12 @@
 import threading
 import warnings
 
-from .._errors import BackendError
+from .._base.errors import BackendError
 from . import self_check
+from .contract import Backend
 from .cpu import CpuBackend
-from .cuda import CudaBackend
-from .fallback import NumpyBackend
-from .system import Backend
+from .cuda.backend import CudaBackend
+from .numpy.system import NumpyBackend
 
 _KINDS: dict[str, type[Backend]] = {"cuda": CudaBackend, "cpu": CpuBackend, "numpy": NumpyBackend}
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import BackendError
-from .._machine import available_cores
-from .._progress import Report
+from .._base.errors import BackendError
+from .._base.machine import available_cores
+from .._base.progress import Meter
+from .._base.types import Singles, Words
+from .contract import Backend, Spectrum, System, WholePaths
 from .host import HostSystem
-from .model import Job, Quantiles, Singles, Words
+from .job import Job, Quantiles
 from .spans import Source, Span
-from .system import Backend, Spectrum, System, WholePaths
 from .window import Outcome, Windows
 
 
@@ -24,7 +25,7 @@ class CpuSystem(HostSystem):
         super().__init__(job, native.PADDING)
         self._native = native
         self._engine = native.System(
-            job.model.tobytes(),
+            job.params.tobytes(),
             instruction_set,
             self._start,
             self._end,
@@ -52,8 +53,8 @@ class CpuSystem(HostSystem):
         self._engine.sweep(*source, windows.rows, outcome.rows)
         return outcome
 
-    def scan(self, paths: WholePaths, windows: Windows, expected: int, report: Report) -> Outcome:
-        corridor = windows.corridor(self.job.model)
+    def scan(self, paths: WholePaths, windows: Windows, expected: int, meter: Meter) -> Outcome:
+        corridor = windows.corridor(self.job.params)
         outcome = Outcome(windows)
 
         def visit(worker: int, first: int, tile: NDArray[Any]) -> None:
@@ -61,7 +62,7 @@ class CpuSystem(HostSystem):
 
         try:
             self._engine.open_buckets(windows.width)
-            self._each_tile(paths, visit, report, self.job.threads)
+            self._each_tile(paths, visit, meter, self.job.threads)
             self._engine.resolve_buckets(windows.rows, outcome.rows)
         finally:
             self._engine.drop_buckets()

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._drivers import on_host
-from .._progress import Report
-from .model import Job, Quantiles, Singles, single_positions
-from .system import Spectrum, System, WholePaths
+from .._base.progress import Meter
+from .._base.types import Singles
+from .._model.drivers import on_host
+from .contract import Spectrum, System, WholePaths
+from .job import Job, Quantiles, single_positions
 
 _GIVEN_POINTS = 2**18  # of a user's paths, at a time
 _KEPT_BYTES = 2**25
@@ -71,7 +72,7 @@ class HostSystem(System):
         self,
         paths: WholePaths,
         visit: Callable[[int, int, NDArray[Any]], None],
-        report: Report,
+        meter: Meter,
         threads: int,
     ) -> None:
         """Calls visit(worker, first particle, Z) for all the particles, a tile at a time."""
@@ -99,7 +100,7 @@ class HostSystem(System):
                         return
                     visit(worker, tile * size, read(tile))
                     if worker == 0:
-                        report(tile / tiles)
+                        meter(tile / tiles)
             finally:
                 stop.set()
 

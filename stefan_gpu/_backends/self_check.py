@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from .._densities import TabulatedDensity
-from .._errors import BackendError
-from .._problem import Problem
-from .._settings import Settings
-from . import draws
-from .cuda import CudaBackend
-from .fallback import NumpyBackend
-from .model import make_job
+from .._base.errors import BackendError, one_line
+from .._model.densities import TabulatedDensity
+from .._model.problem import Problem
+from .._model.settings import Settings
+from .contract import Backend
+from .cuda.backend import CudaBackend
+from .job import make_job
+from .numpy import draws
+from .numpy.system import NumpyBackend
 from .spans import Source, Span, children
-from .system import Backend
 from .window import Windows
 
 # Counter, key and output, as published with Random123.
@@ -65,8 +65,7 @@ def check(backend: Backend) -> None:
         if not all(map(np.array_equal, _small_run(backend), _small_run(NumpyBackend()))):
             raise ArithmeticError("a small run differed from NumPy's")
     except Exception as error:  # Compilers and drivers fail in many ways.
-        cause = " ".join(str(error).split())[:300] or type(error).__name__
         raise BackendError(
-            f"it failed its known-answer check ({cause}): use another backend, and "
+            f"it failed its known-answer check ({one_line(error)}): use another backend, and "
             "update the driver or reinstall stefan-gpu"
         ) from error

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .model import Singles, Words
+from .._base.types import Singles, Words
 
 NEVER = 0xFFFFFFFF
 
@@ -35,14 +35,14 @@ class Windows:
         self.first[:], self.length[:], self.absorbed[:] = first, length, absorbed
         self.low[:], self.high[:] = low, high
 
-    def corridor(self, model: Any) -> tuple[Singles, Singles]:
+    def corridor(self, params: Any) -> tuple[Singles, Singles]:
         """The first replicate's floor and ceiling, as positions."""
-        floor = self.low[0].astype(np.float32) * model.rate_down + model.shift_down
-        return floor, barrier_above(model, self.high[0])
+        floor = self.low[0].astype(np.float32) * params.rate_down + params.shift_down
+        return floor, barrier_above(params, self.high[0])
 
 
-def barrier_above(model: Any, count: Any) -> Singles:
-    return np.asarray(count, np.float32) * model.rate_up + model.shift_up
+def barrier_above(params: Any, count: Any) -> Singles:
+    return np.asarray(count, np.float32) * params.rate_up + params.shift_up
 
 
 class Outcome:

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import click
 
-from .._errors import ParameterError, StefanError
+from .._base.errors import ParameterError, StefanError, one_line
 from .commands import cli
 
 # A failed validation or check exits with 1.
@@ -16,7 +16,7 @@ BAD_INPUT, FAILED, INTERRUPTED = 2, 3, 130
 
 
 def _say(kind: str, message: object) -> None:
-    click.echo(f"{kind}: {' '.join(str(message).split())}", err=True)
+    click.echo(f"{kind}: {one_line(message, None)}", err=True)
 
 
 def _show_warning(message: Any, *where: Any, **more: Any) -> None:

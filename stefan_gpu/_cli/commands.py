@@ -4,14 +4,14 @@ from typing import Any
 
 import click
 
-from .._version import VERSION
+from .._version import __version__
 from . import options as flags
 from .options import option, switch
 from .values import COUNT, COUNTS, REAL, REALS, WORDS
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(VERSION, message="stefan-gpu %(version)s")
+@click.version_option(__version__, message="stefan-gpu %(version)s")
 def cli() -> None:
     """Solvers for the supercooled Stefan problem X = X_0 + Z - alpha * P(X has hit 0).
 

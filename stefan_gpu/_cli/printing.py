@@ -5,11 +5,12 @@ import platform
 import click
 
 from .._backends import survey
-from .._files.export import json_text, parameters, summary
-from .._machine import available_cores, available_memory, size_text
-from .._results import Result, Solution, Tree
-from .._study_results import Report, Study
-from .._version import VERSION
+from .._base.machine import available_cores, available_memory, size_text
+from .._results.reports import Report
+from .._results.runs import Result, Solution, Tree
+from .._results.studies import Study
+from .._storage.export import json_text, parameters, summary
+from .._version import __version__
 
 _OWN_LINE = ("backend", "seed")
 
@@ -51,11 +52,11 @@ def print_survey(as_json: bool) -> list[str]:
     cores, memory = available_cores(), available_memory()
     if as_json:
         backends = {name: {"works": works, "detail": text} for name, (works, text) in found.items()}
-        machine = {"version": VERSION, "cores": cores, "free_memory": memory}
+        machine = {"version": __version__, "cores": cores, "free_memory": memory}
         click.echo(json_text({"auto": working[0], "backends": backends} | machine))
         return working
     click.echo(
-        f"stefan-gpu {VERSION}, Python {platform.python_version()}, {platform.machine()}, "
+        f"stefan-gpu {__version__}, Python {platform.python_version()}, {platform.machine()}, "
         f"{cores} cores, {size_text(memory)} free"
     )
     for name, (works, text) in found.items():

@@ -12,17 +12,17 @@ import numpy as np
 import stefan_gpu
 
 from .._backends import get_backend
-from .._drivers import Brownian, Driver, FractionalBrownian, Paths
-from .._errors import ParameterError
-from .._files.atomic import PLOT_SUFFIXES, RESULT_SUFFIXES, check_writable, suffix_of
-from .._files.initial import read_initial
-from .._files.store import load
-from .._files.tables import read_array
-from .._problem import Problem
-from .._results import Solution
-from .._settings import checked_settings
+from .._base.atomic import PLOT_SUFFIXES, RESULT_SUFFIXES, check_writable, suffix_of
+from .._base.errors import ParameterError
+from .._model.drivers import Brownian, Driver, FractionalBrownian, Paths
+from .._model.problem import Problem, law_of
+from .._model.settings import checked_settings
+from .._readers.initial import read_initial
+from .._readers.tables import read_array
+from .._results.reports import Validation
+from .._results.runs import Solution
 from .._solvers.particles import check_fit, memory_budget
-from .._study_results import Validation
+from .._storage.store import load
 from .options import EXAMPLE
 from .printing import print_result
 from .values import law
@@ -71,7 +71,7 @@ def _fill_sizes(
     function: str, problem: Problem, given: dict[str, Any], defaults: dict[str, int]
 ) -> None:
     """Files that give the particles or the steps come before the command's defaults."""
-    from_files = set() if problem._law.positions is None else {"particles"}
+    from_files = set() if law_of(problem).positions is None else {"particles"}
     if isinstance(problem.driver, Paths):
         if function != "simulate" and not from_files and given.get("particles", 0) is None:
             given["particles"] = max(len(problem.driver.array) // (given["replicates"] or 32), 1)
@@ -138,12 +138,13 @@ def solve(function: str, given: dict[str, Any], defaults: dict[str, int]) -> int
 def draw(files: Sequence[str], output: str, labels: Sequence[str] | None, density: bool) -> None:
     _check_outputs((), [output], files)
     results = [load(path) for path in files]
-    from .. import _plots
+    from .._plots.density import plot_density
+    from .._plots.overlay import plot
 
     if not density:
-        _plots.plot(results, output, labels=labels)
+        plot(results, output, labels=labels)
     elif isinstance(results[0], Solution):
-        _plots.plot_density(results[0], output)
+        plot_density(results[0], output)
     else:
         raise ParameterError(f"{files[0]} is a study, which has no density: pass a run or a tree")
     click.echo(f"saved {output}", err=True)

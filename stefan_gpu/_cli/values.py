@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from .._errors import ParameterError
+from .._base.errors import ParameterError
 
 _NUMBER = r"[-+]?(?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?"
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
@@ -72,8 +72,8 @@ WORDS = Parsed("names", several(str.lower))
 
 def law(text: str, alpha: float) -> Any:
     """NAME:ARGUMENT,KEY=VALUE,... for a SciPy distribution, `point` or `polynomial`."""
-    from .._densities import PolynomialDensity
-    from .._laws import scipy_family
+    from .._model.densities import PolynomialDensity
+    from .._model.laws import scipy_family
 
     name, _, rest = (part.strip() for part in text.partition(":"))
     if re.match(r"[-+.\d]", name):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._backends.system import Spectrum
-from .._drivers import FractionalBrownian, deviation
-from .._errors import ParameterError
-from .._quantiles import Floats
+from .._backends.contract import Spectrum
+from .._base.errors import ParameterError
+from .._base.types import Floats
+from .._model.drivers import FractionalBrownian, deviation
 
 
 def autocovariance(hurst: float, lags: int) -> Floats:

@@ -7,11 +7,11 @@ pass starts there. After a breach it has no ceiling at its first step, so it gai
 
 import numpy as np
 
-from .._backends.system import System, WholePaths
+from .._backends.contract import System, WholePaths
 from .._backends.window import Status, Windows
-from .._progress import Report
-from .._quantiles import Floats
-from .history import Counts, History
+from .._base.progress import Meter
+from .._base.types import Counts, Floats
+from .history import History
 
 PILOT_SHARE = 16
 # Standard errors of the pilot that the corridor allows, in the count and in time.
@@ -97,7 +97,7 @@ class Corridor:
         self._breached = np.zeros(job.replicates, bool)
         self._passed = np.zeros(job.replicates)  # a loss that the next step is known to exceed
 
-    def run(self, report: Report) -> Counts:
+    def run(self, meter: Meter) -> Counts:
         history, job = self._history, self._system.job
         while history.next.min() <= history.steps:
             windows, expected = self._guess()
@@ -108,7 +108,7 @@ class Corridor:
                     self._paths,
                     windows,
                     expected,
-                    lambda part: report(done + share * part),  # noqa: B023
+                    lambda part: meter(done + share * part),  # noqa: B023
                 )
             except MemoryError:
                 if windows.width == 1:

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import _checks
-from .._drivers import spread
-from .._errors import ParameterError
-from .._jumps import time_grid
-from .._machine import require_memory
-from .._problem import Problem
-from .._quantiles import Floats
-from .._results import Density
+from .._base import checks
+from .._base.errors import ParameterError
+from .._base.machine import require_memory
+from .._base.types import Floats, Words
+from .._model.drivers import spread
+from .._model.problem import Problem, law_of
+from .._results.jumps import time_grid
+from .._results.runs import Density
 
 
 @dataclass(frozen=True)
 class DensityRequest:
-    steps: NDArray[np.uint32]  # sorted, without repeats
+    steps: Words  # sorted, without repeats
     rows: NDArray[np.intp]  # for each requested time, its place in `steps`
     times: Floats
     edges: Floats
@@ -40,23 +40,23 @@ class DensityRequest:
 
 def _edges(problem: Problem, bins: Any) -> Floats:
     if np.ndim(bins) > 0:
-        edges = _checks.vector("density_bins", bins)
+        edges = checks.vector("density_bins", bins)
         if len(edges) < 2 or (np.diff(edges) <= 0).any():
             raise ParameterError(
-                f"density_bins must be a count or increasing edges, got {_checks.shown(bins)}"
+                f"density_bins must be a count or increasing edges, got {checks.shown(bins)}"
             )
         return edges
-    quartile, tail = problem._law.ppf(np.array([0.75, 0.9999]))
+    quartile, tail = law_of(problem).ppf(np.array([0.75, 0.9999]))
     # The second bound keeps a heavy tail from squeezing the boundary into one bin.
     bulk = max(min(tail, 2 * problem.alpha + 5 * max(quartile, 0)), 0)
     top = bulk + 4 * spread(problem.driver, problem.horizon) or 1.0
-    return np.linspace(0.0, top * (1 + 1e-9), _checks.count("density_bins", bins, 1, 2**20) + 1)
+    return np.linspace(0.0, top * (1 + 1e-9), checks.count("density_bins", bins, 1, 2**20) + 1)
 
 
 def density_request(problem: Problem, steps: int, times: Any, bins: Any) -> DensityRequest | None:
     if times is None:
         return None
-    wanted = _checks.vector("density_times", [times] if np.isscalar(times) else times)
+    wanted = checks.vector("density_times", [times] if np.isscalar(times) else times)
     outside = (wanted < 0) | (wanted > problem.horizon * (1 + 1e-12))
     if outside.any():
         raise ParameterError(

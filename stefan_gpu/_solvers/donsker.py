@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._drivers import Brownian
-from .._errors import ParameterError
-from .._jumps import find_jumps
-from .._machine import require_memory
-from .._problem import Problem, checked_problem
-from .._progress import Progress, Report, reporting
-from .._quantiles import Floats
-from .._results import Tree
-from .._settings import SCHEMES
+from .._base import checks
+from .._base.errors import ParameterError
+from .._base.machine import require_memory
+from .._base.progress import Meter, Progress, metering
+from .._base.types import Floats
+from .._model.drivers import Brownian
+from .._model.problem import Problem, checked_problem, law_of
+from .._model.settings import SCHEMES
+from .._results.jumps import find_jumps
+from .._results.runs import Tree
 from .density import DensityRequest, density_request
 
 MASSES = ("cdf", "density")
@@ -71,20 +71,20 @@ def donsker(
         density_times, density_bins, progress: As for `simulate`.
     """
     driver = brownian_driver(problem)
-    steps = _checks.count("steps", steps, 1, _checks.MAX_STEPS)
-    implicit = _checks.choice("scheme", scheme, SCHEMES) == "implicit"
-    _checks.choice("masses", masses, MASSES)
+    steps = checks.count("steps", steps, 1, checks.MAX_STEPS)
+    implicit = checks.choice("scheme", scheme, SCHEMES) == "implicit"
+    checks.choice("masses", masses, MASSES)
     request = density_request(problem, steps, density_times, density_bins)
     h = problem.horizon / steps
-    spacing = _checks.positive("volatility * sqrt(horizon / steps)", driver.volatility * h**0.5)
-    lift = math.floor(math.log(h) ** 2) if _checks.flag("perturbation", perturbation) else 0
+    spacing = checks.positive("volatility * sqrt(horizon / steps)", driver.volatility * h**0.5)
+    lift = math.floor(math.log(h) ** 2) if checks.flag("perturbation", perturbation) else 0
     reach = math.ceil(min(_REACH * math.sqrt(steps), steps)) + 2
     travel = driver.drift * problem.horizon
 
     # Mass further than `reach` above the boundary is never absorbed, so it is left out.
     # The boundary's height is guessed, and raised if the guess fails.
     height = min(problem.alpha, 2 * reach * spacing)
-    with reporting(progress, "tree") as report:
+    with metering(progress, "tree") as meter:
         while True:
             highest = max(height, request.edges[-1] if request else 0) + max(-travel, 0)
             _check_size(highest / spacing + 2 * reach, steps)
@@ -92,7 +92,7 @@ def donsker(
             top = math.ceil(highest / spacing) + reach
             lattice = _Lattice(steps, spacing, travel / steps, bottom, top, lift)
             start = _initial_masses(problem, lattice, masses)
-            solved = _walk(problem.alpha, lattice, start, implicit, height, request, report)
+            solved = _walk(problem.alpha, lattice, start, implicit, height, request, meter)
             if solved is not None:
                 break
             height = min(problem.alpha, 8 * height)
@@ -121,7 +121,7 @@ def _check_size(nodes: float, steps: int) -> None:
 
 def _initial_masses(problem: Problem, lattice: _Lattice, masses: str) -> Floats:
     """Node i takes the cell [i, i + 1) * spacing, and the lowest node all below."""
-    law = problem._law
+    law = law_of(problem)
     nodes = np.arange(lattice.bottom, lattice.top + 2, dtype=np.float64)
     edges = (nodes - lattice.lift) * lattice.spacing
     # Nudged so that an atom on an edge, give or take rounding, lies in the cell above.
@@ -142,7 +142,7 @@ def _walk(
     implicit: bool,
     height: float,
     request: DensityRequest | None,
-    report: Report,
+    meter: Meter,
 ) -> tuple[Floats, np.ndarray, Floats] | None:
     """Each step's loss and iterations, and the profiles. None if Λ passes `height`."""
     steps, size = lattice.steps, len(start)
@@ -184,7 +184,7 @@ def _walk(
             profiles[wanted[step]] = _binned(mass, first, lattice, step, request.edges)
         if step % 256 == 0:
             mass[mass < 1e-200] = 0.0  # Subnormal numbers would slow every step.
-            report(step / steps)
+            meter(step / steps)
     return loss, iterations[1:], profiles
 
 

@@ -1,12 +1,10 @@
 """The counts resolved so far, for each replicate of a job."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._backends.system import System
+from .._backends.contract import System
 from .._backends.window import Outcome, Windows
-
-Counts = NDArray[np.int64]
+from .._base.types import Counts, Mask
 
 
 class History:
@@ -24,7 +22,7 @@ class History:
             self.enter(system.resolve_start(self.single_step(self.next == 0, ceiling)))
             ceiling = job.particles
 
-    def single_step(self, chosen: NDArray[np.bool_], ceiling: Counts | int) -> Windows:
+    def single_step(self, chosen: Mask, ceiling: Counts | int) -> Windows:
         """Windows of one step, with no floor to guess."""
         high = np.maximum(ceiling, self.absorbed)[:, None]
         return Windows(self.next, chosen, self.absorbed, self.absorbed[:, None], high)

@@ -10,15 +10,13 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._backends.contract import System
 from .._backends.spans import Source, Span, children, depth
-from .._backends.system import System
 from .._backends.window import NEVER, Outcome, Status, Windows
-from .._progress import Report
-from .history import Counts, History
-
-Mask = NDArray[np.bool_]
+from .._base.progress import Meter
+from .._base.types import Counts, Mask
+from .history import History
 
 _MAX_WINDOW = 1024
 # The count is guessed to go on at its recent rate, give or take this share of it ...
@@ -46,8 +44,8 @@ def _leaf_level(particles: int, steps: int) -> int:
 
 
 class March:
-    def __init__(self, system: System, report: Report) -> None:
-        self._system, self._report = system, report
+    def __init__(self, system: System, meter: Meter) -> None:
+        self._system, self._meter = system, meter
         self._job = job = system.job
         self._history = History(system)
         self._leaf_level = _leaf_level(job.particles, job.steps)
@@ -57,8 +55,10 @@ class March:
         self._pools: dict[int, tuple[int, Counts]] = {}
         self._rate = np.zeros(job.replicates)  # absorptions a step
         # One step's standard deviation, as the count that moves the barrier so far.
-        self._noise = min(math.sqrt(job.model.step_variance) * job.model.per_length, job.particles)
-        self._prune = bool(np.isfinite(job.model.reach))
+        self._noise = min(
+            math.sqrt(job.params.step_variance) * job.params.per_length, job.particles
+        )
+        self._prune = bool(np.isfinite(job.params.reach))
         # Unpruned windows are kept short enough for a display's two-second watchdog.
         unpruned = max(4, 2**32 // (job.particles * job.replicates))
         self._max_window = _MAX_WINDOW if self._prune else min(_MAX_WINDOW, unpruned)
@@ -68,7 +68,7 @@ class March:
         for chain in _leaves(steps, [Span(1, 0, steps)], self._leaf_level):
             while history.next.min() <= chain[-1].end:
                 self._advance(chain)
-                self._report(history.progress)
+                self._meter(history.progress)
         return history.hits
 
     def _advance(self, chain: list[Span]) -> None:
@@ -94,7 +94,7 @@ class March:
         self._enter(outcome)
         # The explicit scheme knows its next barrier, so a new guess will hold.
         breached = outcome.status == Status.ABOVE
-        if self._job.model.implicit and breached.any():
+        if self._job.params.implicit and breached.any():
             at = np.minimum(outcome.resolved, windows.width - 1)
             self._climb(chain, breached, windows.high[np.arange(len(at)), at].astype(np.int64))
 

@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backends.model import Job, Quantiles, make_job
-from .._backends.system import Backend, Spectrum, System, WholePaths
-from .._drivers import Brownian, FractionalBrownian, Paths
-from .._errors import ResourceError
-from .._machine import available_cores, require_memory, size_text
-from .._problem import Problem
-from .._progress import Report, silent
-from .._settings import Settings
+from .._backends.contract import Backend, Spectrum, System, WholePaths
+from .._backends.job import Job, Quantiles, make_job
+from .._base.errors import ResourceError
+from .._base.machine import available_cores, require_memory, size_text
+from .._base.progress import Meter, silent
+from .._base.types import Counts
+from .._model.drivers import Brownian, FractionalBrownian, Paths
+from .._model.problem import Problem, law_of
+from .._model.settings import Settings
 from . import circulant
 from .corridor import PILOT_SHARE, Corridor, needs_pilot
-from .history import Counts
 from .march import March
 
 
@@ -29,7 +29,7 @@ def check_fit(
     problem: Problem, settings: Settings, backend: Backend, memory: int, keep_steps: bool = False
 ) -> None:
     """Refuses a run that might not complete in `memory` bytes."""
-    positions = problem._law.positions
+    positions = law_of(problem).positions
     each = backend.particle_bytes + 4 * keep_steps + 8 * (positions is not None)
     fixed = backend.fixed_bytes(problem.driver, settings.steps * settings.stride)
     if fixed + each * settings.particles > memory:
@@ -84,17 +84,17 @@ def whole_paths(problem: Problem, job: Job) -> WholePaths:
     if isinstance(driver, FractionalBrownian):
         return circulant.spectrum(driver, problem.horizon, job.steps * job.stride, job.unit)
     assert isinstance(driver, Paths)
-    first = int(job.model.first_replicate) * job.particles
+    first = int(job.params.first_replicate) * job.particles
     return driver.array[first : first + job.replicates * job.particles, :: job.stride]
 
 
 def _pilot(job: Job, paths: WholePaths) -> tuple[Job, WholePaths]:
     """A smaller job with the same law. Given data is thinned evenly, in case it is sorted."""
     particles = job.particles // PILOT_SHARE
-    model = np.array([job.model]).view(np.recarray)[0]
+    params = np.array([job.params]).view(np.recarray)[0]
     ratio = np.float32(job.particles / particles)
-    model.particles, model.per_length = particles, model.per_length / ratio
-    model.rate_up, model.rate_down = model.rate_up * ratio, model.rate_down * ratio
+    params.particles, params.per_length = particles, params.per_length / ratio
+    params.rate_up, params.rate_down = params.rate_up * ratio, params.rate_down * ratio
     start = (
         job.start
         if isinstance(job.start, Quantiles)
@@ -103,29 +103,29 @@ def _pilot(job: Job, paths: WholePaths) -> tuple[Job, WholePaths]:
     if not isinstance(paths, Spectrum):
         paths = paths[::PILOT_SHARE][: particles * job.replicates]
     memory = job.memory - 17 * job.particles * job.replicates
-    return replace(job, model=model, start=start, keep_steps=False, memory=memory), paths
+    return replace(job, params=params, start=start, keep_steps=False, memory=memory), paths
 
 
-def _solve_whole(system: System, paths: WholePaths, backend: Backend, report: Report) -> Counts:
+def _solve_whole(system: System, paths: WholePaths, backend: Backend, meter: Meter) -> Counts:
     job, guides, pilot = system.job, None, 0
     if needs_pilot(job.particles, job.steps):
         small, thinned = _pilot(job, paths)
         with backend.open(small) as pilot_system:
             pilot = small.particles
             guides = _absorbed(small, _solve_whole(pilot_system, thinned, backend, silent)) / pilot
-    return Corridor(system, paths, guides, pilot, backend.record_bytes).run(report)
+    return Corridor(system, paths, guides, pilot, backend.record_bytes).run(meter)
 
 
 def _absorbed(job: Job, hits: Counts) -> Counts:
     """The explicit scheme's loss at a step counts the hits before it."""
-    return hits if job.model.implicit else np.pad(hits[:, :-1], ((0, 0), (1, 0)))
+    return hits if job.params.implicit else np.pad(hits[:, :-1], ((0, 0), (1, 0)))
 
 
-def solve(problem: Problem, system: System, backend: Backend, report: Report) -> Counts:
+def solve(problem: Problem, system: System, backend: Backend, meter: Meter) -> Counts:
     """The absorbed counts, of shape (replicates, steps + 1)."""
     if isinstance(problem.driver, Brownian):
-        hits = March(system, report).run()
+        hits = March(system, meter).run()
     else:
-        hits = _solve_whole(system, whole_paths(problem, system.job), backend, report)
-    report(1.0)
+        hits = _solve_whole(system, whole_paths(problem, system.job), backend, meter)
+    meter(1.0)
     return _absorbed(system.job, hits)

@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
 from .._backends import get_backend
-from .._backends.system import Backend, System
-from .._drivers import Brownian, FractionalBrownian
-from .._errors import ParameterError
-from .._jumps import find_jumps
-from .._machine import require_memory
-from .._problem import Problem
-from .._progress import Progress, reporting
-from .._quantiles import Floats
-from .._results import Density, Run
-from .._settings import checked_settings
+from .._backends.contract import Backend, System
+from .._base import checks
+from .._base.errors import ParameterError
+from .._base.machine import require_memory
+from .._base.progress import Progress, metering
+from .._base.types import Floats
+from .._model.drivers import Brownian, FractionalBrownian
+from .._model.problem import Problem
+from .._model.settings import checked_settings
+from .._results.jumps import find_jumps
+from .._results.runs import Density, Run
 from . import tracing
 from .density import DensityRequest, density_request
 from .particles import open_system, solve
@@ -62,7 +62,7 @@ def simulate(
             show a bar if stderr is a terminal.
     """
     if replicate is not None:
-        replicate = _checks.count("replicate", replicate, 0, _checks.MAX_REPLICATES - 1)
+        replicate = checks.count("replicate", replicate, 0, checks.MAX_REPLICATES - 1)
     settings = checked_settings(
         problem,
         None if replicate is None else replicate + 1,
@@ -78,13 +78,13 @@ def simulate(
         max_memory=max_memory,
     )
     request = density_request(problem, settings.steps, density_times, density_bins)
-    keep_steps = _checks.flag("absorption_steps", absorption_steps) or request is not None
+    keep_steps = checks.flag("absorption_steps", absorption_steps) or request is not None
     engine, index = get_backend(settings.backend), replicate or 0
     with (
-        reporting(progress, "simulating") as report,
+        metering(progress, "simulating") as meter,
         open_system(problem, settings, engine, range(index, index + 1), keep_steps) as system,
     ):
-        absorbed = solve(problem, system, engine, report)[0]
+        absorbed = solve(problem, system, engine, meter)[0]
         hit_steps = system.hit_steps() if absorption_steps else None
         density = _measure_density(problem, system, engine, request) if request else None
     return Run(
@@ -127,18 +127,18 @@ def sample_paths(
     """The paths of Z that `simulate` uses for this seed, with shape (paths, steps + 1)."""
     if not isinstance(driver, Brownian | FractionalBrownian):
         raise ParameterError(
-            f"driver must be Brownian() or FractionalBrownian(hurst), got {_checks.shown(driver)}"
+            f"driver must be Brownian() or FractionalBrownian(hurst), got {checks.shown(driver)}"
         )
     problem = Problem(0.0, 0.0, horizon, driver)
     settings = checked_settings(
         problem,
-        particles=_checks.count("paths", paths, 1, _checks.MAX_PARTICLES),
+        particles=checks.count("paths", paths, 1, checks.MAX_PARTICLES),
         steps=steps,
-        seed=_checks.count("seed", seed, 0, _checks.MAX_SEED),
+        seed=checks.count("seed", seed, 0, checks.MAX_SEED),
         sampling=sampling,
         backend=backend,
     )
-    index = _checks.count("replicate", replicate, 0, _checks.MAX_REPLICATES - 1)
+    index = checks.count("replicate", replicate, 0, checks.MAX_REPLICATES - 1)
     require_memory("the paths", settings.particles, 8 * (settings.steps + 1), "paths")
     engine = get_backend(settings.backend)
     out = np.empty((settings.particles, settings.steps + 1))

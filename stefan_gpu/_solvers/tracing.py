@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._backends.model import Quantiles, Words
-from .._backends.system import Backend, Spectrum, System
-from .._drivers import Brownian, on_host
-from .._problem import Problem
-from .._quantiles import Floats
+from .._backends.contract import Backend, Spectrum, System
+from .._backends.job import Quantiles
+from .._base.types import Floats, Words
+from .._model.drivers import Brownian, on_host
+from .._model.problem import Problem
 from .particles import whole_paths
 
 

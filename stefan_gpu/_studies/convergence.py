@@ -8,34 +8,34 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, _estimates
-from .._drivers import Brownian
-from .._errors import ParameterError
-from .._estimates import Estimate
-from .._problem import Problem
-from .._progress import Progress
-from .._quantiles import Floats
-from .._results import PathLike
-from .._settings import checked_settings
-from .._study_results import Report, table_of
+from .._base import checks
+from .._base.errors import ParameterError
+from .._base.progress import Progress
+from .._base.types import Floats, PathLike
+from .._model.drivers import Brownian
+from .._model.problem import Problem
+from .._model.settings import checked_settings
+from .._results import estimates
+from .._results.estimates import Estimate
+from .._results.reports import Report, table_of
 from .session import checked_replicates, session, study_seed
 
 
 def _checked_levels(steps: Any) -> list[int]:
-    listed = _checks.several("steps", steps, 3)
-    levels = sorted(_checks.count("steps", level, 1, _checks.MAX_STEPS) for level in listed)
+    listed = checks.several("steps", steps, 3)
+    levels = sorted(checks.count("steps", level, 1, checks.MAX_STEPS) for level in listed)
     ratio = levels[1] // levels[0]
     if ratio.bit_count() != 1 or any(fine != ratio * coarse for coarse, fine in pairwise(levels)):
         raise ParameterError(
             "paths nest only if steps grows by one power of two each time, as in 100, 200, 400, "
-            f"got {_checks.shown(levels)}"
+            f"got {checks.shown(levels)}"
         )
     return levels
 
 
 def _orders(levels: Floats, means: Floats) -> Floats:
     changes = np.diff(means)
-    return -_estimates.slopes(levels[1:], changes * np.sign(changes[:, -1:]))
+    return -estimates.slopes(levels[1:], changes * np.sign(changes[:, -1:]))
 
 
 def _limits(levels: Floats, means: Floats, order: float | None) -> Floats:
@@ -46,7 +46,7 @@ def _limits(levels: Floats, means: Floats, order: float | None) -> Floats:
 
 def _richardson(levels: Floats, losses: Floats, order: float | None, confidence: float) -> Estimate:
     """Widens the interval by the estimate's drift, since the error is no pure power law."""
-    limit = _estimates.of_means(lambda means: _limits(levels, means, order), losses, confidence)
+    limit = estimates.of_means(lambda means: _limits(levels, means, order), losses, confidence)
     means = losses.mean(axis=0)[None]
     with np.errstate(all="ignore"):
         if order is None and len(levels) == 3:
@@ -78,8 +78,8 @@ def convergence_study(
     The other arguments are those of `replicate`.
     """
     replicates, levels = checked_replicates(replicates, 2), _checked_levels(steps)
-    confidence, seed = _checks.fraction("confidence", confidence), study_seed(seed, folder)
-    order = None if order is None else _checks.positive("order", order)
+    confidence, seed = checks.fraction("confidence", confidence), study_seed(seed, folder)
+    order = None if order is None else checks.positive("order", order)
     finest = checked_settings(
         problem, replicates, particles=particles, steps=levels[-1], seed=seed, **options
     )
@@ -102,7 +102,7 @@ def convergence_study(
             rows.append(
                 {"steps": study.steps}
                 | study.final_loss.columns("final_loss")
-                | _estimates.mean(change, confidence).columns("change")
+                | estimates.mean(change, confidence).columns("change")
                 | study.jump_time.columns("jump_time")
                 | study.jump_size.columns("jump_size")
             )
@@ -119,7 +119,7 @@ def convergence_study(
         backend=work.backend,
         table=table,
         estimates={
-            "order": _estimates.of_means(lambda means: _orders(grid, means), losses, confidence),
+            "order": estimates.of_means(lambda means: _orders(grid, means), losses, confidence),
             "limit": _richardson(grid, losses, order, confidence),
         },
         curves=curves,

@@ -4,13 +4,13 @@ import math
 import warnings
 from typing import Any
 
-from .. import _checks
-from .._drivers import Paths
-from .._problem import Problem
-from .._progress import Progress, portion
-from .._results import PathLike
-from .._settings import checked_settings
-from .._study_results import Study
+from .._base import checks
+from .._base.progress import Progress, portion
+from .._base.types import PathLike
+from .._model.drivers import Paths
+from .._model.problem import Problem
+from .._model.settings import checked_settings
+from .._results.studies import Study
 from .session import checked_replicates, session, study_seed
 
 # Fewer would let a small sample variance stop a study by luck.
@@ -49,10 +49,10 @@ def replicate(
     """
     wanted = _FIRST_REPLICATES if replicates is None else replicates
     count = checked_replicates(wanted, 1 if tolerance is None else 2)
-    most = _checks.count("max_replicates", max_replicates, 1, _checks.MAX_REPLICATES)
-    confidence = _checks.fraction("confidence", confidence)
+    most = checks.count("max_replicates", max_replicates, 1, checks.MAX_REPLICATES)
+    confidence = checks.fraction("confidence", confidence)
     if tolerance is not None:
-        tolerance = _checks.positive("tolerance", tolerance)
+        tolerance = checks.positive("tolerance", tolerance)
         count = count if replicates else max(min(count, most), 2)
     settings = checked_settings(
         problem, count, particles=particles, steps=steps, seed=study_seed(seed, folder), **options
@@ -64,8 +64,8 @@ def replicate(
         series = work.series(problem, settings)
         needed = count if tolerance is None else 4.0 * count
         while True:
-            report = portion(work.report, 0, max(min(needed, most) / count, 1))
-            study = series.study(range(count), confidence, report)
+            meter = portion(work.meter, 0, max(min(needed, most) / count, 1))
+            study = series.study(range(count), confidence, meter)
             interval = study.final_loss
             width = interval.high - interval.low
             if tolerance is None or width <= tolerance:

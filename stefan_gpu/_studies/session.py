@@ -6,21 +6,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .. import _checks
-from .._drivers import FractionalBrownian
-from .._errors import FileError
-from .._files import folder as folders
-from .._files.atomic import check_writable, checked_path
-from .._ledger import Batch, Ledger, joined
-from .._machine import require_memory
-from .._problem import Problem
-from .._progress import Progress, Report, portion, reporting
-from .._results import PathLike
-from .._settings import Settings, checked_seed
-from .._study_results import Study
-from .cluster import connected
-from .local import LocalWorkers
-from .tasks import Workers
+from .._base import checks
+from .._base.atomic import check_writable, checked_path
+from .._base.errors import FileError
+from .._base.machine import require_memory
+from .._base.progress import Meter, Progress, metering, portion
+from .._base.types import PathLike
+from .._model.drivers import FractionalBrownian
+from .._model.problem import Problem, law_of
+from .._model.settings import Settings, checked_seed
+from .._results.ledger import Batch, Ledger, joined
+from .._results.studies import Study
+from .._storage import folder as folders
+from .workers.cluster import connected
+from .workers.local import LocalWorkers
+from .workers.tasks import Workers
 
 
 def study_seed(seed: Any, folder: PathLike | None) -> int:
@@ -28,7 +28,7 @@ def study_seed(seed: Any, folder: PathLike | None) -> int:
 
 
 def checked_replicates(replicates: Any, least: int) -> int:
-    return _checks.count("replicates", replicates, least, _checks.MAX_REPLICATES)
+    return checks.count("replicates", replicates, least, checks.MAX_REPLICATES)
 
 
 class Series:
@@ -57,7 +57,7 @@ class Series:
             folders.add(self._folder, self._ledger.settings, batch)
         self._ledger.enter(batch)
 
-    def study(self, replicates: Sequence[int], confidence: float, report: Report) -> Study:
+    def study(self, replicates: Sequence[int], confidence: float, meter: Meter) -> Study:
         ledger = self._ledger
         each = 24 * (ledger.settings.steps + 1) + 200
         require_memory("the loss curves", len(replicates), each, "replicates")
@@ -65,21 +65,21 @@ class Series:
             if self._folder is not None:
                 check_writable(self._folder / "replicates")
             # Builds the quantile table once, for all the workers.
-            ledger.problem._law.for_particles(ledger.settings.particles)
+            law_of(ledger.problem).for_particles(ledger.settings.particles)
             share = len(missing) / len(replicates)
             self._workers.run(
                 ledger.problem,
                 ledger.settings,
                 missing,
                 self._finished,
-                lambda fraction: report(1 - share + share * fraction),
+                lambda fraction: meter(1 - share + share * fraction),
             )
         return ledger.study(replicates, confidence)
 
 
 class Session:
-    def __init__(self, workers: Workers, folder: Path | None, report: Report) -> None:
-        self._workers, self._folder, self.report = workers, folder, report
+    def __init__(self, workers: Workers, folder: Path | None, meter: Meter) -> None:
+        self._workers, self._folder, self.meter = workers, folder, meter
         self.backend = ""
 
     def claim(self, function: str, problem: Problem, options: dict[str, Any]) -> None:
@@ -100,8 +100,8 @@ class Session:
     ) -> Iterator[Study]:
         """A study of each named run, one in memory at a time."""
         for index, (name, run) in enumerate(runs.items()):
-            report = portion(self.report, index, len(runs))
-            yield self.note(self.series(*run, name).study(range(replicates), confidence, report))
+            meter = portion(self.meter, index, len(runs))
+            yield self.note(self.series(*run, name).study(range(replicates), confidence, meter))
 
 
 @contextmanager
@@ -111,6 +111,6 @@ def session(
     place = None if folder is None else checked_path(folder)
     with (
         nullcontext(LocalWorkers()) if client is None else connected(client) as workers,
-        reporting(progress, label) as report,
+        metering(progress, label) as meter,
     ):
-        yield Session(workers, place, report)
+        yield Session(workers, place, meter)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._jumps import find_jumps, largest
-from .._problem import Problem
-from .._progress import Progress
-from .._quantiles import Floats
-from .._settings import checked_settings
+from .._base import checks
+from .._base.progress import Progress
+from .._base.types import Floats
+from .._model.problem import Problem
+from .._model.settings import checked_settings
+from .._results.jumps import find_jumps, largest
+from .._results.reports import Validation, table_of
 from .._solvers.donsker import brownian_driver, donsker
-from .._study_results import Validation, table_of
 from .session import checked_replicates, session
 
 _SIGMAS = 4.0
@@ -79,18 +79,18 @@ def validate(
     fine = checked_settings(
         problem,
         replicates,
-        particles=_checks.count("particles", particles, 4, _checks.MAX_PARTICLES),
-        steps=_checks.count("steps", steps, 4, _checks.MAX_STEPS),
+        particles=checks.count("particles", particles, 4, checks.MAX_PARTICLES),
+        steps=checks.count("steps", steps, 4, checks.MAX_STEPS),
         sampling=sampling,
         monitoring=monitoring,
         **options,
     )
     if tree_steps is None:
         tree_steps = min(_TREE_REFINEMENT * fine.steps, max(fine.steps, 2**18))
-    tree_steps = _checks.count("tree_steps", tree_steps, 4, _checks.MAX_STEPS)
+    tree_steps = checks.count("tree_steps", tree_steps, 4, checks.MAX_STEPS)
     for_tree = problem
     if tree_alpha is not None:
-        for_tree = replace(problem, alpha=_checks.non_negative("tree_alpha", tree_alpha))
+        for_tree = replace(problem, alpha=checks.non_negative("tree_alpha", tree_alpha))
 
     # The tree's error oscillates with the mesh, so two coarser meshes measure it.
     trees = [donsker(for_tree, tree_steps // k, progress=False).loss for k in (1, 2, 4)]

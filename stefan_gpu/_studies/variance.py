@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, _estimates
-from .._errors import ParameterError
-from .._estimates import Estimate
-from .._problem import Problem
-from .._progress import Progress
-from .._quantiles import Floats
-from .._results import PathLike
-from .._settings import SAMPLINGS, checked_settings
-from .._study_results import Report, table_of
+from .._base import checks
+from .._base.errors import ParameterError
+from .._base.progress import Progress
+from .._base.types import Floats, PathLike
+from .._model.problem import Problem, law_of
+from .._model.settings import SAMPLINGS, checked_settings
+from .._results import estimates
+from .._results.estimates import Estimate
+from .._results.reports import Report, table_of
 from .session import checked_replicates, session, study_seed
 
 
@@ -36,13 +36,13 @@ def _variance(losses: Floats, confidence: float) -> Estimate:
     blow-up near the horizon makes far from true."""
     moments = _moments(losses[:, None])
     value = float(moments[:, 0].var(ddof=1))
-    log = _estimates.of_means(lambda means: np.log(_variances(means))[:, 0], moments, confidence)
+    log = estimates.of_means(lambda means: np.log(_variances(means))[:, 0], moments, confidence)
     factor = math.exp(min(log.high - log.value, 700))
     return Estimate(value, value * log.stderr, value / factor, value * factor)
 
 
 def _slope(particles: Floats, means: Floats) -> Floats:
-    return _estimates.slopes(particles, _variances(means))
+    return estimates.slopes(particles, _variances(means))
 
 
 def variance_study(
@@ -66,11 +66,11 @@ def variance_study(
     The other arguments are those of `replicate`.
     """
     replicates = checked_replicates(replicates, 3)
-    confidence, seed = _checks.fraction("confidence", confidence), study_seed(seed, folder)
-    methods = _checks.several("sampling", [sampling] if isinstance(sampling, str) else sampling, 1)
-    listed = _checks.several("particles", [particles] if np.isscalar(particles) else particles, 1)
-    counts = sorted(_checks.count("particles", n, 1, _checks.MAX_PARTICLES) for n in listed)
-    positions = problem._law.positions if isinstance(problem, Problem) else None
+    confidence, seed = checks.fraction("confidence", confidence), study_seed(seed, folder)
+    methods = checks.several("sampling", [sampling] if isinstance(sampling, str) else sampling, 1)
+    listed = checks.several("particles", [particles] if np.isscalar(particles) else particles, 1)
+    counts = sorted(checks.count("particles", n, 1, checks.MAX_PARTICLES) for n in listed)
+    positions = law_of(problem).positions if isinstance(problem, Problem) else None
     if len(counts) > 1 and positions is not None and len(positions) in counts:
         raise ParameterError(
             f"particles={len(positions):,} would use the given positions as they are, while the "
@@ -118,7 +118,7 @@ def variance_study(
         backend=work.backend,
         table=table_of(rows),
         estimates={
-            f"slope_{method}": _estimates.of_means(slope, _moments(finals.T), confidence)
+            f"slope_{method}": estimates.of_means(slope, _moments(finals.T), confidence)
             for method, finals in zip(methods, by_method, strict=True)
             if len(counts) > 1
         },

@@ -7,7 +7,7 @@ import tempfile
 from importlib import metadata
 from pathlib import Path
 
-from stefan_gpu._backends import cuda_source
+from stefan_gpu._backends.cuda.source import OPTIONS, kernel_text
 
 ARCHITECTURES = (75, 80, 89, 90, 120)
 FLOAT64 = re.compile(r"\b(DADD|DMUL|DFMA|DSETP|DMNMX)\b|\.F64\b|64H\b")
@@ -17,11 +17,11 @@ def compile_for(architecture):
     """The cubin, and for each kernel its registers, stack bytes and spilled bytes."""
     from cupy.cuda import nvrtc
 
-    program = nvrtc.createProgram(cuda_source.source(), "kernels.cu", [], [])
+    program = nvrtc.createProgram(kernel_text(), "kernels.cu", [], [])
     # CuPy adds the first two to every compilation.
     added = [f"-arch=sm_{architecture}", "-ftz=true", "--ptxas-options=-v"]
     try:
-        nvrtc.compileProgram(program, [*cuda_source.OPTIONS, *added])
+        nvrtc.compileProgram(program, [*OPTIONS, *added])
     except nvrtc.NVRTCError as error:
         raise AssertionError(nvrtc.getProgramLog(program)) from error
     log, cubin = nvrtc.getProgramLog(program), nvrtc.getCUBIN(program)

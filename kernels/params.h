@@ -1,0 +1,30 @@
+// The constants of a run. Mirrors PARAMS in stefan_gpu/_backends/job.py.
+#pragma once
+#include "scalar.h"
+
+enum Sampling : u32 { IID, ANTITHETIC, STRATIFIED, SOBOL };
+enum : u32 { SOBOL_DIMENSIONS = 5 };
+
+// Lengths are in the run's unit, a power of two that keeps float32 in range.
+struct Params {
+  double alpha;
+  double shift;       // how far the barrier stands above alpha * d / n, from step 1 on
+  double per_length;  // n / alpha
+  u32 particles;
+  u32 steps;
+  u32 odd_unit;  // the largest power of two that divides steps
+  u32 implicit;
+  u32 key[2];
+  u32 first_replicate;
+  u32 sampling;
+  float step_variance;
+  float step_drift;  // of one increment of fractional noise
+  float end_mean;
+  float end_deviation;
+  float reach;  // 20 * step_variance, or infinity when nothing is pruned
+  // alpha / n and shift, rounded outwards by more than float32 paths can err.
+  float rate_up, shift_up, rate_down, shift_down;
+  u32 index_bits;
+  u32 directions[SOBOL_DIMENSIONS][32];  // Sobol direction numbers, bit-reversed
+};
+static_assert(sizeof(Params) == 736, "Params must match its NumPy dtype");

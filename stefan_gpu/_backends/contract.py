@@ -1,0 +1,132 @@
+"""What the solvers ask of a backend."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base.machine import available_memory
+from .._base.progress import Meter
+from .._base.types import Singles, Words
+from .._model.drivers import Brownian, Driver
+from .job import Job
+from .spans import Source, Span
+from .window import Outcome, Windows
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Fractional paths, as the weights of frequencies 0 to length / 2."""
+
+    weights: Singles
+
+    @property
+    def length(self) -> int:
+        return 2 * (len(self.weights) - 1)
+
+    def tile_rows(self, points: int) -> int:
+        """How many transforms to do at once.
+
+        An FFT may round differently in a batch of another shape. So the shape depends on
+        the length alone, and counts cannot depend on threads or memory.
+        """
+        return max(1, points >> (self.length - 1).bit_length())
+
+
+# Whole paths: a spectrum, or the user's array with a row for each particle of each replicate.
+WholePaths = Spectrum | Any
+
+
+class System(ABC):
+    """The particles of a job. Creating one draws both ends of every path.
+
+    An operation that runs out of memory raises MemoryError and absorbs nobody.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        # A traceback would otherwise keep arrays and threads alive.
+        vars(self).clear()
+
+    @abstractmethod
+    def resolve_start(self, windows: Windows) -> Outcome:
+        """Resolves step 0."""
+
+    @abstractmethod
+    def refine(self, source: Source, level: int, target: Span, ceilings: Words) -> None:
+        """Fills the pool at `level` with the living Brownian paths that may touch each
+        replicate's ceiling during `target`. A ceiling of NEVER skips that replicate."""
+
+    @abstractmethod
+    def release(self) -> None:
+        """Frees every pool."""
+
+    @abstractmethod
+    def sweep(self, source: Source, windows: Windows) -> Outcome:
+        """Resolves windows inside the source's span, on Brownian paths."""
+
+    @abstractmethod
+    def scan(self, paths: WholePaths, windows: Windows, expected: int, meter: Meter) -> Outcome:
+        """Resolves windows in one pass over whole paths. `expected` estimates the records."""
+
+    @abstractmethod
+    def trace(self, first: int, count: int, steps: Words) -> Singles:
+        """X_0 + Z at sorted steps, for some Brownian particles of the first replicate."""
+
+    @abstractmethod
+    def fractional_paths(self, spectrum: Spectrum, tile: int) -> Singles:
+        """Z for one tile of the first replicate's particles."""
+
+    @abstractmethod
+    def starts(self) -> Singles:
+        """The first replicate's initial positions."""
+
+    @abstractmethod
+    def hit_steps(self) -> NDArray[np.int32]:
+        """The step at which each of the first replicate's particles hit, or -1."""
+
+
+class Backend(ABC):
+    name: str
+    # Bytes a particle with which any run completes, and bytes a recorded point.
+    particle_bytes: int
+    record_bytes: int
+    tile_points: int  # complex numbers in a batch of transforms
+    max_workers = 2**12  # jobs that gain from running side by side, in threads
+
+    @abstractmethod
+    def open(self, job: Job) -> System: ...
+
+    @abstractmethod
+    def describe(self) -> str: ...
+
+    def free_memory(self) -> int:
+        return available_memory()
+
+    def fixed_bytes(self, driver: Driver, steps: int) -> int:
+        """What a run takes from its budget whatever the number of particles."""
+        # Whole paths need a transform, its sums and a window over the whole grid.
+        return 2**16 + (0 if isinstance(driver, Brownian) else 64 * steps)
+
+    def batch_particles(self, brownian: bool) -> int:
+        """How many particles of several replicates are worth solving as one job."""
+        return 0
+
+    def current(self) -> int:
+        """The calling thread's device."""
+        return 0
+
+    def devices(self) -> Sequence[int]:
+        return ()
+
+    def using(self, device: int) -> AbstractContextManager[Any]:
+        return nullcontext()

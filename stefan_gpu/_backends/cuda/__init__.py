@@ -1,0 +1,1 @@
+"""kernels/cuda, launched through CuPy."""

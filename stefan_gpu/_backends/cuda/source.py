@@ -1,0 +1,33 @@
+"""The text and options that NVRTC compiles."""
+
+import re
+from functools import cache
+from pathlib import Path
+
+# CuPy adds -ftz=true, which is harmless: the kernels make no subnormal floats.
+OPTIONS = ("--std=c++17", "--fmad=false", "--prec-div=true", "--prec-sqrt=true")
+
+_INCLUDE = re.compile(r'^#include "(.+)"$|^#pragma once$', re.MULTILINE)
+
+
+def kernel_folder() -> Path:
+    """Inside the package when installed from a wheel, and beside it in a checkout."""
+    package = Path(__file__).resolve().parents[2]
+    return package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
+
+
+@cache
+def kernel_text() -> str:
+    """Every kernel in one text, since CuPy's cache would not notice an edited header."""
+    seen: set[Path] = set()
+
+    def expand(path: Path) -> str:
+        if path in seen:
+            return ""
+        seen.add(path)
+        return _INCLUDE.sub(
+            lambda match: expand((path.parent / match[1]).resolve()) if match[1] else "",
+            path.read_text(encoding="utf-8"),
+        )
+
+    return "\n".join(expand(path) for path in sorted((kernel_folder() / "cuda").glob("*.cu")))

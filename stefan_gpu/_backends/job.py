@@ -1,0 +1,159 @@
+"""A problem and its settings as the kernels see them."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.errors import ParameterError
+from .._base.types import Floats, Singles, Words
+from .._model.drivers import Paths, PathSummary, deviation
+from .._model.problem import Problem, law_of
+from .._model.quantiles import QuantileTable
+from .._model.settings import SAMPLINGS, Settings
+
+# -zeta(1/2) / sqrt(2 pi), after Broadie, Glasserman and Kou (1997).
+CONTINUITY_SHIFT = 0.5826
+GUIDE_SHIFT = 18
+# Positions stay between these, so that no float32 product overflows or goes subnormal.
+_TINY, _HUGE = 2.0**-60, 2.0**60
+# Exceeds the rounding that a float32 path gathers on its way down the tree.
+_SLACK = 2.0**-18
+
+# Mirrors kernels/params.h.
+PARAMS = np.dtype(
+    [(name, "f8") for name in ("alpha", "shift", "per_length")]
+    + [(name, "u4") for name in ("particles", "steps", "odd_unit", "implicit")]
+    + [("key", "u4", 2), ("first_replicate", "u4"), ("sampling", "u4")]
+    + [(name, "f4") for name in ("step_variance", "step_drift", "end_mean", "end_deviation")]
+    + [(name, "f4") for name in ("reach", "rate_up", "shift_up", "rate_down", "shift_down")]
+    + [("index_bits", "u4"), ("directions", "u4", (5, 32))]
+)
+
+
+class Quantiles(NamedTuple):
+    """Mirrors kernels/initial.h."""
+
+    knots: Words
+    base: Singles
+    slope: Singles
+    guide: Words
+
+
+@dataclass(frozen=True)
+class Job:
+    """Consecutive replicates of one run. Lengths are in units of `unit`."""
+
+    params: Any  # one record of dtype PARAMS
+    unit: float
+    start: Quantiles | Floats  # a law to draw from, or each particle's position
+    stride: int = 1
+    replicates: int = 1
+    keep_steps: bool = False
+    threads: int = 1
+    memory: int = 2**62  # bytes
+
+    @property
+    def particles(self) -> int:
+        return int(self.params.particles)
+
+    @property
+    def steps(self) -> int:
+        return int(self.params.steps)
+
+
+@cache
+def sobol_directions() -> Words:
+    """The first five dimensions of Joe and Kuo (2008), with the digits in reverse."""
+    rows = [[1] * 32]
+    for inner_terms, first in (((), [1]), ((1,), [1, 3]), ((2,), [1, 3, 1]), ((1,), [1, 1, 1])):
+        numbers, degree = list(first), len(first)
+        while len(numbers) < 32:
+            following = numbers[-degree] ^ numbers[-degree] << degree
+            for lag in inner_terms:
+                following ^= numbers[-lag] << lag
+            numbers.append(following)
+        rows.append(numbers)
+    return np.array(
+        [[int(f"{m:0{bit + 1}b}"[::-1], 2) for bit, m in enumerate(row)] for row in rows], np.uint32
+    )
+
+
+def single_positions(positions: Floats) -> Singles:
+    """Rounds to float32 without changing a sign."""
+    return (np.sign(positions) * np.clip(np.abs(positions), _TINY, _HUGE)).astype(np.float32)
+
+
+def _flushed(value: Any) -> Any:
+    return np.where(np.abs(value) < 2.0**-100, 0.0, value)
+
+
+def _in_units(values: Floats, unit: float) -> Floats:
+    with np.errstate(over="ignore"):
+        return values / unit
+
+
+def _quantiles(table: QuantileTable, unit: float) -> Quantiles:
+    low, high = (single_positions(_in_units(ends, unit)) for ends in (table.low, table.high))
+    slope = _flushed((high.astype(np.float64) - low) / table.widths).astype(np.float32)
+    words = np.arange(0, 2**32, 2**GUIDE_SHIFT).astype(np.uint32)
+    guide = np.append(np.searchsorted(table.knots, words, side="right"), len(low)) - 1
+    return Quantiles(table.knots, low, slope, guide.astype(np.uint32))
+
+
+def _unit(problem: Problem) -> float:
+    """A power of two near the spread of Z: dividing by it changes no comparison."""
+    driver = problem.driver
+    if isinstance(driver, Paths | PathSummary):
+        if problem.alpha > 1e15:
+            raise ParameterError(
+                f"with Paths, alpha must be at most 1e15, got {problem.alpha:g}: rescale x"
+            )
+        return 1.0
+    noise = deviation(driver, problem.horizon)
+    if not 1e-140 < noise < 1e140:
+        raise ParameterError(
+            f"the spread of Z at the horizon must lie between 1e-140 and 1e140, got {noise:g}: "
+            "rescale x, or change horizon or volatility"
+        )
+    largest = max(problem.alpha, abs(driver.drift) * problem.horizon)
+    if largest > 1e15 * noise:
+        raise ParameterError(
+            f"alpha and drift * horizon must be at most 1e15 times the spread of Z ({noise:g}), "
+            f"got {largest:g}: lower them, or raise horizon or volatility"
+        )
+    return math.ldexp(1.0, math.frexp(noise)[1])
+
+
+def make_job(problem: Problem, settings: Settings, first_replicate: int = 0, **how: Any) -> Job:
+    unit, driver = _unit(problem), problem.driver
+    particles, steps, stride = settings.particles, settings.steps, settings.stride
+    params = np.zeros(1, PARAMS).view(np.recarray)[0]
+    alpha, shift = problem.alpha / unit, 0.0
+    if not isinstance(driver, Paths | PathSummary):
+        noise = deviation(driver, problem.horizon) / unit
+        params.end_deviation = noise
+        params.end_mean = _flushed(driver.drift * problem.horizon / unit)
+        params.step_drift = _flushed(driver.drift * problem.horizon / unit / (steps * stride))
+        params.step_variance = noise * noise / steps
+        if settings.monitoring == "continuous":
+            shift = CONTINUITY_SHIFT * noise / math.sqrt(steps)
+    params.alpha, params.shift = alpha, shift
+    params.per_length = particles / alpha if alpha > 1e-290 else math.inf
+    params.particles, params.steps, params.odd_unit = particles, steps, steps & -steps
+    params.implicit = settings.scheme == "implicit"
+    params.key = (settings.seed % 2**32, settings.seed >> 32)
+    params.first_replicate = first_replicate
+    params.sampling = SAMPLINGS.index(settings.sampling)
+    params.reach = 20 * params.step_variance if settings.prune else math.inf
+    params.rate_up = max(alpha / particles, 2.0**-100) * (1 + _SLACK)
+    params.rate_down = _flushed(alpha / particles) * (1 - _SLACK)
+    params.shift_up, params.shift_down = shift * (1 + _SLACK), shift * (1 - _SLACK)
+    params.index_bits = particles.bit_length()
+    params.directions = sobol_directions()
+
+    law = law_of(problem).for_particles(particles)
+    start = _quantiles(law, unit) if isinstance(law, QuantileTable) else _in_units(law, unit)
+    return Job(params, unit, start, stride, **how)

@@ -1,0 +1,1 @@
+"""The kernels' arithmetic as array code."""

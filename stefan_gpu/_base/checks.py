@@ -1,0 +1,112 @@
+"""Limits, and the checks that turn a user's arguments into plain values."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .errors import ParameterError, one_line
+from .types import Floats
+
+MAX_PARTICLES = 2_000_000_000  # counts must be exact as signed 32-bit integers
+MAX_STEPS = 2**24  # step numbers must be exact in float32
+MAX_REPLICATES = 10_000_000
+MAX_THREADS = 4096
+MAX_SEED = 2**64 - 1  # the width of a Philox key
+
+
+def shown(value: object) -> str:
+    """A value as an error message quotes it: on one short line."""
+    return one_line(repr(value.item() if isinstance(value, np.generic) else value), 60)
+
+
+def count(name: str, value: Any, low: int, high: int) -> int:
+    """A whole number in [low, high]. Floats such as 1e6 pass while they are exact."""
+    whole = isinstance(value, numbers.Integral) or (
+        isinstance(value, numbers.Real) and float(value).is_integer()
+    )
+    if isinstance(value, bool) or not whole:
+        raise ParameterError(f"{name} must be a whole number, got {shown(value)}")
+    if not low <= int(value) <= high:
+        raise ParameterError(f"{name} must lie between {low:,} and {high:,}, got {shown(value)}")
+    if not isinstance(value, numbers.Integral) and abs(value) > 2**53:
+        raise ParameterError(f"{name} is too large for a float, got {shown(value)}: pass an int")
+    return int(value)
+
+
+def real(name: str, value: Any) -> float:
+    try:
+        finite = isinstance(value, numbers.Real) and math.isfinite(value)
+    except OverflowError:
+        finite = False
+    if isinstance(value, bool) or not finite:
+        raise ParameterError(f"{name} must be a finite number, got {shown(value)}")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if real(name, value) <= 0:
+        raise ParameterError(f"{name} must be greater than 0, got {shown(value)}")
+    return float(value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    if real(name, value) < 0:
+        raise ParameterError(f"{name} must be 0 or greater, got {shown(value)}")
+    return float(value) + 0.0
+
+
+def fraction(name: str, value: Any) -> float:
+    if not 0 < real(name, value) < 1:
+        raise ParameterError(f"{name} must lie in (0, 1), got {shown(value)}")
+    return float(value)
+
+
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ParameterError(f"{name} must be one of {', '.join(options)}, got {shown(value)}")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ParameterError(f"{name} must be True or False, got {shown(value)}")
+    return bool(value)
+
+
+def several(name: str, values: Any, least: int) -> list[Any]:
+    """A list of at least `least` different values."""
+    try:
+        items = [] if isinstance(values, str) else list(values)
+        distinct = len(set(items)) == len(items)
+    except TypeError:
+        items, distinct = [], False
+    if len(items) < least or not distinct:
+        raise ParameterError(
+            f"{name} must list at least {least} values without repeats, got {shown(values)}"
+        )
+    return items
+
+
+def vector(name: str, values: Any) -> Floats:
+    """A private, read-only float64 copy of a non-empty row of finite numbers."""
+    try:
+        if np.ma.is_masked(values):
+            raise ValueError
+        array = np.asarray(values.get() if hasattr(values, "__cuda_array_interface__") else values)
+        if array.dtype.kind not in "fiuO":
+            raise ValueError
+        array = array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise ParameterError(f"{name} must hold real numbers only, got {shown(values)}") from None
+    if array.ndim != 1 or array.size == 0:
+        raise ParameterError(
+            f"{name} must be one-dimensional and not empty, got shape {array.shape}"
+        )
+    bad = np.flatnonzero(~np.isfinite(array))
+    if bad.size:
+        raise ParameterError(f"{name} must be finite, got {array[bad[0]]} at index {bad[0]}")
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,13 @@
+"""Array and path types."""
+
+import os
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Words = NDArray[np.uint32]
+Counts = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+PathLike = str | os.PathLike[str]

@@ -1,0 +1,1 @@
+"""The mathematics that a user states: problem, driver, law and settings."""

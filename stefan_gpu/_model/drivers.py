@@ -1,0 +1,136 @@
+"""The noise Z that moves the particles."""
+
+import math
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base import checks
+from .._base.errors import ParameterError
+
+
+@dataclass(frozen=True)
+class Brownian:
+    """Z_t = volatility * B_t + drift * t."""
+
+    volatility: float = 1.0
+    drift: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "volatility", checks.positive("volatility", self.volatility))
+        object.__setattr__(self, "drift", checks.real("drift", self.drift))
+
+
+@dataclass(frozen=True)
+class FractionalBrownian:
+    """Z_t = volatility * B^H_t + drift * t, where Var B^H_t = t**(2 * hurst)."""
+
+    hurst: float
+    volatility: float = 1.0
+    drift: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "hurst", checks.fraction("hurst", self.hurst))
+        object.__setattr__(self, "volatility", checks.positive("volatility", self.volatility))
+        object.__setattr__(self, "drift", checks.real("drift", self.drift))
+
+
+def on_host(rows: Any) -> NDArray[Any]:
+    return rows.get() if hasattr(rows, "__cuda_array_interface__") else np.asarray(rows)
+
+
+@dataclass(frozen=True)
+class PathSummary:
+    """What one reading of a user's paths learns. It stands in for paths too large to save."""
+
+    shape: tuple[int, int]
+    checksum: str
+    step_size: float  # the largest root mean square increment of any step
+    spread: float  # the largest root mean square of Z at any step
+
+
+class Paths:
+    """Z as you simulated it: an array of shape (particles, steps + 1) that starts at 0.
+
+    The array may be in memory, memory-mapped or on a GPU. It is read in batches, and
+    neither copied nor changed, so leave it as it is while you use it.
+    """
+
+    def __init__(self, array: Any) -> None:
+        if np.ma.is_masked(array):
+            raise ParameterError("paths must have no masked values: fill them in first")
+        if not hasattr(array, "__cuda_array_interface__"):
+            try:
+                array = np.asarray(array)
+            except ValueError:
+                raise ParameterError("paths must all have the same length") from None
+        if array.dtype.kind not in "fiu":
+            raise ParameterError(f"paths must hold real numbers, got dtype {array.dtype}")
+        if array.ndim != 2 or array.shape[0] < 1 or array.shape[1] < 2:
+            raise ParameterError(
+                f"paths must have shape (particles, steps + 1) with steps >= 1, got {array.shape}"
+            )
+        self.array = array
+        self._summary = _summarise(array)
+
+    def __repr__(self) -> str:
+        return f"Paths(shape={self._summary.shape})"
+
+
+def _summarise(array: Any) -> PathSummary:
+    rows, points = array.shape
+    checksum, squares, step_squares = 0, np.zeros(points), np.zeros(points - 1)
+    batch = max(1, 2**18 // points)
+    for first in range(0, rows, batch):
+        block = np.ascontiguousarray(on_host(array[first : first + batch]), dtype=np.float64)
+        if not np.isfinite(block).all():
+            row, step = np.argwhere(~np.isfinite(block))[0]
+            value = "NaN" if np.isnan(block[row, step]) else block[row, step]
+            raise ParameterError(
+                f"paths must be finite, got {value} in row {first + row} at step {step}"
+            )
+        if block[:, 0].any():
+            row = np.flatnonzero(block[:, 0])[0]
+            raise ParameterError(
+                f"paths must start at Z_0 = 0, got {block[row, 0]:g} in row {first + row}: "
+                "subtract the first column, and check that each row is one path"
+            )
+        checksum = zlib.crc32(block.data, checksum)
+        increments = np.diff(block)
+        squares += np.einsum("ij,ij->j", block, block)
+        step_squares += np.einsum("ij,ij->j", increments, increments)
+    step_size, spread = (min(math.sqrt(x.max() / rows), 1e150) for x in (step_squares, squares))
+    return PathSummary((rows, points), f"{checksum:08x}", step_size, spread)
+
+
+Driver = Brownian | FractionalBrownian | Paths | PathSummary
+
+
+def summary_of(driver: Paths | PathSummary) -> PathSummary:
+    return driver._summary if isinstance(driver, Paths) else driver
+
+
+def deviation(driver: Brownian | FractionalBrownian, time: float) -> float:
+    """The standard deviation of Z over a span of time."""
+    if isinstance(driver, Brownian):
+        return driver.volatility * math.sqrt(time)
+    return float(driver.volatility * time**driver.hurst)
+
+
+def step_size(driver: Driver, horizon: float, steps: int) -> float:
+    """The root mean square of one step of Z."""
+    if isinstance(driver, Paths | PathSummary):
+        summary = summary_of(driver)
+        # Only a convergence study skips points, and it takes the paths to be diffusive.
+        return summary.step_size * math.sqrt((summary.shape[1] - 1) / steps)
+    return math.hypot(deviation(driver, horizon / steps), driver.drift * horizon / steps)
+
+
+def spread(driver: Driver, horizon: float) -> float:
+    """The root mean square of Z at the horizon."""
+    if isinstance(driver, Paths | PathSummary):
+        return summary_of(driver).spread
+    return step_size(driver, horizon, 1)

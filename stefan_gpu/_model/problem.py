@@ -1,0 +1,58 @@
+"""The problem that every solver takes."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from .._base import checks
+from .._base.errors import ParameterError
+from .drivers import Brownian, Driver
+from .laws import Law
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """X_t = X_0 + Z_t - Λ_t, where Λ_t = alpha * P(X has hit 0 by t), up to t = horizon.
+
+    `initial` is the law of X_0: a SciPy distribution, a `PolynomialDensity`, a
+    `TabulatedDensity`, an array of positions, or a number for a point mass.
+    """
+
+    alpha: float
+    initial: Any
+    horizon: float
+    driver: Driver = field(default_factory=Brownian)
+    # `dataclasses.replace` hands this on, so that a sweep builds its quantile table once.
+    _law: Law = field(default=None, kw_only=True)  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "alpha", checks.non_negative("alpha", self.alpha))
+        object.__setattr__(self, "horizon", checks.positive("horizon", self.horizon))
+        if not isinstance(self.driver, Driver):
+            raise ParameterError(
+                "driver must be Brownian(), FractionalBrownian(hurst) or Paths(array), "
+                f"got {checks.shown(self.driver)}"
+            )
+        if self._law is None or self._law.initial is not self.initial:
+            object.__setattr__(self, "_law", Law(self.initial))
+        object.__setattr__(self, "initial", self._law.initial)
+
+    def __repr__(self) -> str:
+        return (
+            f"Problem(alpha={self.alpha!r}, initial={self._law!r}, "
+            f"horizon={self.horizon!r}, driver={self.driver!r})"
+        )
+
+
+def checked_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise ParameterError(f"problem must be a Problem, got {checks.shown(problem)}")
+    return problem
+
+
+def law_of(problem: Problem) -> Law:
+    """A function, so that the public class gains no attribute."""
+    return problem._law
+
+
+def with_law(problem: Problem, law: Law) -> Problem:
+    return replace(problem, initial=law.initial, _law=law)

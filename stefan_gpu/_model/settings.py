@@ -1,0 +1,126 @@
+"""The checked options of a particle run."""
+
+import secrets
+from dataclasses import dataclass
+from typing import Any
+
+from .._base import checks
+from .._base.errors import ParameterError
+from .drivers import Brownian, Paths, PathSummary, summary_of
+from .problem import Problem, checked_problem, law_of
+
+SCHEMES = ("implicit", "explicit")
+SAMPLINGS = ("iid", "antithetic", "stratified", "sobol")  # in the order of kernels/params.h
+MONITORINGS = ("grid", "continuous")
+BACKENDS = ("auto", "cuda", "cpu", "numpy")
+
+
+@dataclass(frozen=True)
+class Settings:
+    particles: int
+    steps: int
+    seed: int
+    scheme: str = "implicit"
+    sampling: str = "iid"
+    monitoring: str = "grid"
+    backend: str = "auto"
+    prune: bool = True
+    threads: int | None = None
+    max_memory: int | None = None
+    # Whole paths are made on a grid this many times finer, so that coarse runs nest in fine ones.
+    stride: int = 1
+
+    def options(self) -> dict[str, Any]:
+        """The arguments of `simulate` that decide the answer."""
+        names = ("particles", "steps", "seed", "scheme", "sampling", "monitoring")
+        return {name: getattr(self, name) for name in names}
+
+
+def checked_seed(seed: Any) -> int:
+    # A drawn seed stays exact in JSON readers and spreadsheets, which keep 15 digits.
+    if seed is None:
+        return secrets.randbits(48)
+    return checks.count("seed", seed, 0, checks.MAX_SEED)
+
+
+def _optional_count(name: str, value: Any, high: int) -> int | None:
+    return None if value is None else checks.count(name, value, 1, high)
+
+
+def _sizes(problem: Problem, particles: Any, steps: Any, replicates: int | None) -> tuple[int, int]:
+    particles = _optional_count("particles", particles, checks.MAX_PARTICLES)
+    steps = _optional_count("steps", steps, checks.MAX_STEPS)
+    if particles is None and (positions := law_of(problem).positions) is not None:
+        particles = len(positions)
+    if isinstance(problem.driver, PathSummary):
+        raise ParameterError(
+            f"the paths of shape {problem.driver.shape} were too large to be saved with this "
+            "problem: use dataclasses.replace(problem, driver=Paths(array))"
+        )
+    if isinstance(problem.driver, Paths):
+        rows, points = shape = summary_of(problem.driver).shape
+        if steps not in (None, points - 1):
+            raise ParameterError(
+                f"paths of shape {shape} have {points - 1:,} steps, got steps={steps:,}: "
+                "leave steps out, or pass an array of shape (particles, steps + 1)"
+            )
+        steps = points - 1
+        if replicates is None and particles not in (None, rows):
+            raise ParameterError(
+                f"paths of shape {shape} drive {rows:,} particles, got {particles:,} particles "
+                "or initial positions: pass one row for each"
+            )
+        particles = particles or rows
+        if replicates is not None and replicates * particles > rows:
+            raise ParameterError(
+                f"each replicate takes its own {particles:,} paths, so {replicates:,} need "
+                f"{replicates * particles:,}, got {rows:,}: lower particles or replicates"
+            )
+    if particles is None:
+        raise ParameterError("particles is missing: pass, say, particles=10**6")
+    if steps is None:
+        raise ParameterError("steps is missing: pass, say, steps=3200")
+    return (
+        checks.count("particles", particles, 1, checks.MAX_PARTICLES),
+        checks.count("steps", steps, 1, checks.MAX_STEPS),
+    )
+
+
+def checked_settings(
+    problem: Problem,
+    replicates: int | None = None,
+    /,
+    *,
+    particles: Any = None,
+    steps: Any = None,
+    seed: Any = None,
+    scheme: Any = "implicit",
+    sampling: Any = "iid",
+    monitoring: Any = "grid",
+    backend: Any = "auto",
+    prune: Any = True,
+    threads: Any = None,
+    max_memory: Any = None,
+    **unknown: Any,
+) -> Settings:
+    """Settings for a lone run, or for replicates 0 to `replicates` - 1."""
+    if unknown:
+        known = ", ".join(name for name in Settings.__dataclass_fields__ if name != "stride")
+        raise ParameterError(f"unknown option {next(iter(unknown))!r}: the options are {known}")
+    settings = Settings(
+        *_sizes(checked_problem(problem), particles, steps, replicates),
+        seed=checked_seed(seed),
+        scheme=checks.choice("scheme", scheme, SCHEMES),
+        sampling=checks.choice("sampling", sampling, SAMPLINGS),
+        monitoring=checks.choice("monitoring", monitoring, MONITORINGS),
+        backend=checks.choice("backend", backend, BACKENDS),
+        prune=checks.flag("prune", prune),
+        threads=_optional_count("threads", threads, checks.MAX_THREADS),
+        max_memory=_optional_count("max_memory", max_memory, 2**62),
+    )
+    if settings.monitoring == "continuous" and not isinstance(problem.driver, Brownian):
+        raise ParameterError(
+            f"monitoring='continuous' holds for the Brownian driver only, got {problem.driver!r}: "
+            "use monitoring='grid'"
+        )
+    return settings

@@ -1,0 +1,53 @@
+"""Loss curves."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._base.types import Floats
+from .._results.jumps import largest
+from .._results.runs import Solution
+from .._results.studies import Study
+
+_MAX_POINTS = 4096  # of a drawn curve
+
+
+def kept_points(curve: Floats) -> Any:
+    """Enough of a loss curve's points to draw it, with both ends of every jump."""
+    if len(curve) <= _MAX_POINTS:
+        return slice(None)
+    even = np.linspace(0, len(curve) - 1, _MAX_POINTS).astype(int)
+    rising = np.searchsorted(curve, np.linspace(curve[0], curve[-1], _MAX_POINTS))
+    return np.unique(np.concatenate([even, rising, rising - 1]).clip(0, len(curve) - 1))
+
+
+def draw_curve(ax: Axes, horizon: float, loss: Floats, label: str, **style: Any) -> Any:
+    kept = kept_points(loss)
+    times, values = np.linspace(0, horizon, len(loss))[kept], loss[kept]
+    # Starting from 0 shows a jump at t = 0.
+    (line,) = ax.step(np.append(0, times), np.append(0, values), where="post", label=label, **style)
+    ax.set(xlabel="time $t$", ylabel=r"loss $L_t = \Lambda_t / \alpha$")
+    return line.get_color()
+
+
+def draw_solution(ax: Axes, result: Solution, label: str, alone: bool) -> None:
+    colour = draw_curve(ax, result.problem.horizon, result.loss, label)
+    if alone and (jump := largest(result.jumps)):
+        late = jump.time > 0.6 * result.problem.horizon
+        ax.annotate(
+            f"jump of {jump.size:.3f}\nat t = {jump.time:.4g}",
+            (jump.time, result.loss[jump.step] - jump.size / 2),
+            xytext=(-8 if late else 8, 0),
+            textcoords="offset points",
+            ha="right" if late else "left",
+            color=colour,
+        )
+
+
+def draw_study(ax: Axes, study: Study, label: str) -> None:
+    colour = draw_curve(ax, study.problem.horizon, study.mean, label)
+    kept = kept_points(study.mean)
+    for low, high in ((0.025, 0.975), (0.25, 0.75)):
+        under, over = study.quantiles([low, high])[:, kept]
+        ax.fill_between(study.times[kept], under, over, step="post", color=colour, alpha=0.18, lw=0)

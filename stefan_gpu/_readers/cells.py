@@ -1,0 +1,91 @@
+"""Numbers as tables spell them."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base import checks
+from .._base.errors import FileError
+from .._base.types import Floats
+
+_SIGNS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e", "E": "e"})
+_GROUPS = " '’_\u00a0\u202f\u2009"
+_NUMERIC = re.compile(rf"[-+−–]?[.,]?\d[\d.,{_GROUPS}]*([eEdD][-+−]?\d+)?")
+_MISSING = re.compile(
+    r"[-+]?(nan|inf|infinity)|#?n[/.]?[ad]\.?|null|none|missing|unknown|[-–?.]|#[a-z/0]+[!?]",
+    re.IGNORECASE,
+)
+# 1,234 and 1.234: the mark may be decimal, or may group thousands.
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def looks_numeric(cell: str) -> bool:
+    return bool(_NUMERIC.fullmatch(cell))
+
+
+def looks_like_data(cell: str) -> bool:
+    """A number, a marker of a missing one, or a mistyped one: in any case no column's name."""
+    return bool(
+        looks_numeric(cell) or _MISSING.fullmatch(cell) or re.fullmatch(r"\W?\d*[.,]\d\S*", cell)
+    )
+
+
+def _mark_shown(cell: str) -> str | None:
+    """The decimal mark that this cell proves, if any."""
+    marks = [mark for mark in cell if mark in ".,"]
+    if not marks or _EITHER.fullmatch(cell.translate(_SIGNS)):
+        return None
+    if len(marks) > 1 and len(set(marks)) == 1:
+        return "." if marks[0] == "," else ","
+    return marks[-1]
+
+
+def decimal_mark(cells: Sequence[str], lines: Sequence[int], name: str) -> str:
+    if not any("," in cell for cell in cells):
+        return "."
+    shown: dict[str | None, tuple[int, str]] = {}
+    for cell, line in zip(cells, lines, strict=True):
+        if ("," in cell or "." in cell) and looks_numeric(cell):
+            mark = _mark_shown(cell)
+            shown.setdefault(mark or ("," in cell and "comma") or "point", (line, cell))
+    if "." in shown and "," in shown:
+        (line, cell), (other_line, other) = sorted((shown["."], shown[","]), reverse=True)
+        raise FileError(
+            f"{name}, line {line}: {cell!r} has another decimal mark than {other!r} on line "
+            f"{other_line}: use one throughout"
+        )
+    doubtful = shown.get("point") if "," in shown else shown.get("comma")
+    if doubtful:
+        raise FileError(
+            f"{name}, line {doubtful[0]}: the mark in {doubtful[1]!r} may be decimal or group "
+            "thousands: name the decimal mark with decimal=',' or '.' (--decimal)"
+        )
+    return "," if "," in shown else "."
+
+
+def numbers(cells: Sequence[str], lines: Sequence[int], decimal: str, name: str) -> Floats:
+    if decimal == "." or not any("." in cell for cell in cells):
+        try:
+            values = np.array([cell.replace(decimal, ".") for cell in cells], np.float64)
+            if np.isfinite(values).all():
+                return values
+        except ValueError:
+            pass  # The slow way reads more spellings, and finds the line.
+    group = f"[{_GROUPS}{',' if decimal == '.' else '.'}]"
+    pattern = re.compile(
+        rf"([-+]?)(\d*|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)(?:[{decimal}](\d*))?(e[-+]?\d+)?"
+    )
+    values = np.full(len(cells), np.nan)
+    for i, cell in enumerate(cells):
+        match = pattern.fullmatch(cell.translate(_SIGNS))
+        if match and (match[2] or match[3]):
+            sign, whole, part, exponent = match.groups("")
+            values[i] = float(f"{sign}{re.sub(group, '', whole)}.{part}{exponent}")
+        if not np.isfinite(values[i]):
+            found = f"got {checks.shown(cell)}" if cell else "and the cell is empty"
+            raise FileError(
+                f"{name}, line {lines[i]}: a finite number is needed, {found}: "
+                "correct or remove that line"
+            )
+    return values

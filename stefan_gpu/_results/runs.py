@@ -1,0 +1,189 @@
+"""What the solvers return."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base.types import Counts, Floats, PathLike
+from .._model.problem import Problem
+from .._model.settings import Settings
+from .._version import __version__
+from .jumps import Jump, time_grid
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Density:
+    """The surviving density u(t, x) of X_0 + Z, averaged over bins in x.
+
+    `values` has a row for each of `times`. It vanishes behind the front x = Λ_t, its
+    integral is the surviving fraction, and the liquid's temperature is -u.
+    """
+
+    times: Floats
+    edges: Floats
+    values: Floats
+
+    @property
+    def x(self) -> Floats:
+        """The bins' centres."""
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+    def __repr__(self) -> str:
+        return (
+            f"Density({len(self.times)} times, {len(self.x)} bins on "
+            f"[{self.edges[0]:g}, {self.edges[-1]:g}])"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """Files and plots are layers above the results, so these methods import them late."""
+
+    problem: Problem
+    version: str = __version__
+
+    def save(self, path: PathLike) -> None:
+        """Writes `.npz`, which `load` reopens, or exports `.csv` or `.json`."""
+        from .._storage.store import save
+
+        save(self, path)
+
+    def plot(self, path: PathLike | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Draws on `ax` or a new figure. With a `path`, saves it as PNG, SVG or PDF."""
+        from .._plots.overlay import plot
+
+        return plot([self], path, ax=ax)
+
+
+class HasSettings:
+    """The options of a result that particles made."""
+
+    _settings: Settings
+
+    @property
+    def particles(self) -> int:
+        return self._settings.particles
+
+    @property
+    def steps(self) -> int:
+        return self._settings.steps
+
+    @property
+    def seed(self) -> int:
+        return self._settings.seed
+
+    @property
+    def scheme(self) -> str:
+        return self._settings.scheme
+
+    @property
+    def sampling(self) -> str:
+        return self._settings.sampling
+
+    @property
+    def monitoring(self) -> str:
+        return self._settings.monitoring
+
+    @property
+    def backend(self) -> str:
+        """The backend that ran, never "auto"."""
+        return self._settings.backend
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution(Result):
+    """One loss curve."""
+
+    jumps: tuple[Jump, ...]
+    density: Density | None = None
+
+    if TYPE_CHECKING:
+
+        @property
+        def loss(self) -> Floats: ...
+
+    @cached_property
+    def times(self) -> Floats:
+        return time_grid(self.problem.horizon, len(self.loss) - 1)
+
+    @cached_property
+    def boundary(self) -> Floats:
+        """Λ = alpha * loss."""
+        return self.problem.alpha * self.loss
+
+    @property
+    def final_loss(self) -> float:
+        return float(self.loss[-1])
+
+    def plot_density(self, path: PathLike | None = None) -> "Figure":
+        """Draws the density's profiles, and its space-time picture with the front."""
+        from .._plots.density import plot_density
+
+        return plot_density(self, path)
+
+    def _outcome_text(self) -> str:
+        jumps = ", ".join(f"{jump.size:.4g} at t={jump.time:.4g}" for jump in self.jumps)
+        return f"final_loss={self.final_loss:.6g}, jumps=[{jumps}]"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Run(Solution, HasSettings):
+    """A particle run. `absorbed` counts particles at each of the steps + 1 `times`.
+
+    `absorption_steps`, if asked for, has the step at which each particle hit the
+    boundary, or -1.
+    """
+
+    _settings: Settings
+    absorbed: Counts
+    replicate: int | None = None
+    absorption_steps: NDArray[np.int32] | None = None
+
+    @cached_property
+    def loss(self) -> Floats:
+        return self.absorbed / self.particles
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """`simulate(run.problem, **run.options)` repeats the run."""
+        return self._settings.options() | {"replicate": self.replicate}
+
+    def __repr__(self) -> str:
+        return (
+            f"Run({self._outcome_text()}, alpha={self.problem.alpha:g}, "
+            f"particles={self.particles}, steps={self.steps}, scheme={self.scheme!r}, "
+            f"seed={self.seed}, backend={self.backend!r})"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Tree(Solution):
+    """A Donsker tree's solution. `iterations` has an entry for each of steps 1 to N."""
+
+    loss: Floats
+    iterations: Counts
+    scheme: str
+    masses: str
+    perturbation: bool
+
+    @property
+    def steps(self) -> int:
+        return len(self.iterations)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """`donsker(tree.problem, **tree.options)` repeats it."""
+        return {name: getattr(self, name) for name in ("steps", "scheme", "masses", "perturbation")}
+
+    def __repr__(self) -> str:
+        return (
+            f"Tree({self._outcome_text()}, alpha={self.problem.alpha:g}, steps={self.steps}, "
+            f"scheme={self.scheme!r})"
+        )

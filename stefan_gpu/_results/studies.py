@@ -1,0 +1,106 @@
+"""The replicates of one run."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import checks
+from .._base.errors import ParameterError
+from .._base.types import Counts, Floats
+from .._model.settings import Settings
+from . import estimates
+from .estimates import Estimate
+from .jumps import time_grid
+from .runs import HasSettings, Result
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Study(Result, HasSettings):
+    """Independent replicates of one run. `absorbed` has a row for each.
+
+    `jump_times` and `jump_sizes` have each replicate's largest jump, or NaN. The intervals
+    cover sampling error, and not the bias of a finite mesh or particle count.
+    """
+
+    _settings: Settings
+    absorbed: Counts
+    jump_times: Floats
+    jump_sizes: Floats
+    confidence: float
+    seconds: float  # spent on the replicates, summed over the workers
+
+    @property
+    def replicates(self) -> int:
+        return len(self.absorbed)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """`simulate(study.problem, replicate=r, **study.options)` reruns replicate r."""
+        return self._settings.options()
+
+    @cached_property
+    def times(self) -> Floats:
+        return time_grid(self.problem.horizon, self.steps)
+
+    @cached_property
+    def losses(self) -> Floats:
+        return self.absorbed / self.particles
+
+    @cached_property
+    def mean(self) -> Floats:
+        return self.absorbed.sum(axis=0) / (self.particles * self.replicates)
+
+    @cached_property
+    def stderr(self) -> Floats:
+        if self.replicates == 1:
+            return np.full(self.steps + 1, np.nan)
+        return self.absorbed.std(axis=0, ddof=1) / (self.particles * math.sqrt(self.replicates))
+
+    def quantiles(self, levels: ArrayLike) -> Floats:
+        """The replicates' quantiles at each time: a curve for each level."""
+        checked = checks.vector("levels", np.ravel(levels))
+        if checked.min() < 0 or checked.max() > 1:
+            raise ParameterError(f"levels must lie in [0, 1], got {checks.shown(levels)}")
+        curves = np.quantile(self.absorbed, checked, axis=0) / self.particles
+        return curves.reshape(*np.shape(levels), -1)
+
+    @property
+    def final_losses(self) -> Floats:
+        return self.absorbed[:, -1] / self.particles
+
+    @property
+    def final_loss(self) -> Estimate:
+        return estimates.mean(self.final_losses, self.confidence)
+
+    @property
+    def blowup_probability(self) -> Estimate:
+        blowups = int(np.isfinite(self.jump_times).sum())
+        return estimates.proportion(blowups, self.replicates, self.confidence)
+
+    @property
+    def jump_time(self) -> Estimate:
+        """The mean over the replicates that blow up."""
+        return estimates.mean(self.jump_times, self.confidence)
+
+    @property
+    def jump_size(self) -> Estimate:
+        """The mean over the replicates that blow up."""
+        return estimates.mean(self.jump_sizes, self.confidence)
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        names = ("final_loss", "blowup_probability", "jump_time", "jump_size")
+        return {name: getattr(self, name) for name in names}
+
+    def __repr__(self) -> str:
+        return (
+            f"Study(final_loss={self.final_loss}, "
+            f"blowup_probability={self.blowup_probability.value:.4g}, "
+            f"alpha={self.problem.alpha:g}, replicates={self.replicates}, "
+            f"particles={self.particles}, steps={self.steps}, sampling={self.sampling!r}, "
+            f"seed={self.seed}, backend={self.backend!r})"
+        )

@@ -1,0 +1,1 @@
+"""Results and study folders on disk."""

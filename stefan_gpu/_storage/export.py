@@ -1,0 +1,116 @@
+"""Results as CSV and JSON, for other programs to read."""
+
+import codecs
+import csv
+import io
+import json
+import math
+from dataclasses import asdict
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from .._model.problem import law_of
+from .._results.reports import Report, Validation
+from .._results.runs import Result, Run, Solution, Tree
+from .._results.studies import Study
+from .archive import Arrays, Meta
+from .problems import describe_driver
+from .results import kind_of
+
+_QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+_ROWS_AT_ONCE = 2**14
+
+
+def parameters(result: Result) -> Meta:
+    """What was solved, and how."""
+    assert isinstance(result, Run | Tree | Study | Report)
+    problem = result.problem
+    found = {"alpha": problem.alpha, "horizon": problem.horizon, "initial": repr(law_of(problem))}
+    driver = describe_driver(problem.driver)
+    found["driver"] = driver["kind"]
+    kept = ("hurst", "volatility", "drift", "checksum")
+    found |= {name: driver[name] for name in kept if name in driver}
+    found |= {name: value for name, value in result.options.items() if value is not None}
+    if isinstance(result, Study):
+        found |= {"replicates": result.replicates, "confidence": result.confidence}
+    if not isinstance(result, Tree):
+        found["backend"] = result.backend
+    return found | {"version": result.version}
+
+
+def table(result: Result) -> Arrays:
+    if isinstance(result, Report):
+        return result.table
+    assert isinstance(result, Solution | Study)
+    columns: Arrays = {"step": np.arange(len(result.times)), "time": result.times}
+    if isinstance(result, Study):
+        names = (f"quantile_{level:g}" for level in _QUANTILES)
+        bands = dict(zip(names, result.quantiles(_QUANTILES), strict=True))
+        return columns | {"mean": result.mean, "stderr": result.stderr} | bands
+    columns |= {"loss": result.loss, "boundary": result.boundary}
+    return columns | ({"absorbed": result.absorbed} if isinstance(result, Run) else {})
+
+
+def summary(result: Result) -> Meta:
+    """The findings and the parameters, without the curves."""
+    found: Meta = {"kind": result.kind if isinstance(result, Report) else kind_of(result)}
+    if isinstance(result, Solution):
+        found |= {"final_loss": result.final_loss, "jumps": [asdict(j) for j in result.jumps]}
+    if isinstance(result, Tree):
+        found["mean_iterations"] = float(result.iterations.mean())
+        found["max_iterations"] = int(result.iterations.max())
+    if isinstance(result, Study | Report):
+        found |= {name: asdict(estimate) for name, estimate in result.estimates.items()}
+    if isinstance(result, Validation):
+        found["passed"] = result.passed
+    if isinstance(result, Report):
+        found |= {"table": result.table, "notes": result.notes}
+    return found | parameters(result)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN, so null stands in."""
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, np.ndarray | list | tuple):
+        return [
+            _plain(item) for item in (value.tolist() if isinstance(value, np.ndarray) else value)
+        ]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_text(meta: Meta) -> str:
+    return json.dumps(_plain(meta), allow_nan=False)
+
+
+def write_json(result: Result, file: BinaryIO) -> None:
+    file.write(json_text(summary(result) | {"table": table(result)}).encode() + b"\n")
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula, so an apostrophe goes first."""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + value
+    return _plain(value)
+
+
+def write_csv(result: Result, file: BinaryIO) -> None:
+    """Each row repeats the parameters, so that tables of several results can be stacked."""
+    columns = table(result)
+    constants = {
+        name: _cell(value)
+        for name, value in parameters(result).items()
+        if name not in columns and not isinstance(value, list)
+    }
+    if not str(constants).isascii():
+        file.write(codecs.BOM_UTF8)  # Without it, Excel assumes a legacy code page.
+    text = io.TextIOWrapper(file, "utf-8", "replace", newline="")
+    writer = csv.writer(text)
+    writer.writerow([*columns, *constants])
+    for first in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
+        parts = (column[first : first + _ROWS_AT_ONCE].tolist() for column in columns.values())
+        writer.writerows(
+            [*map(_cell, row), *constants.values()] for row in zip(*parts, strict=True)
+        )
+    text.detach()

@@ -1,0 +1,132 @@
+"""A study's folder: a manifest of its parameters, and a file for each finished batch."""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._base.atomic import checked_path
+from .._base.errors import FileError, one_line
+from .._base.types import PathLike
+from .._model.problem import Problem, law_of, with_law
+from .._model.settings import Settings
+from .._results.ledger import Batch, Ledger
+from .._results.studies import Study
+from .._version import __version__
+from . import archive
+from .archive import Arrays, Meta
+from .problems import decode_problem, encode_problem
+
+MANIFEST = "manifest.npz"
+_BATCH = re.compile(r"replicates-(\d+)-(\d+)\.npz")
+_REMEDY = "use another folder"
+
+
+def stored_seed(path: PathLike | None) -> int | None:
+    """The seed that the folder's study drew or was given, so that it resumes without one."""
+    if path is None or not (checked_path(path) / MANIFEST).is_file():
+        return None
+    with archive.reading(checked_path(path) / MANIFEST, _REMEDY) as (meta, _):
+        return int(meta["options"]["seed"])
+
+
+def _identity(meta: Meta) -> dict[str, Any]:
+    problem = meta["problem"]
+    # These two are sums, which another machine may round differently.
+    driver = {k: v for k, v in problem["driver"].items() if k not in ("step_size", "spread")}
+    named = {"alpha": problem["alpha"], "horizon": problem["horizon"], "driver": driver}
+    return json.loads(json.dumps({"study": meta["function"]} | named | meta["options"]))
+
+
+def _same_law(stored: tuple[Meta, Arrays], given: tuple[Meta, Arrays]) -> bool:
+    specs = [
+        {name: value for name, value in meta["problem"]["initial"].items() if name != "text"}
+        for meta, _ in (stored, given)
+    ]
+    # A named law is known by its parameters: its table may differ in the last bit.
+    named = specs[0]["kind"] in ("scipy", "polynomial")
+    data = [name for name in stored[1] if name.startswith("initial_") and not named]
+    return specs[0] == specs[1] and all(np.array_equal(stored[1][k], given[1][k]) for k in data)
+
+
+def claim(path: PathLike, function: str, problem: Problem, options: Meta) -> Problem:
+    """Starts a study's folder, or checks that it holds this study.
+
+    Returns the problem with the stored quantile table, from which the study must go on.
+    """
+    folder = checked_path(path)
+    described, arrays = encode_problem(problem)
+    arrays.pop("paths", None)
+    meta: Meta = {"kind": "folder", "version": __version__, "function": function}
+    given = meta | {"problem": described, "options": options}, arrays
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        held = [item.name for item in folder.iterdir() if not item.name.startswith(".")]
+    except OSError as error:
+        raise FileError(f"cannot use the folder {path} ({one_line(error)}): {_REMEDY}") from error
+    if MANIFEST not in held:
+        if any(_BATCH.fullmatch(name) for name in held):
+            raise FileError(f"{path} holds replicates but has lost its {MANIFEST}: {_REMEDY}")
+        archive.write(folder / MANIFEST, *given, replace=False)
+
+    with archive.reading(folder / MANIFEST, _REMEDY) as stored:
+        before, now = _identity(stored[0]), _identity(given[0])
+        changes = [
+            (name, before.get(name), now[name]) for name in now if before.get(name) != now[name]
+        ]
+        if not _same_law(stored, given):
+            old, new = (meta["problem"]["initial"]["text"] for meta, _ in (stored, given))
+            changes.append(("initial", old, new if new != old else "other values"))
+        if changes:
+            name, old, new = changes[0]
+            raise FileError(
+                f"{path} holds a study with {name}={old}, got {new}: "
+                f"repeat its parameters to resume it, or {_REMEDY}"
+            )
+        law = law_of(decode_problem(stored[0]["problem"], stored[1]))
+    return with_law(problem, law_of(problem).with_table_of(law))
+
+
+def batches(path: PathLike, settings: Settings) -> Iterator[Batch]:
+    for file in sorted(checked_path(path).iterdir()):
+        if match := _BATCH.fullmatch(file.name):
+            with archive.reading(file, "delete it, and its replicates are run again") as (
+                meta,
+                arrays,
+            ):
+                first, last, absorbed = int(match[1]), int(match[2]), arrays["absorbed"]
+                found = meta["first"], meta["seed"], absorbed.shape
+                if found != (first, settings.seed, (last + 1 - first, settings.steps + 1)):
+                    raise ValueError("it belongs to another study")
+                batch = Batch(first, absorbed, float(meta["seconds"]), str(meta["backend"]))
+            yield batch
+
+
+def add(path: PathLike, settings: Settings, batch: Batch) -> None:
+    name = f"replicates-{batch.first:07d}-{batch.first + len(batch.absorbed) - 1:07d}.npz"
+    meta = {"kind": "batch", "first": batch.first, "seed": settings.seed}
+    meta |= {"seconds": batch.seconds, "backend": batch.backend}
+    archive.write(checked_path(path) / name, meta, {"absorbed": batch.absorbed}, replace=False)
+
+
+def load_study(path: PathLike) -> Study:
+    """The replicates from 0 up to the first that is missing."""
+    manifest = checked_path(path) / MANIFEST
+    if not manifest.is_file():
+        raise FileError(f"{path} is a folder with no study in it: pass a saved .npz file")
+    with archive.reading(manifest) as (meta, arrays):
+        if meta["function"] != "replicate":
+            raise FileError(
+                f"{path} holds the parts of a {meta['function']}: repeat the call or command to "
+                "get its report, or load one of the folders inside"
+            )
+        ledger = Ledger(decode_problem(meta["problem"], arrays), Settings(**meta["options"]))
+    for batch in batches(path, ledger.settings):
+        ledger.enter(batch)
+    finished = ledger.missing(range(len(ledger) + 1))[0]
+    if finished == 0:
+        raise FileError(f"{path} holds no first replicate yet: resume the study")
+    return replace(ledger.study(range(finished), 0.95), version=meta["version"])

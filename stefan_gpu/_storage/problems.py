@@ -1,0 +1,127 @@
+"""A problem as JSON and arrays. Names in a file are looked up, and never evaluated."""
+
+import inspect
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from .._model.densities import PolynomialDensity, TabulatedDensity
+from .._model.drivers import (
+    Brownian,
+    Driver,
+    FractionalBrownian,
+    Paths,
+    PathSummary,
+    on_host,
+    summary_of,
+)
+from .._model.laws import Law, scipy_family
+from .._model.problem import Problem, law_of, with_law
+from .._model.quantiles import QuantileTable
+from .archive import Arrays, Meta
+
+MAX_STORED_PATHS = 2**25  # bytes
+_TABLE = ("knots", "low", "high")
+_PROBES = np.array([0.01, 0.3, 0.6, 0.99])
+
+
+def _from_scipy(spec: Meta) -> Any:
+    """The SciPy distribution, or None if this SciPy cannot build it."""
+    family = scipy_family(spec["name"])
+    try:
+        return family and family(*spec["args"], **spec["kwargs"])
+    except (TypeError, ValueError):
+        return None
+
+
+def _scipy_spec(law: Law) -> Meta | None:
+    """How to build the law again, if it is one of SciPy's named distributions."""
+    initial = law.initial
+    try:
+        if hasattr(initial, "dist"):
+            name, args, kwargs = initial.dist.name, initial.args, initial.kwds
+        else:
+            parameters = inspect.signature(type(initial).__init__).parameters.values()
+            name, args = getattr(initial, "name", type(initial).__name__), ()
+            kwargs = {
+                p.name: getattr(initial, p.name) for p in parameters if p.kind == p.KEYWORD_ONLY
+            }
+        spec: Meta = {
+            "kind": "scipy",
+            "name": str(name),
+            "args": [np.asarray(value).item() for value in args],
+            "kwargs": {key: np.asarray(value).item() for key, value in kwargs.items()},
+        }
+        plain = all(type(x) in (int, float) for x in (*spec["args"], *spec["kwargs"].values()))
+        same = np.array_equal(Law(_from_scipy(spec)).ppf(_PROBES), law.ppf(_PROBES))
+    except (AttributeError, TypeError, ValueError):
+        return None
+    return spec if plain and same else None
+
+
+def _encode_law(law: Law) -> tuple[Meta, Arrays]:
+    initial = law.initial
+    if law.positions is not None:
+        return {"kind": "positions"}, {"initial_positions": law.positions}
+    if isinstance(initial, float):
+        return {"kind": "point", "value": initial}, {}
+    # With its table a particle run repeats to the bit, whatever becomes of SciPy's `ppf`.
+    arrays = {f"initial_{name}": getattr(law.table, name) for name in _TABLE}
+    if isinstance(initial, PolynomialDensity):
+        return {"kind": "polynomial"} | asdict(initial), arrays
+    if isinstance(initial, TabulatedDensity):
+        return {"kind": "tabulated"}, arrays | {"initial_x": initial.x, "initial_u": initial.values}
+    return _scipy_spec(law) or {"kind": "table"}, arrays
+
+
+def _decode_law(spec: Meta, arrays: Arrays) -> Law:
+    if spec["kind"] == "positions":
+        return Law(arrays["initial_positions"])
+    if spec["kind"] == "point":
+        return Law(spec["value"])
+    knots, low, high = (arrays[f"initial_{name}"] for name in _TABLE)
+    # The kernels index these without checks.
+    ordered = knots.dtype == np.uint32 and knots[0] == 0 and (knots[1:] > knots[:-1]).all()
+    if not (ordered and knots.shape == low.shape == high.shape and np.isfinite(high - low).all()):
+        raise ValueError("its quantile table is inconsistent")
+    table = QuantileTable(knots, low, high, str(spec["text"]))
+    if spec["kind"] == "polynomial":
+        return Law(PolynomialDensity(spec["alpha"], spec["c"], spec["a"]), table)
+    if spec["kind"] == "tabulated":
+        return Law(TabulatedDensity(arrays["initial_x"], arrays["initial_u"]), table)
+    return Law((spec["kind"] == "scipy" and _from_scipy(spec)) or table, table)
+
+
+def describe_driver(driver: Driver) -> Meta:
+    if isinstance(driver, Paths | PathSummary):
+        return {"kind": "paths"} | asdict(summary_of(driver))
+    return {"kind": "brownian" if isinstance(driver, Brownian) else "fractional"} | asdict(driver)
+
+
+def _decode_driver(spec: Meta, arrays: Arrays) -> Driver:
+    fields = {name: value for name, value in spec.items() if name != "kind"}
+    if spec["kind"] != "paths":
+        return {"brownian": Brownian, "fractional": FractionalBrownian}[spec["kind"]](**fields)
+    if "paths" in arrays:
+        return Paths(arrays["paths"])
+    return PathSummary(tuple(fields.pop("shape")), **fields)
+
+
+def encode_problem(problem: Problem) -> tuple[Meta, Arrays]:
+    law, arrays = _encode_law(law_of(problem))
+    driver = problem.driver
+    if isinstance(driver, Paths) and driver.array.nbytes <= MAX_STORED_PATHS:
+        arrays["paths"] = on_host(driver.array)
+    meta = {
+        "alpha": problem.alpha,
+        "horizon": problem.horizon,
+        "initial": law | {"text": repr(law_of(problem))},
+        "driver": describe_driver(driver),
+    }
+    return meta, arrays
+
+
+def decode_problem(meta: Meta, arrays: Arrays) -> Problem:
+    law, driver = _decode_law(meta["initial"], arrays), _decode_driver(meta["driver"], arrays)
+    return with_law(Problem(meta["alpha"], 0.0, meta["horizon"], driver), law)

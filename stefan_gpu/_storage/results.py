@@ -1,0 +1,97 @@
+"""Results as JSON and arrays, and back."""
+
+from dataclasses import asdict, astuple
+from typing import Any
+
+import numpy as np
+
+from .._model.settings import Settings
+from .._results.estimates import Estimate
+from .._results.jumps import Jump
+from .._results.reports import Report, Validation
+from .._results.runs import Density, Result, Run, Solution, Tree
+from .._results.studies import Study
+from .archive import Arrays, Meta
+from .problems import decode_problem, encode_problem
+
+_DENSITY = ("times", "edges", "values")
+_KINDS: dict[type, str] = {
+    Run: "run",
+    Tree: "tree",
+    Study: "study",
+    Report: "report",
+    Validation: "validation",
+}
+# The attributes that are stored as they are: in `meta`, and as arrays.
+_VALUES = {
+    "run": ("replicate",),
+    "tree": ("scheme", "masses", "perturbation"),
+    "study": ("confidence", "seconds"),
+    "report": ("options", "backend"),
+    "validation": ("options", "backend"),
+}
+_ARRAYS = {
+    "run": ("absorbed", "absorption_steps"),
+    "tree": ("loss", "iterations"),
+    "study": ("absorbed", "jump_times", "jump_sizes"),
+}
+# These follow from the others, and are stored for readers with plain NumPy.
+_DERIVED = {
+    "run": ("times", "loss", "boundary"),
+    "tree": ("times", "boundary"),
+    "study": ("times", "mean", "stderr"),
+}
+
+
+def kind_of(result: Result) -> str:
+    return _KINDS[type(result)]
+
+
+def encode(result: Result) -> tuple[Meta, Arrays]:
+    kind = kind_of(result)
+    problem, arrays = encode_problem(result.problem)
+    meta: Meta = {"kind": kind, "version": result.version, "problem": problem}
+    meta |= {name: getattr(result, name) for name in _VALUES[kind]}
+    for name in (*_ARRAYS.get(kind, ()), *_DERIVED.get(kind, ())):
+        if getattr(result, name) is not None:
+            arrays[name] = getattr(result, name)
+    if isinstance(result, Run | Study):
+        meta["settings"] = asdict(result._settings)
+    if isinstance(result, Solution):
+        meta["jumps"] = [asdict(jump) for jump in result.jumps]
+        if result.density is not None:
+            arrays |= {f"density_{name}": getattr(result.density, name) for name in _DENSITY}
+    if isinstance(result, Report):
+        meta |= {"function": result.kind, "notes": result.notes, "columns": list(result.table)}
+        meta |= {"curves": list(result.curves), "estimates": list(result.estimates)}
+        arrays |= {f"table_{name}": column for name, column in result.table.items()}
+        arrays |= {f"curve_{i}": curve for i, curve in enumerate(result.curves.values())}
+        for name, estimate in result.estimates.items():
+            arrays[f"estimate_{name}"] = np.array(astuple(estimate))
+    return meta, arrays
+
+
+def decode(meta: Meta, arrays: Arrays) -> Result:
+    kind = meta["kind"]
+    cls = {name: cls for cls, name in _KINDS.items()}[kind]
+    fields: dict[str, Any] = {name: meta[name] for name in ("version", *_VALUES[kind])}
+    fields |= {name: arrays[name] for name in _ARRAYS.get(kind, ()) if name in arrays}
+    if cls in (Run, Study):
+        fields["_settings"] = Settings(**meta["settings"])
+        if arrays["absorbed"].shape[-1] != meta["settings"]["steps"] + 1:
+            raise ValueError("its counts do not match its steps")
+    if issubclass(cls, Solution):
+        fields["jumps"] = tuple(Jump(**jump) for jump in meta["jumps"])
+        if "density_values" in arrays:
+            fields["density"] = Density(*(arrays[f"density_{name}"] for name in _DENSITY))
+    if issubclass(cls, Report):
+        fields |= {
+            "kind": meta["function"],
+            "notes": tuple(meta["notes"]),
+            "table": {name: arrays[f"table_{name}"] for name in meta["columns"]},
+            "curves": {name: arrays[f"curve_{i}"] for i, name in enumerate(meta["curves"])},
+            "estimates": {
+                name: Estimate(*arrays[f"estimate_{name}"].tolist()) for name in meta["estimates"]
+            },
+        }
+    return cls(problem=decode_problem(meta["problem"], arrays), **fields)

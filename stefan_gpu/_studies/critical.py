@@ -1,0 +1,89 @@
+"""The alpha from which a blow-up occurs."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._base import checks
+from .._base.errors import ParameterError
+from .._base.progress import Progress, silent
+from .._base.types import PathLike
+from .._model.problem import Problem
+from .._model.settings import checked_settings
+from .._results import estimates
+from .._results.reports import Report
+from .session import checked_replicates, session, study_seed
+
+_DOUBLINGS = 20
+
+
+def critical_alpha(
+    problem: Problem,
+    replicates: int = 16,
+    particles: int | None = None,
+    steps: int | None = None,
+    *,
+    resolution: float = 1e-3,
+    seed: int | None = None,
+    confidence: float = 0.95,
+    folder: PathLike | None = None,
+    client: Any = None,
+    progress: Progress = None,
+    **options: Any,
+) -> Report:
+    """Finds the alpha from which a blow-up occurs by the horizon, for each replicate.
+
+    The search doubles `problem.alpha` until there is one, then bisects to a relative
+    `resolution`. The estimate `critical_alpha` is the replicates' mean. The other arguments
+    are those of `replicate`.
+    """
+    replicates = checked_replicates(replicates, 1)
+    confidence, seed = checks.fraction("confidence", confidence), study_seed(seed, folder)
+    resolution = max(checks.fraction("resolution", resolution), 1e-12)
+    settings = checked_settings(
+        problem, replicates, particles=particles, steps=steps, seed=seed, **options
+    )
+    start = problem.alpha or 1.0
+    low, high = np.zeros(replicates), np.full(replicates, np.inf)
+    times, sizes = np.full((2, replicates), np.nan)
+
+    with session("critical alpha", folder, client, progress) as work:
+        work.claim("critical_alpha", problem, settings.options())
+        while (unsettled := low < (1 - resolution) * high).any():
+            if low[np.isinf(high)].max(initial=0) >= start * 2**_DOUBLINGS:
+                raise ParameterError(
+                    f"a replicate has no blow-up for any alpha up to {low.max():g}: raise "
+                    "horizon or particles, so that some are absorbed, or use the implicit scheme"
+                )
+            trials = np.where(np.isinf(high), np.maximum(2 * low, start), (low + high) / 2)
+            for alpha in np.unique(trials[unsettled]).tolist():
+                chosen = np.flatnonzero(unsettled & (trials == alpha))
+                series = work.series(replace(problem, alpha=alpha), settings, f"alpha-{alpha!r}")
+                study = work.note(series.study(chosen.tolist(), confidence, silent))
+                blown = np.isfinite(study.jump_times)
+                low[chosen[~blown]], high[chosen[blown]] = alpha, alpha
+                times[chosen[blown]] = study.jump_times[blown]
+                sizes[chosen[blown]] = study.jump_sizes[blown]
+                work.meter(min(np.log1p(-low / high).mean() / np.log(resolution), 1.0))
+
+    found = estimates.mean((low + high) / 2, confidence)
+    slack = float((high - low).mean()) / 2
+    return Report(
+        problem=problem,
+        kind="critical_alpha",
+        options=settings.options()
+        | {"replicates": replicates, "resolution": resolution, "confidence": confidence},
+        backend=work.backend,
+        table={
+            "replicate": np.arange(replicates),
+            "alpha": (low + high) / 2,
+            "alpha_low": low,
+            "alpha_high": high,
+            "jump_time": times,
+            "jump_size": sizes,
+        },
+        estimates={
+            "critical_alpha": replace(found, low=found.low - slack, high=found.high + slack)
+        },
+    )

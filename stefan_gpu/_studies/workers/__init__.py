@@ -1,0 +1,1 @@
+"""Where replicates run: threads, GPUs or a Dask cluster."""

@@ -1,0 +1,86 @@
+"""The unit of work that a thread, a GPU or a Dask worker takes: some consecutive replicates."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from ..._backends import get_backend
+from ..._base.errors import ResourceError
+from ..._base.progress import Meter, silent
+from ..._model.drivers import Brownian
+from ..._model.problem import Problem
+from ..._model.settings import Settings
+from ..._results.ledger import Batch
+from ..._solvers.particles import open_system, solve
+
+_MAX_TASK = 256  # replicates
+_MAX_POINTS = 2**21  # of a task's loss curves
+
+
+class Workers(Protocol):
+    def backend(self, name: str) -> str:
+        """The backend that this name stands for there."""
+
+    def run(
+        self,
+        problem: Problem,
+        settings: Settings,
+        replicates: Sequence[int],
+        finished: Callable[[Batch], None],
+        meter: Meter,
+    ) -> None:
+        """Solves the replicates, and calls `finished` from the calling thread."""
+
+
+def backend_name(name: str) -> str:
+    return get_backend(name).name
+
+
+def _batch_size(problem: Problem, settings: Settings) -> int:
+    """How many replicates the backend would solve as one job, or 0 if it does not batch them."""
+    brownian = isinstance(problem.driver, Brownian)
+    return get_backend(settings.backend).batch_particles(brownian) // settings.particles
+
+
+def task_size(problem: Problem, settings: Settings) -> int:
+    """Replicates enough to hide a task's overhead, and few enough that losing one costs little."""
+    size = _batch_size(problem, settings)
+    if size == 0:
+        size = 2**24 // (settings.particles * max(settings.steps * settings.stride, 256))
+    return max(1, min(size, _MAX_TASK, _MAX_POINTS // settings.steps))
+
+
+def split(replicates: Sequence[int], size: int, workers: int) -> list[range]:
+    """Consecutive replicates in tasks of at most `size`, about equally many for each worker."""
+    rounds = -(-len(replicates) // (size * workers))
+    size = -(-len(replicates) // (rounds * workers))
+    tasks: list[range] = []
+    for replicate in replicates:
+        if tasks and tasks[-1].stop == replicate and len(tasks[-1]) < size:
+            tasks[-1] = range(tasks[-1].start, replicate + 1)
+        else:
+            tasks.append(range(replicate, replicate + 1))
+    return tasks
+
+
+def solve_task(problem: Problem, settings: Settings, task: range, meter: Meter = silent) -> Batch:
+    """Solves as many replicates at once as the backend likes, and fewer if memory runs out."""
+    backend, began = get_backend(settings.backend), time.perf_counter()
+    size = max(1, _batch_size(problem, settings))
+    absorbed, done = np.empty((len(task), settings.steps + 1), np.int64), 0
+
+    def progress(fraction: float) -> None:
+        meter((done + fraction * len(part)) / len(task))
+
+    while part := task[done : done + size]:
+        try:
+            with open_system(problem, settings, backend, part) as system:
+                absorbed[done : done + len(part)] = solve(problem, system, backend, progress)
+            done += len(part)
+        except ResourceError:
+            if len(part) == 1:
+                raise
+            size = len(part) // 2
+    return Batch(task.start, absorbed, time.perf_counter() - began, backend.name)
