@@ -12,8 +12,10 @@ import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
 from stefan_gpu._backends.job import make_job
 from stefan_gpu._backends.numpy import draws
-from stefan_gpu._model.settings import SAMPLINGS, Settings
-from stefan_gpu._solvers import circulant, corridor
+from stefan_gpu._model.defaults import SAMPLINGS
+from stefan_gpu._model.settings import Settings
+from stefan_gpu._solvers import circulant
+from stefan_gpu._solvers.guide import Guide
 
 from .literal import absorbed_counts
 from .references import QUADRATURE_ERROR, TIME_STEPPING, example, fractional_covariance
@@ -182,13 +184,13 @@ WRONG = {
 def test_a_wrong_corridor_keeps_the_answer(backend, monkeypatch, fault, scheme):
     options = {"particles": 401, "steps": 24, "seed": 3, "scheme": scheme, "backend": backend}
     expected = sg.simulate(rough(0.35), **options).absorbed
-    band, guesses = corridor._band, []
+    band, guesses = Guide.band, []
 
     def wrong_band(*arguments):
         guesses.append(fault)
         return WRONG[fault](*band(*arguments))
 
-    monkeypatch.setattr(corridor, "_band", wrong_band)
+    monkeypatch.setattr(Guide, "band", wrong_band)
     monkeypatch.setattr("stefan_gpu._solvers.particles.needs_pilot", lambda n, steps: n > 400)
     assert np.array_equal(sg.simulate(rough(0.35), **options).absorbed, expected)
     assert guesses

@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.errors import ParameterError
 from .._base.types import Floats, Singles, Words
+from .._model.defaults import SAMPLINGS
 from .._model.drivers import Paths, PathSummary, deviation
 from .._model.problem import Problem, law_of
 from .._model.quantiles import QuantileTable
-from .._model.settings import SAMPLINGS, Settings
+from .._model.settings import Settings
 
 # -zeta(1/2) / sqrt(2 pi), after Broadie, Glasserman and Kou (1997).
 CONTINUITY_SHIFT = 0.5826
@@ -62,6 +63,15 @@ class Job:
     @property
     def steps(self) -> int:
         return int(self.params.steps)
+
+    @cached_property
+    def prunes(self) -> bool:
+        return bool(np.isfinite(self.params.reach))
+
+    @cached_property
+    def noise_count(self) -> float:
+        """One Brownian step's standard deviation, as the count that moves the barrier so far."""
+        return min(math.sqrt(self.params.step_variance) * self.params.per_length, self.particles)
 
 
 @cache

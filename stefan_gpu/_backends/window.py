@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.types import Singles, Words
+from .._base.types import Counts, Singles, Words
 
 NEVER = 0xFFFFFFFF
 
@@ -57,6 +57,12 @@ class Outcome:
     def absorbed(self, replicate: int) -> int:
         done = self.resolved[replicate]
         return int(self.counts[replicate, done - 1] if done else self.windows.absorbed[replicate])
+
+    def passed(self) -> Counts:
+        """The ceiling that each replicate's next step passes, or 0."""
+        at = np.minimum(self.resolved, self.windows.width - 1)
+        ceilings = self.windows.high[np.arange(len(at)), at].astype(np.int64)
+        return np.where(self.status == Status.ABOVE, ceilings, 0)
 
     def settle(self, replicate: int, level: int, hits: int) -> bool:
         """Enters the next step, whose barrier stands at count `level`, if the guess allows."""

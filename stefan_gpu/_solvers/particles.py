@@ -16,8 +16,19 @@ from .._model.drivers import Brownian, FractionalBrownian, Paths
 from .._model.problem import Problem, law_of
 from .._model.settings import Settings
 from . import circulant
-from .corridor import PILOT_SHARE, Corridor, needs_pilot
+from .corridor import HELD_BYTES, Corridor
+from .guide import Guide
 from .march import March
+
+PILOT_SHARE = 16
+_LEAST_PILOT, _UNGUIDED_POINTS = (
+    16,
+    2**18,
+)  # Fewer particles tell nothing, and so few points all fit.
+
+
+def needs_pilot(particles: int, steps: int) -> bool:
+    return particles >= _LEAST_PILOT * PILOT_SHARE and particles * steps > _UNGUIDED_POINTS
 
 
 def memory_budget(backend: Backend, settings: Settings) -> int:
@@ -102,18 +113,18 @@ def _pilot(job: Job, paths: WholePaths) -> tuple[Job, WholePaths]:
     )
     if not isinstance(paths, Spectrum):
         paths = paths[::PILOT_SHARE][: particles * job.replicates]
-    memory = job.memory - 17 * job.particles * job.replicates
+    memory = job.memory - HELD_BYTES * job.particles * job.replicates
     return replace(job, params=params, start=start, keep_steps=False, memory=memory), paths
 
 
 def _solve_whole(system: System, paths: WholePaths, backend: Backend, meter: Meter) -> Counts:
-    job, guides, pilot = system.job, None, 0
+    job, guides = system.job, []
     if needs_pilot(job.particles, job.steps):
         small, thinned = _pilot(job, paths)
-        with backend.open(small) as pilot_system:
-            pilot = small.particles
-            guides = _absorbed(small, _solve_whole(pilot_system, thinned, backend, silent)) / pilot
-    return Corridor(system, paths, guides, pilot, backend.record_bytes).run(meter)
+        with backend.open(small) as pilot:
+            counts = _absorbed(small, _solve_whole(pilot, thinned, backend, silent))
+        guides = [Guide(row / small.particles, small.particles) for row in counts]
+    return Corridor(system, paths, guides, backend.record_bytes).run(meter)
 
 
 def _absorbed(job: Job, hits: Counts) -> Counts:
