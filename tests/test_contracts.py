@@ -11,7 +11,7 @@ import pytest
 
 import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
-from stefan_gpu._model.settings import SAMPLINGS
+from stefan_gpu._model.defaults import SAMPLINGS
 from stefan_gpu._solvers import march
 
 from .references import example

@@ -11,8 +11,9 @@ import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
 from stefan_gpu._backends.job import make_job, sobol_directions
 from stefan_gpu._backends.numpy import draws
+from stefan_gpu._model.defaults import SAMPLINGS
 from stefan_gpu._model.laws import Law
-from stefan_gpu._model.settings import SAMPLINGS, Settings
+from stefan_gpu._model.settings import Settings
 
 from .references import PHILOX
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import stefan_gpu as sg
-from stefan_gpu._model.settings import SAMPLINGS
+from stefan_gpu._model.defaults import SAMPLINGS
 
 from .references import N_VARIANCE, QUADRATURE_ERROR, TIME_STEPPING, example
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from .._model import defaults
 from .._version import __version__
 from . import options as flags
 from .options import option, switch
@@ -19,16 +20,16 @@ def cli() -> None:
     """
 
 
-def _solve(function: str, given: dict[str, Any], **defaults: int) -> int:
+def _solve(function: str, given: dict[str, Any]) -> int:
     from .solving import solve
 
-    return solve(function, given, defaults)
+    return solve(function, given)
 
 
 @cli.command()
 @flags.PROBLEM
-@flags.particles("1e6")
-@flags.steps("3200")
+@flags.particles(10**6)
+@flags.steps()
 @flags.sampling()
 @flags.solver()
 @option("--replicate", COUNT, "Rerun this replicate of a study.")
@@ -37,14 +38,14 @@ def _solve(function: str, given: dict[str, Any], **defaults: int) -> int:
 @flags.OUTPUT
 def simulate(**given: Any) -> int:
     """Run one particle system."""
-    return _solve("simulate", given, particles=10**6, steps=3200)
+    return _solve("simulate", given)
 
 
 @cli.command()
 @flags.PROBLEM
-@option("--steps", COUNT, "Steps of the random walk.", "3200")
+@option("--steps", COUNT, "Steps of the random walk.", defaults.STEPS)
 @flags.SCHEME
-@option("--masses", ("cdf", "density"), "Where the initial masses come from.", "cdf")
+@option("--masses", defaults.MASSES, "Where the initial masses come from.", defaults.MASS)
 @switch("--perturbation", "Lift the initial positions by floor(log(h)^2) nodes.")
 @flags.DENSITY
 @flags.OUTPUT
@@ -55,13 +56,13 @@ def donsker(**given: Any) -> int:
 
 @cli.command()
 @flags.PROBLEM
-@flags.replicates("32")
-@option("--particles", COUNT, "In each replicate.", "131072")
-@option("--steps", COUNT, "Of the particles.", "3200")
+@flags.replicates(defaults.REPLICATES)
+@option("--particles", COUNT, "In each replicate.", defaults.VALIDATION_PARTICLES)
+@option("--steps", COUNT, "Of the particles.", defaults.STEPS)
 @option("--tree-steps", COUNT, "By default 16 times the steps.")
 @option("--tree-alpha", REAL, "Another alpha for the tree, to see what error is caught.")
-@flags.sampling("sobol")
-@flags.solver("continuous")
+@flags.sampling(defaults.VALIDATION_SAMPLING)
+@flags.solver(defaults.VALIDATION_MONITORING)
 @flags.OUTPUT
 def validate(**given: Any) -> int:
     """Check particles against the tree. Exits with 1 if they disagree."""
@@ -70,11 +71,11 @@ def validate(**given: Any) -> int:
 
 @cli.command()
 @flags.PROBLEM
-@option("--replicates", COUNT, "With --tolerance, the number to start from.  [default: 32]")
-@flags.particles("65536")
-@flags.steps("3200")
+@option("--replicates", COUNT, f"Or the first, with --tolerance.  [default: {defaults.REPLICATES}]")
+@flags.particles()
+@flags.steps()
 @option("--tolerance", REAL, "Add replicates until the final loss's interval is this wide.")
-@option("--max-replicates", COUNT, "Where --tolerance gives up.", "100000")
+@option("--max-replicates", COUNT, "Where --tolerance gives up.", defaults.MAX_REPLICATES)
 @flags.sampling()
 @flags.solver()
 @flags.STUDY
@@ -84,28 +85,28 @@ def study(**given: Any) -> int:
 
     The intervals cover sampling error, and not the bias of a finite mesh or particle count.
     """
-    return _solve("replicate", given, particles=2**16, steps=3200)
+    return _solve("replicate", given)
 
 
 @cli.command()
 @flags.PROBLEM
-@flags.replicates("200")
-@option("--particles", COUNTS, "The counts to compare.", "4096,16384,65536")
-@flags.steps("64")
-@option("--sampling", WORDS, "The methods to compare.", "iid,antithetic,stratified,sobol")
+@flags.replicates(defaults.VARIANCE_REPLICATES)
+@option("--particles", COUNTS, "The counts to compare.", defaults.VARIANCE_PARTICLES)
+@flags.steps(64)
+@option("--sampling", WORDS, "The methods to compare.", defaults.SAMPLINGS)
 @flags.solver()
 @flags.STUDY
 @flags.OUTPUT
 def variance(**given: Any) -> int:
     """Study the variance against particle count and sampling method."""
-    return _solve("variance_study", given, steps=64)
+    return _solve("variance_study", given)
 
 
 @cli.command()
 @flags.PROBLEM
-@flags.replicates("32")
-@flags.particles("65536")
-@option("--steps", COUNTS, "Nested grids.", "128,256,512,1024,2048")
+@flags.replicates(defaults.REPLICATES)
+@flags.particles()
+@option("--steps", COUNTS, "Nested grids.", defaults.CONVERGENCE_STEPS)
 @option("--order", REAL, "Extrapolate with this order, not the fitted one.")
 @flags.sampling()
 @flags.solver()
@@ -113,17 +114,17 @@ def variance(**given: Any) -> int:
 @flags.OUTPUT
 def convergence(**given: Any) -> int:
     """Study convergence in the steps, and extrapolate."""
-    return _solve("convergence_study", given, particles=2**16)
+    return _solve("convergence_study", given)
 
 
 @cli.command()
-@option("--alpha", REALS, "One value, or several to sweep: A,B,... or FIRST:LAST:COUNT.", "1.5")
+@option("--alpha", REALS, "One, or several: A,B,... or FIRST:LAST:COUNT.", flags.EXAMPLE_ALPHA)
 @flags.SETTING
 @option("--hurst", REALS, "One value, or several to sweep.")
 @flags.PATHS
-@flags.replicates("16")
-@flags.particles("65536")
-@flags.steps("1024")
+@flags.replicates(defaults.SWEEP_REPLICATES)
+@flags.particles()
+@flags.steps(1024)
 @flags.sampling()
 @flags.solver()
 @flags.STUDY
@@ -137,22 +138,22 @@ def sweep(**given: Any) -> int:
         )
     varied = {"alpha": alphas} if len(alphas) > 1 else {"hurst": hursts}
     given |= {"alpha": alphas[0], "hurst": hursts[0], "varied": varied}
-    return _solve("sweep", given, particles=2**16, steps=1024)
+    return _solve("sweep", given)
 
 
 @cli.command("critical-alpha")
 @flags.PROBLEM
-@flags.replicates("16")
-@flags.particles("65536")
-@flags.steps("3200")
-@option("--resolution", REAL, "Relative width at which the bisection stops.", "1e-3")
+@flags.replicates(defaults.SWEEP_REPLICATES)
+@flags.particles()
+@flags.steps()
+@option("--resolution", REAL, "Relative width at which the bisection stops.", defaults.RESOLUTION)
 @flags.sampling()
 @flags.solver()
 @flags.STUDY
 @flags.OUTPUT
 def critical_alpha(**given: Any) -> int:
     """Find the alpha from which a blow-up occurs by the horizon."""
-    return _solve("critical_alpha", given, particles=2**16, steps=3200)
+    return _solve("critical_alpha", given)
 
 
 @cli.command()
@@ -174,7 +175,7 @@ def plot(files: tuple[str, ...], output: str, label: tuple[str, ...], density: b
 
 
 @cli.command()
-@option("--require", ("cuda", "cpu", "numpy"), "Exit with 1 unless this backend works.")
+@option("--require", defaults.BACKENDS[1:], "Exit with 1 unless this backend works.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def doctor(require: str | None, as_json: bool) -> int:
     """Say which backends work, and how to get the others."""

@@ -5,15 +5,18 @@ from typing import Any
 
 import click
 
-from .values import COUNT, REAL, REALS, SIZE, Parsed, count, reals
+from .._model import defaults
+from .values import COUNT, REAL, REALS, SIZE, Default, Parsed, count, reals
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-EXAMPLE = "gamma:2,scale=1/3"
+EXAMPLE, EXAMPLE_ALPHA = "gamma:2,scale=1/3", "1.5"
 
 
 def option(name: str, kind: Any, text: str, default: Any = None, **more: Any) -> Decorator:
     if isinstance(kind, tuple):
         kind = click.Choice(kind, case_sensitive=False)
+    if isinstance(default, tuple) and default:
+        default = ",".join(map(str, default))
     return click.option(name, type=kind, default=default, help=text, show_default=True, **more)
 
 
@@ -30,7 +33,7 @@ def together(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-ALPHA = option("--alpha", REAL, "Strength of the feedback.", "1.5")
+ALPHA = option("--alpha", REAL, "Strength of the feedback.", EXAMPLE_ALPHA)
 HURST = option("--hurst", REAL, "Drive by fractional Brownian motion with this index.")
 PATHS = option(
     "--paths", str, "Drive by Z from an .npy file of shape (particles, steps + 1).", metavar="FILE"
@@ -51,53 +54,53 @@ SETTING = together(
         (),
         multiple=True,
     ),
-    option("--kind", ("samples", "density"), "What the file holds, if that is ambiguous."),
-    option("--decimal", (".", ","), "The file's decimal mark, if that is ambiguous."),
+    option("--kind", defaults.KINDS, "What the file holds, if that is ambiguous."),
+    option("--decimal", defaults.DECIMALS, "The file's decimal mark, if that is ambiguous."),
     switch("--normalize", "Rescale a density whose integral is not 1."),
     option("--volatility", REAL, "Scale of the noise.  [default: 1]"),
     option("--drift", REAL, "Drift of the noise.  [default: 0]"),
 )
 PROBLEM = together(ALPHA, SETTING, HURST, PATHS)
 
-SCHEME = option("--scheme", ("implicit", "explicit"), "Time-stepping scheme.", "implicit")
+SCHEME = option("--scheme", defaults.SCHEMES, "Time-stepping scheme.", defaults.SCHEME)
 
 
-def sampling(default: str = "iid") -> Decorator:
-    return option(
-        "--sampling", ("iid", "antithetic", "stratified", "sobol"), "Variance reduction.", default
-    )
+def sampling(default: str = defaults.SAMPLING) -> Decorator:
+    return option("--sampling", defaults.SAMPLINGS, "Variance reduction.", default)
 
 
-def solver(monitoring: str = "grid") -> Decorator:
+def solver(monitoring: str = defaults.MONITORING) -> Decorator:
     return together(
         option("--seed", COUNT, "By default one is drawn and reported."),
         SCHEME,
-        option(
-            "--monitoring", ("grid", "continuous"), "Correct for hits between steps.", monitoring
-        ),
-        option(
-            "--backend", ("auto", "cuda", "cpu", "numpy"), "A named one never falls back.", "auto"
-        ),
+        option("--monitoring", defaults.MONITORINGS, "Correct for hits between steps.", monitoring),
+        option("--backend", defaults.BACKENDS, "A named one never falls back.", defaults.BACKEND),
         click.option("--prune/--no-prune", default=True, help="Pruning never changes the answer."),
         option("--threads", COUNT, "By default, the available cores."),
         option("--max-memory", SIZE, "Such as 2GB. By default, most of what is free."),
     )
 
 
-def particles(default: str) -> Decorator:
-    return option("--particles", COUNT, f"[default: {default}, or as many as a file gives]")
+def _size(name: str, default: int, source: str) -> Decorator:
+    """A count whose default gives way to a file's."""
+    text = f"[default: {default}, or as many as {source}]"
+    return option(name, COUNT, text, callback=lambda _, __, n: Default(default) if n is None else n)
 
 
-def steps(default: str) -> Decorator:
-    return option("--steps", COUNT, f"[default: {default}, or as many as --paths has]")
+def particles(default: int = 2**16) -> Decorator:
+    return _size("--particles", default, "a file gives")
 
 
-def replicates(default: str) -> Decorator:
+def steps(default: int = defaults.STEPS) -> Decorator:
+    return _size("--steps", default, "--paths has")
+
+
+def replicates(default: int) -> Decorator:
     return option("--replicates", COUNT, "Independent runs from the one seed.", default)
 
 
 STUDY = together(
-    option("--confidence", REAL, "Level of the intervals.", "0.95"),
+    option("--confidence", REAL, "Level of the intervals.", defaults.CONFIDENCE),
     option("--folder", str, "Keep finished replicates here, and resume from them.", metavar="DIR"),
     option("--scheduler", str, "Run on this Dask cluster.", metavar="ADDRESS"),
 )
@@ -107,7 +110,7 @@ DENSITY = together(
     option(
         "--density-times", REALS, "Measure the surviving density: T1,T2,... or FIRST:LAST:COUNT."
     ),
-    option("--density-bins", _BINS, "Its bins in x.", "256"),
+    option("--density-bins", _BINS, "Its bins in x.", defaults.DENSITY_BINS),
     option("--density-plot", str, "Draw it, by default at 101 times.", metavar="FILE"),
 )
 

@@ -14,6 +14,7 @@ import stefan_gpu
 from .._backends import get_backend
 from .._base.atomic import PLOT_SUFFIXES, RESULT_SUFFIXES, check_writable, suffix_of
 from .._base.errors import ParameterError
+from .._model import defaults
 from .._model.drivers import Brownian, Driver, FractionalBrownian, Paths
 from .._model.problem import Problem, law_of
 from .._model.settings import checked_settings
@@ -25,7 +26,7 @@ from .._solvers.particles import check_fit, memory_budget
 from .._storage.store import load
 from .options import EXAMPLE
 from .printing import print_result
-from .values import law
+from .values import Default, law
 
 
 def _take(given: dict[str, Any], *names: str) -> dict[str, Any]:
@@ -67,23 +68,21 @@ def _check_outputs(results: Sequence[str], pictures: Sequence[str], inputs: Sequ
             taken.add(os.path.realpath(path))
 
 
-def _fill_sizes(
-    function: str, problem: Problem, given: dict[str, Any], defaults: dict[str, int]
-) -> None:
+def _fill_sizes(function: str, problem: Problem, given: dict[str, Any]) -> None:
     """Files that give the particles or the steps come before the command's defaults."""
-    from_files = set() if law_of(problem).positions is None else {"particles"}
-    if isinstance(problem.driver, Paths):
-        if function != "simulate" and not from_files and given.get("particles", 0) is None:
-            given["particles"] = max(len(problem.driver.array) // (given["replicates"] or 32), 1)
-        from_files = {"particles", "steps"}
-    for name, value in defaults.items():
-        if given[name] is None and name not in from_files:
-            given[name] = value
+    has_positions = law_of(problem).positions is not None
+    rows = len(problem.driver.array) if isinstance(problem.driver, Paths) else None
+    if isinstance(given.get("particles"), Default) and (rows or has_positions):
+        given["particles"] = None
+        if rows and not has_positions and function != "simulate":
+            given["particles"] = max(rows // (given["replicates"] or defaults.REPLICATES), 1)
+    if isinstance(given["steps"], Default) and rows:
+        given["steps"] = None
 
 
-def _refuse_early(problem: Problem, given: dict[str, Any], defaults: dict[str, int]) -> None:
+def _refuse_early(problem: Problem, given: dict[str, Any]) -> None:
     """Checks the sizes before the initial law is built, for which SciPy takes seconds to load."""
-    sizes = {"particles": 1} | defaults | _take(dict(given), "particles", "steps")
+    sizes = {"particles": 1} | _take(dict(given), "particles", "steps")
     largest = {name: max(x) if isinstance(x, list) else x for name, x in sizes.items()}
     how = _take(dict(given), "seed", "backend", "threads", "max_memory")
     settings = checked_settings(problem, **largest, **how)
@@ -92,7 +91,7 @@ def _refuse_early(problem: Problem, given: dict[str, Any], defaults: dict[str, i
         check_fit(problem, settings, backend, memory_budget(backend, settings))
 
 
-def solve(function: str, given: dict[str, Any], defaults: dict[str, int]) -> int:
+def solve(function: str, given: dict[str, Any]) -> int:
     outputs, as_json = given.pop("output"), given.pop("as_json")
     pictures = _take(given, "plot", "density_plot")
     inputs = [given[name] for name in ("initial_file", "paths") if given[name]]
@@ -112,9 +111,9 @@ def solve(function: str, given: dict[str, Any], defaults: dict[str, int]) -> int
 
     problem = Problem(given["alpha"], 0.0, given.pop("horizon"), _driver(given))
     if not inputs:
-        _refuse_early(problem, given, defaults)
+        _refuse_early(problem, given)
     problem = replace(problem, initial=_initial(given))
-    _fill_sizes(function, problem, given, defaults)
+    _fill_sizes(function, problem, given)
     if "density_plot" in pictures and given["density_times"] is None:
         given["density_times"] = np.linspace(0, problem.horizon, 101)
     if "scheduler" in given:

@@ -54,6 +54,10 @@ def reals(text: str) -> list[float]:
     return [float(f"{low + (high - low) * i / (points - 1):.14g}") for i in range(points)]
 
 
+class Default(int):
+    """A count that the user did not type."""
+
+
 class Parsed(click.ParamType):
     def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
         self.name, self._parse = name, parse

@@ -1,10 +1,11 @@
 """One face for every kind of initial law."""
 
+import inspect
 import numbers
 import threading
 import warnings
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,23 +26,26 @@ def scipy_family(name: str) -> Any:
     return found if classic or (isinstance(found, type) and hasattr(found, "icdf")) else None
 
 
-def _named(initial: Any) -> tuple[Any, ...] | None:
-    """The name and parameters of one of SciPy's own frozen distributions."""
-    family: Any = getattr(initial, "dist", None)
-    original = scipy_family(str(family.name)) if hasattr(family, "name") else None
-    # levy_stable has settings beside its parameters.
-    if original is None or type(family) is not type(original) or family.name == "levy_stable":
-        return None
-    plain = all(isinstance(x, numbers.Real) for x in (*initial.args, *initial.kwds.values()))
-    if not plain or (family.a, family.b) != (original.a, original.b):
-        return None
-    return family.name, initial.args, tuple(initial.kwds.items())
+class ScipyName(NamedTuple):
+    """How to build one of SciPy's named distributions."""
+
+    name: str
+    args: tuple[float, ...]
+    kwargs: tuple[tuple[str, float], ...]
+
+    def build(self) -> Any:
+        """The distribution, or None if this SciPy cannot build it."""
+        family = scipy_family(self.name)
+        try:
+            return family and family(*self.args, **dict(self.kwargs))
+        except (TypeError, ValueError):
+            return None
 
 
 @lru_cache(16)
-def _table_of_named(name: str, args: tuple[float, ...], kwds: Any) -> QuantileTable:
+def _table_of_named(named: ScipyName) -> QuantileTable:
     """A loop that makes the same law again and again need not pay for its table each time."""
-    return Law(scipy_family(name)(*args, **dict(kwds)))._new_table()
+    return Law(named.build())._new_table()
 
 
 class Law:
@@ -82,9 +86,29 @@ class Law:
             return table_of_samples(self._samples)
         if isinstance(self.initial, QuantileTable):
             return self.initial
-        if named := _named(self.initial):
-            return _table_of_named(*named)
-        return self._new_table()
+        return _table_of_named(self.named) if self.named else self._new_table()
+
+    @cached_property
+    def named(self) -> ScipyName | None:
+        """Its name, if that builds the same law: a user's class may have borrowed one."""
+        initial, levels = self.initial, np.array([0.01, 0.3, 0.6, 0.99])
+        try:
+            if hasattr(initial, "dist"):
+                name, args, kwargs = initial.dist.name, initial.args, initial.kwds
+            else:
+                listed = inspect.signature(type(initial).__init__).parameters.values()
+                name, args = getattr(initial, "name", type(initial).__name__), ()
+                kwargs = {
+                    p.name: getattr(initial, p.name) for p in listed if p.kind == p.KEYWORD_ONLY
+                }
+            args = tuple(np.asarray(value).item() for value in args)
+            kwargs = {key: np.asarray(value).item() for key, value in kwargs.items()}
+            named = ScipyName(str(name), args, tuple(kwargs.items()))
+            plain = all(type(x) in (int, float) for x in (*args, *kwargs.values()))
+            same = np.array_equal(Law(named.build()).ppf(levels), self.ppf(levels))
+        except (AttributeError, TypeError, ValueError):
+            return None
+        return named if plain and same else None
 
     def _new_table(self) -> QuantileTable:
         with _quiet, warnings.catch_warnings(action="ignore", category=RuntimeWarning):

@@ -6,13 +6,9 @@ from typing import Any
 
 from .._base import checks
 from .._base.errors import ParameterError
+from . import defaults
 from .drivers import Brownian, Paths, PathSummary, summary_of
 from .problem import Problem, checked_problem, law_of
-
-SCHEMES = ("implicit", "explicit")
-SAMPLINGS = ("iid", "antithetic", "stratified", "sobol")  # in the order of kernels/params.h
-MONITORINGS = ("grid", "continuous")
-BACKENDS = ("auto", "cuda", "cpu", "numpy")
 
 
 @dataclass(frozen=True)
@@ -20,10 +16,10 @@ class Settings:
     particles: int
     steps: int
     seed: int
-    scheme: str = "implicit"
-    sampling: str = "iid"
-    monitoring: str = "grid"
-    backend: str = "auto"
+    scheme: str = defaults.SCHEME
+    sampling: str = defaults.SAMPLING
+    monitoring: str = defaults.MONITORING
+    backend: str = defaults.BACKEND
     prune: bool = True
     threads: int | None = None
     max_memory: int | None = None
@@ -87,36 +83,24 @@ def _sizes(problem: Problem, particles: Any, steps: Any, replicates: int | None)
 
 
 def checked_settings(
-    problem: Problem,
-    replicates: int | None = None,
-    /,
-    *,
-    particles: Any = None,
-    steps: Any = None,
-    seed: Any = None,
-    scheme: Any = "implicit",
-    sampling: Any = "iid",
-    monitoring: Any = "grid",
-    backend: Any = "auto",
-    prune: Any = True,
-    threads: Any = None,
-    max_memory: Any = None,
-    **unknown: Any,
+    problem: Problem, replicates: int | None = None, /, **options: Any
 ) -> Settings:
     """Settings for a lone run, or for replicates 0 to `replicates` - 1."""
-    if unknown:
-        known = ", ".join(name for name in Settings.__dataclass_fields__ if name != "stride")
-        raise ParameterError(f"unknown option {next(iter(unknown))!r}: the options are {known}")
+    known = [name for name in Settings.__dataclass_fields__ if name != "stride"]
+    if unknown := [name for name in options if name not in known]:
+        raise ParameterError(f"unknown option {unknown[0]!r}: the options are {', '.join(known)}")
+    unset: dict[str, Any] = dict.fromkeys(("particles", "steps", "seed"))
+    given = Settings(**unset | options)
     settings = Settings(
-        *_sizes(checked_problem(problem), particles, steps, replicates),
-        seed=checked_seed(seed),
-        scheme=checks.choice("scheme", scheme, SCHEMES),
-        sampling=checks.choice("sampling", sampling, SAMPLINGS),
-        monitoring=checks.choice("monitoring", monitoring, MONITORINGS),
-        backend=checks.choice("backend", backend, BACKENDS),
-        prune=checks.flag("prune", prune),
-        threads=_optional_count("threads", threads, checks.MAX_THREADS),
-        max_memory=_optional_count("max_memory", max_memory, 2**62),
+        *_sizes(checked_problem(problem), given.particles, given.steps, replicates),
+        seed=checked_seed(given.seed),
+        scheme=checks.choice("scheme", given.scheme, defaults.SCHEMES),
+        sampling=checks.choice("sampling", given.sampling, defaults.SAMPLINGS),
+        monitoring=checks.choice("monitoring", given.monitoring, defaults.MONITORINGS),
+        backend=checks.choice("backend", given.backend, defaults.BACKENDS),
+        prune=checks.flag("prune", given.prune),
+        threads=_optional_count("threads", given.threads, checks.MAX_THREADS),
+        max_memory=_optional_count("max_memory", given.max_memory, 2**62),
     )
     if settings.monitoring == "continuous" and not isinstance(problem.driver, Brownian):
         raise ParameterError(

@@ -10,6 +10,7 @@ from .._base.atomic import checked_path, unreadable
 from .._base.errors import FileError, ParameterError
 from .._base.machine import require_memory, size_text
 from .._base.types import Floats, PathLike
+from .._model.defaults import DECIMALS, KINDS
 from .._model.densities import TabulatedDensity
 from .tables import NPY_MAGIC, ArrayTable, Table, folded, read_array
 from .text import decode, rows_of
@@ -17,7 +18,6 @@ from .text_table import TextTable
 
 MAX_TEXT_BYTES = 256 * 10**6
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-KINDS = ("samples", "density")
 _X = re.compile(r"x( ?[(\[_].*)?")
 _LABEL = re.compile(r"|#|i|n|nr\.?|no\.?|row|index|idx|(.*[ _])?id|unnamed: 0")
 
@@ -43,7 +43,7 @@ def read_initial(
     if kind is not None:
         checks.choice("kind", kind, KINDS)
     if decimal is not None:
-        checks.choice("decimal", decimal, (".", ","))
+        checks.choice("decimal", decimal, DECIMALS)
     checks.flag("normalize", normalize)
     listed = column if isinstance(column, list | tuple) else [] if column is None else [column]
     # Under an ASCII locale, a name from the command line arrives as escaped bytes.

@@ -11,14 +11,13 @@ from .._base.errors import ParameterError
 from .._base.machine import require_memory
 from .._base.progress import Meter, Progress, metering
 from .._base.types import Floats
+from .._model import defaults
 from .._model.drivers import Brownian
 from .._model.problem import Problem, checked_problem, law_of
-from .._model.settings import SCHEMES
 from .._results.jumps import find_jumps
 from .._results.runs import Tree
 from .density import DensityRequest, density_request
 
-MASSES = ("cdf", "density")
 # A walk strays this many standard deviations with probability under 3e-18 (Hoeffding).
 _REACH = 9.0
 # The paper's critical density fills its first cells to just under the mass that would
@@ -53,11 +52,11 @@ def donsker(
     problem: Problem,
     steps: int,
     *,
-    scheme: str = "implicit",
-    masses: str = "cdf",
+    scheme: str = defaults.SCHEME,
+    masses: str = defaults.MASS,
     perturbation: bool = False,
     density_times: ArrayLike | None = None,
-    density_bins: int | ArrayLike = 256,
+    density_bins: int | ArrayLike = defaults.DENSITY_BINS,
     progress: Progress = None,
 ) -> Tree:
     """Solves a Brownian `problem` without sampling, on a random walk of N = `steps` steps.
@@ -72,8 +71,8 @@ def donsker(
     """
     driver = brownian_driver(problem)
     steps = checks.count("steps", steps, 1, checks.MAX_STEPS)
-    implicit = checks.choice("scheme", scheme, SCHEMES) == "implicit"
-    checks.choice("masses", masses, MASSES)
+    implicit = checks.choice("scheme", scheme, defaults.SCHEMES) == "implicit"
+    checks.choice("masses", masses, defaults.MASSES)
     request = density_request(problem, steps, density_times, density_bins)
     h = problem.horizon / steps
     spacing = checks.positive("volatility * sqrt(horizon / steps)", driver.volatility * h**0.5)

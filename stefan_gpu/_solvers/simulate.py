@@ -12,6 +12,7 @@ from .._base.errors import ParameterError
 from .._base.machine import require_memory
 from .._base.progress import Progress, metering
 from .._base.types import Floats
+from .._model import defaults
 from .._model.drivers import Brownian, FractionalBrownian
 from .._model.problem import Problem
 from .._model.settings import checked_settings
@@ -28,17 +29,17 @@ def simulate(
     steps: int | None = None,
     *,
     seed: int | None = None,
-    scheme: str = "implicit",
-    backend: str = "auto",
-    sampling: str = "iid",
-    monitoring: str = "grid",
+    scheme: str = defaults.SCHEME,
+    backend: str = defaults.BACKEND,
+    sampling: str = defaults.SAMPLING,
+    monitoring: str = defaults.MONITORING,
     prune: bool = True,
     threads: int | None = None,
     max_memory: int | None = None,
     replicate: int | None = None,
     absorption_steps: bool = False,
     density_times: ArrayLike | None = None,
-    density_bins: int | ArrayLike = 256,
+    density_bins: int | ArrayLike = defaults.DENSITY_BINS,
     progress: Progress = None,
 ) -> Run:
     """Solves `problem` with n = `particles` particles on a grid of N = `steps` steps.
@@ -120,9 +121,9 @@ def sample_paths(
     steps: int,
     horizon: float,
     seed: int,
-    sampling: str = "iid",
+    sampling: str = defaults.SAMPLING,
     replicate: int = 0,
-    backend: str = "auto",
+    backend: str = defaults.BACKEND,
 ) -> Floats:
     """The paths of Z that `simulate` uses for this seed, with shape (paths, steps + 1)."""
     if not isinstance(driver, Brownian | FractionalBrownian):

@@ -11,6 +11,7 @@ import numpy as np
 from .._base.atomic import checked_path
 from .._base.errors import FileError, one_line
 from .._base.types import PathLike
+from .._model import defaults
 from .._model.problem import Problem, law_of, with_law
 from .._model.settings import Settings
 from .._results.ledger import Batch, Ledger
@@ -42,10 +43,7 @@ def _identity(meta: Meta) -> dict[str, Any]:
 
 
 def _same_law(stored: tuple[Meta, Arrays], given: tuple[Meta, Arrays]) -> bool:
-    specs = [
-        {name: value for name, value in meta["problem"]["initial"].items() if name != "text"}
-        for meta, _ in (stored, given)
-    ]
+    specs = [meta["problem"]["initial"] | {"text": None} for meta, _ in (stored, given)]
     # A named law is known by its parameters: its table may differ in the last bit.
     named = specs[0]["kind"] in ("scipy", "polynomial")
     data = [name for name in stored[1] if name.startswith("initial_") and not named]
@@ -129,4 +127,4 @@ def load_study(path: PathLike) -> Study:
     finished = ledger.missing(range(len(ledger) + 1))[0]
     if finished == 0:
         raise FileError(f"{path} holds no first replicate yet: resume the study")
-    return replace(ledger.study(range(finished), 0.95), version=meta["version"])
+    return replace(ledger.study(range(finished), defaults.CONFIDENCE), version=meta["version"])

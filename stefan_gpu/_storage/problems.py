@@ -1,8 +1,6 @@
 """A problem as JSON and arrays. Names in a file are looked up, and never evaluated."""
 
-import inspect
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
@@ -16,48 +14,13 @@ from .._model.drivers import (
     on_host,
     summary_of,
 )
-from .._model.laws import Law, scipy_family
+from .._model.laws import Law, ScipyName
 from .._model.problem import Problem, law_of, with_law
 from .._model.quantiles import QuantileTable
 from .archive import Arrays, Meta
 
 MAX_STORED_PATHS = 2**25  # bytes
 _TABLE = ("knots", "low", "high")
-_PROBES = np.array([0.01, 0.3, 0.6, 0.99])
-
-
-def _from_scipy(spec: Meta) -> Any:
-    """The SciPy distribution, or None if this SciPy cannot build it."""
-    family = scipy_family(spec["name"])
-    try:
-        return family and family(*spec["args"], **spec["kwargs"])
-    except (TypeError, ValueError):
-        return None
-
-
-def _scipy_spec(law: Law) -> Meta | None:
-    """How to build the law again, if it is one of SciPy's named distributions."""
-    initial = law.initial
-    try:
-        if hasattr(initial, "dist"):
-            name, args, kwargs = initial.dist.name, initial.args, initial.kwds
-        else:
-            parameters = inspect.signature(type(initial).__init__).parameters.values()
-            name, args = getattr(initial, "name", type(initial).__name__), ()
-            kwargs = {
-                p.name: getattr(initial, p.name) for p in parameters if p.kind == p.KEYWORD_ONLY
-            }
-        spec: Meta = {
-            "kind": "scipy",
-            "name": str(name),
-            "args": [np.asarray(value).item() for value in args],
-            "kwargs": {key: np.asarray(value).item() for key, value in kwargs.items()},
-        }
-        plain = all(type(x) in (int, float) for x in (*spec["args"], *spec["kwargs"].values()))
-        same = np.array_equal(Law(_from_scipy(spec)).ppf(_PROBES), law.ppf(_PROBES))
-    except (AttributeError, TypeError, ValueError):
-        return None
-    return spec if plain and same else None
 
 
 def _encode_law(law: Law) -> tuple[Meta, Arrays]:
@@ -72,7 +35,10 @@ def _encode_law(law: Law) -> tuple[Meta, Arrays]:
         return {"kind": "polynomial"} | asdict(initial), arrays
     if isinstance(initial, TabulatedDensity):
         return {"kind": "tabulated"}, arrays | {"initial_x": initial.x, "initial_u": initial.values}
-    return _scipy_spec(law) or {"kind": "table"}, arrays
+    if named := law.named:
+        parameters = {"args": list(named.args), "kwargs": dict(named.kwargs)}
+        return {"kind": "scipy", "name": named.name} | parameters, arrays
+    return {"kind": "table"}, arrays
 
 
 def _decode_law(spec: Meta, arrays: Arrays) -> Law:
@@ -90,7 +56,10 @@ def _decode_law(spec: Meta, arrays: Arrays) -> Law:
         return Law(PolynomialDensity(spec["alpha"], spec["c"], spec["a"]), table)
     if spec["kind"] == "tabulated":
         return Law(TabulatedDensity(arrays["initial_x"], arrays["initial_u"]), table)
-    return Law((spec["kind"] == "scipy" and _from_scipy(spec)) or table, table)
+    if spec["kind"] == "scipy":
+        named = ScipyName(spec["name"], spec["args"], tuple(spec["kwargs"].items()))
+        return Law(named.build() or table, table)
+    return Law(table, table)
 
 
 def describe_driver(driver: Driver) -> Meta:

@@ -12,6 +12,7 @@ from .._base import checks
 from .._base.errors import ParameterError
 from .._base.progress import Progress
 from .._base.types import Floats, PathLike
+from .._model import defaults
 from .._model.drivers import Brownian
 from .._model.problem import Problem
 from .._model.settings import checked_settings
@@ -59,13 +60,13 @@ def _richardson(levels: Floats, losses: Floats, order: float | None, confidence:
 
 def convergence_study(
     problem: Problem,
-    replicates: int = 32,
+    replicates: int = defaults.REPLICATES,
     particles: int | None = None,
-    steps: Sequence[int] = (128, 256, 512, 1024, 2048),
+    steps: Sequence[int] = defaults.CONVERGENCE_STEPS,
     *,
     order: float | None = None,
     seed: int | None = None,
-    confidence: float = 0.95,
+    confidence: float = defaults.CONFIDENCE,
     folder: PathLike | None = None,
     client: Any = None,
     progress: Progress = None,

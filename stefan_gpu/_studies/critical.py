@@ -9,6 +9,7 @@ from .._base import checks
 from .._base.errors import ParameterError
 from .._base.progress import Progress, silent
 from .._base.types import PathLike
+from .._model import defaults
 from .._model.problem import Problem
 from .._model.settings import checked_settings
 from .._results import estimates
@@ -20,13 +21,13 @@ _DOUBLINGS = 20
 
 def critical_alpha(
     problem: Problem,
-    replicates: int = 16,
+    replicates: int = defaults.SWEEP_REPLICATES,
     particles: int | None = None,
     steps: int | None = None,
     *,
-    resolution: float = 1e-3,
+    resolution: float = defaults.RESOLUTION,
     seed: int | None = None,
-    confidence: float = 0.95,
+    confidence: float = defaults.CONFIDENCE,
     folder: PathLike | None = None,
     client: Any = None,
     progress: Progress = None,

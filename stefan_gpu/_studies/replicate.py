@@ -7,14 +7,12 @@ from typing import Any
 from .._base import checks
 from .._base.progress import Progress, portion
 from .._base.types import PathLike
+from .._model import defaults
 from .._model.drivers import Paths
 from .._model.problem import Problem
 from .._model.settings import checked_settings
 from .._results.studies import Study
 from .session import checked_replicates, session, study_seed
-
-# Fewer would let a small sample variance stop a study by luck.
-_FIRST_REPLICATES = 32
 
 
 def replicate(
@@ -25,8 +23,8 @@ def replicate(
     *,
     seed: int | None = None,
     tolerance: float | None = None,
-    max_replicates: int = 100_000,
-    confidence: float = 0.95,
+    max_replicates: int = defaults.MAX_REPLICATES,
+    confidence: float = defaults.CONFIDENCE,
     folder: PathLike | None = None,
     client: Any = None,
     progress: Progress = None,
@@ -47,7 +45,7 @@ def replicate(
         options: `scheme`, `backend`, `sampling`, `monitoring`, `prune`, `threads` and
             `max_memory`, as for `simulate`.
     """
-    wanted = _FIRST_REPLICATES if replicates is None else replicates
+    wanted = defaults.REPLICATES if replicates is None else replicates
     count = checked_replicates(wanted, 1 if tolerance is None else 2)
     most = checks.count("max_replicates", max_replicates, 1, checks.MAX_REPLICATES)
     confidence = checks.fraction("confidence", confidence)

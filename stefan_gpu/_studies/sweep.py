@@ -8,6 +8,7 @@ from .._base import checks
 from .._base.errors import ParameterError
 from .._base.progress import Progress
 from .._base.types import PathLike
+from .._model import defaults
 from .._model.drivers import Brownian, FractionalBrownian
 from .._model.problem import Problem, checked_problem
 from .._model.settings import checked_settings
@@ -26,14 +27,14 @@ def _varied(problem: Problem, name: str, value: Any) -> Problem:
 
 def sweep(
     problem: Problem,
-    replicates: int = 16,
+    replicates: int = defaults.SWEEP_REPLICATES,
     particles: int | None = None,
     steps: int | None = None,
     *,
     alpha: Sequence[float] | None = None,
     hurst: Sequence[float] | None = None,
     seed: int | None = None,
-    confidence: float = 0.95,
+    confidence: float = defaults.CONFIDENCE,
     folder: PathLike | None = None,
     client: Any = None,
     progress: Progress = None,

@@ -9,6 +9,7 @@ import numpy as np
 from .._base import checks
 from .._base.progress import Progress
 from .._base.types import Floats
+from .._model import defaults
 from .._model.problem import Problem
 from .._model.settings import checked_settings
 from .._results.jumps import find_jumps, largest
@@ -52,14 +53,14 @@ def _features(problem: Problem, loss: Floats, particles: int | None) -> tuple[fl
 
 def validate(
     problem: Problem,
-    replicates: int = 32,
-    particles: int = 2**17,
-    steps: int = 3200,
+    replicates: int = defaults.REPLICATES,
+    particles: int = defaults.VALIDATION_PARTICLES,
+    steps: int = defaults.STEPS,
     *,
     tree_steps: int | None = None,
     tree_alpha: float | None = None,
-    sampling: str = "sobol",
-    monitoring: str = "continuous",
+    sampling: str = defaults.VALIDATION_SAMPLING,
+    monitoring: str = defaults.VALIDATION_MONITORING,
     progress: Progress = None,
     **options: Any,
 ) -> Validation:
@@ -100,7 +101,7 @@ def validate(
         "few": (problem, replace(fine, particles=fine.particles // 4)),
     }
     with session("validating", None, None, progress) as work:
-        studies = list(work.studies(runs, replicates, 0.95))
+        studies = list(work.studies(runs, replicates, defaults.CONFIDENCE))
 
     samples = [
         np.array([_features(problem, loss, s.particles) for loss in s.losses]) for s in studies

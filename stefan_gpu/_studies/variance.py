@@ -11,8 +11,10 @@ from .._base import checks
 from .._base.errors import ParameterError
 from .._base.progress import Progress
 from .._base.types import Floats, PathLike
+from .._model import defaults
+from .._model.defaults import SAMPLINGS
 from .._model.problem import Problem, law_of
-from .._model.settings import SAMPLINGS, checked_settings
+from .._model.settings import checked_settings
 from .._results import estimates
 from .._results.estimates import Estimate
 from .._results.reports import Report, table_of
@@ -47,13 +49,13 @@ def _slope(particles: Floats, means: Floats) -> Floats:
 
 def variance_study(
     problem: Problem,
-    replicates: int = 200,
-    particles: Sequence[int] = (2**12, 2**14, 2**16),
+    replicates: int = defaults.VARIANCE_REPLICATES,
+    particles: Sequence[int] = defaults.VARIANCE_PARTICLES,
     steps: int | None = None,
     *,
     sampling: Sequence[str] | str = SAMPLINGS,
     seed: int | None = None,
-    confidence: float = 0.95,
+    confidence: float = defaults.CONFIDENCE,
     folder: PathLike | None = None,
     client: Any = None,
     progress: Progress = None,

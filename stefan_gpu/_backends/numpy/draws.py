@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.types import Singles, Words
-from ..._model.settings import SAMPLINGS
+from ..._model.defaults import SAMPLINGS
 from ..job import Quantiles
 
 _ANTITHETIC, _STRATIFIED, _SOBOL = map(SAMPLINGS.index, ("antithetic", "stratified", "sobol"))

@@ -1,0 +1,20 @@
+"""The choices and the defaults that the functions and the command line share."""
+
+SCHEMES = ("implicit", "explicit")
+SAMPLINGS = ("iid", "antithetic", "stratified", "sobol")  # in the order of kernels/params.h
+MONITORINGS = ("grid", "continuous")
+BACKENDS = ("auto", "cuda", "cpu", "numpy")
+MASSES = ("cdf", "density")
+KINDS = ("samples", "density")
+DECIMALS = (".", ",")
+
+SCHEME, SAMPLING, MONITORING, BACKEND, MASS = "implicit", "iid", "grid", "auto", "cdf"
+CONFIDENCE = 0.95
+DENSITY_BINS = 256
+REPLICATES = 32  # Fewer would let a small sample variance stop a study by luck.
+MAX_REPLICATES = 100_000
+VARIANCE_REPLICATES, VARIANCE_PARTICLES = 200, (2**12, 2**14, 2**16)
+CONVERGENCE_STEPS = (128, 256, 512, 1024, 2048)
+SWEEP_REPLICATES, RESOLUTION = 16, 1e-3
+STEPS = 3200  # the paper's finest grid
+VALIDATION_PARTICLES, VALIDATION_SAMPLING, VALIDATION_MONITORING = 2**17, "sobol", "continuous"
