@@ -35,6 +35,8 @@ def emulated(monkeypatch, fresh_backends):
     """The cuda backend runs its kernels on the CPU. Gives the imaginary machine."""
     if not compiler.AVAILABLE:
         pytest.skip("the CUDA harness needs Linux and g++")
+    for name in [name for name in sys.modules if name.startswith("cupyx")]:
+        monkeypatch.delitem(sys.modules, name)  # These load lazily, and would meet the double.
     for name, module in cupy_double.MODULES.items():
         monkeypatch.setitem(sys.modules, name, module)
     # Small limits let small runs reach the code for large ones.

@@ -30,9 +30,11 @@ def test_philox_known_answers(backend, counter, key, expected):
             assert engine.native.philox(loops, counter, key, 1) == expected
     else:
         device = engine.device(2**20)
-        inputs = device.upload("inputs", np.array([counter + key], np.uint32))
-        words, normals = device.empty("w", (4,), np.uint32), device.empty("z", (4,), np.float32)
-        device.launch("philox_normals", (1,), inputs, 1, words, normals, block=32)
+        inputs = device.upload(np.array([counter + key], np.uint32))
+        words, normals = device.empty((4,)), device.empty((4,), np.float32)
+        device.launch(
+            "philox_normals", (1,), 32, inputs=inputs, count=1, words=words, normals=normals
+        )
         assert words.get().tolist() == expected
 
 

@@ -4,16 +4,16 @@
 #include "../window.h"
 #include "records.cuh"
 
-// `ends` has shape (replicates, 2, n). With `given`, the starts are already in place.
+// `ends` has shape (replicates, 2, n). Without `knots`, the starts are already in place.
 SG_KERNEL(256)
 draw(const Params* __restrict__ params, const u32* knots, const float* base, const float* slope,
-     const u32* guide, u32 given, float* ends) {
+     const u32* guide, float* ends) {
   const Quantiles table = {knots, base, slope, guide};
   const u64 n = params->particles;
   float* start = ends + blockIdx.y * 2 * n;
   for (u64 i = thread_number(); i < n; i += thread_count()) {
     const Words<u32> drawn = end_words(*params, blockIdx.y, (u32)i);
-    const float position = given ? start[i] : initial_position(*params, table, (u32)i, drawn.word[0]);
+    const float position = knots ? initial_position(*params, table, (u32)i, drawn.word[0]) : start[i];
     start[i] = position;
     start[n + i] = position + end_increment(*params, normal(drawn.word[1]));
   }
@@ -21,7 +21,7 @@ draw(const Params* __restrict__ params, const u32* knots, const float* base, con
 
 // One replicate's paths over a child span of a pool. A pool has ids of shape
 // (replicates, capacity) and values of shape (replicates, 5, capacity). The array
-// `ends` serves as a pool with two columns, whose ids are its places.
+// `ends` serves as a pool with two columns, and no ids.
 struct Segments {
   const u32* ids;
   const float *left, *right;
@@ -37,7 +37,7 @@ SG_FN Segments open_source(const Params& params, const u32* ids, const float* va
                            const u32* counts, u64 capacity, u32 columns, u32 which, const u8* gone) {
   const u64 replicate = blockIdx.y;
   const float* left = values + (replicate * columns + which) * capacity;
-  return {columns == 2 ? nullptr : ids + replicate * capacity, left, left + capacity,
+  return {ids ? ids + replicate * capacity : nullptr, left, left + capacity,
           gone + replicate * params.particles, counts[replicate]};
 }
 

@@ -5,7 +5,7 @@
 
 // Step 0, where the user's own positions count in float64. The grid's y is the replicate.
 SG_KERNEL(256)
-record_start(const Params* __restrict__ params, const float* ends, const double* given, u32 has_given,
+record_start(const Params* __restrict__ params, const float* ends, const double* given,
              const u32* windows, u32 width, SG_RECORDS) {
   const Window window = read_window(windows, width, blockIdx.y);
   if (window.length == 0) return;
@@ -13,7 +13,7 @@ record_start(const Params* __restrict__ params, const float* ends, const double*
   const double level = barrier(*params, window.high[0], 0.0);
   Recorder<256> records(record_columns, record_capacity, record_count);
   SG_WARP_LOOP(i, n) {
-    const double position = i >= n ? 0.0 : has_given ? given[i] : ends[2 * n * blockIdx.y + i];
+    const double position = i >= n ? 0.0 : given ? given[i] : ends[2 * n * blockIdx.y + i];
     const bool found = i < n && position <= level;
     records.add(found, blockIdx.y * width, (u32)(blockIdx.y * n + i),
                 found ? threshold(*params, position, 0.0) : 0);
@@ -22,9 +22,10 @@ record_start(const Params* __restrict__ params, const float* ends, const double*
 }
 
 SG_KERNEL(256)
-count_keys(const u32* columns, u64 capacity, const u64* count, u32* offsets) {
-  if (*count > capacity) return;
-  SG_WARP_LOOP(i, *count) claim_by_key(offsets, i < *count ? columns[i] : 0, i < *count);
+count_keys(SG_RECORDS, u32* offsets) {
+  const u64 count = *record_count;
+  if (count > record_capacity) return;
+  SG_WARP_LOOP(i, count) claim_by_key(offsets, i < count ? record_columns[i] : 0, i < count);
 }
 
 // Exclusive running sums in place, by one block.
@@ -42,14 +43,15 @@ SG_KERNEL(1024) running_sums(u32* values, u32 length) {
 // Leaves each key's offset at the end of its records. `sorted` has two columns:
 // slots and thresholds.
 SG_KERNEL(256)
-sort_records(const Params* __restrict__ params, const u32* columns, u64 capacity, const u64* count,
-             u32 has_positions, u32* offsets, u32* sorted) {
-  if (*count > capacity) return;
-  SG_WARP_LOOP(i, *count) {
-    const u32 place = claim_by_key(offsets, i < *count ? columns[i] : 0, i < *count);
-    if (i >= *count) continue;
-    const u32 payload = columns[2 * capacity + i];
-    sorted[place] = columns[capacity + i];
+sort_records(const Params* __restrict__ params, SG_RECORDS, u32 has_positions, u32* offsets,
+             u32* sorted) {
+  const u64 count = *record_count, capacity = record_capacity;
+  if (count > capacity) return;
+  SG_WARP_LOOP(i, count) {
+    const u32 place = claim_by_key(offsets, i < count ? record_columns[i] : 0, i < count);
+    if (i >= count) continue;
+    const u32 payload = record_columns[2 * capacity + i];
+    sorted[place] = record_columns[capacity + i];
     sorted[capacity + place] =
         has_positions ? threshold(*params, as_float(payload), params->shift) : payload;
   }
@@ -107,8 +109,7 @@ SG_FN u32 block_cascade(const Bucket& bucket, u32 absorbed) {
 // Goes on from where each replicate's outcome stands. The grid's x is the replicate.
 SG_KERNEL(1024)
 resolve(const Params* __restrict__ params, const u32* windows, u32 width, u32* sorted, u64 capacity,
-        const u64* count, const u32* offsets, u32 crowd, u8* gone, int* hit_steps, u32 keep_steps,
-        u32* outcomes) {
+        const u64* count, const u32* offsets, u32 crowd, u8* gone, int* hit_steps, u32* outcomes) {
   const Window window = read_window(windows, width, blockIdx.x);
   u32* outcome = outcome_row(outcomes, width, blockIdx.x);
   u32 i = outcome[RESOLVED], status = outcome[STATUS], detail = 0;
@@ -136,7 +137,7 @@ resolve(const Params* __restrict__ params, const u32* windows, u32 width, u32* s
     if (bucket.size) {
       u32 hits = 0, total;
       for (u32 j = threadIdx.x; j < bucket.size; j += blockDim.x)
-        hits += absorb(bucket, j, level, window.first + i, gone, keep_steps ? hit_steps : nullptr);
+        hits += absorb(bucket, j, level, window.first + i, gone, hit_steps);
       block_sums(hits, total);
       absorbed += total;
     }
@@ -187,8 +188,8 @@ SG_KERNEL(256) find_stop(const u32* tally, u32 length, const u32* tiles, u32* re
 
 SG_KERNEL(256)
 absorb_crowd(u32* sorted, u64 capacity, const u32* offsets, u32 key, u32 level, u32 step, u8* gone,
-             int* hit_steps, u32 keep_steps) {
+             int* hit_steps) {
   const Bucket bucket = open_bucket(sorted, capacity, offsets, key);
   for (u64 i = thread_number(); i < bucket.size; i += thread_count())
-    absorb(bucket, i, level, step, gone, keep_steps ? hit_steps : nullptr);
+    absorb(bucket, i, level, step, gone, hit_steps);
 }

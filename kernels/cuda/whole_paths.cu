@@ -112,8 +112,8 @@ scan_single(const Params* __restrict__ params, const float* paths, u64 first, u3
 
 SG_KERNEL(256)
 scan_double(const Params* __restrict__ params, const double* paths, u64 first, u32 rows, u32 stride,
-            const float* ends, const double* given, u32 has_given, const u8* gone,
-            const u32* windows, u32 width, SG_RECORDS) {
-  scan<double>(*params, paths, first, rows, stride, ends, has_given ? given : nullptr, gone, windows,
+            const float* ends, const double* given, const u8* gone, const u32* windows,
+            u32 width, SG_RECORDS) {
+  scan<double>(*params, paths, first, rows, stride, ends, given, gone, windows,
                width, record_columns, record_capacity, record_count);
 }

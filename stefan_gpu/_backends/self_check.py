@@ -48,10 +48,11 @@ def _small_run(backend: Backend) -> list[np.ndarray]:
 
 def _check_device_draws(backend: CudaBackend) -> None:
     device, count = backend.device(2**20), len(PHILOX_ANSWERS)
-    words = device.empty("words", (count, 4), np.uint32)
-    normals = device.empty("normals", (count, 4), np.float32)
-    inputs = device.upload("inputs", PHILOX_ANSWERS[:, :6])
-    device.launch("philox_normals", (1,), inputs, count, words, normals, block=32)
+    words, normals = device.empty((count, 4)), device.empty((count, 4), np.float32)
+    inputs = device.upload(PHILOX_ANSWERS[:, :6])
+    device.launch(
+        "philox_normals", (1,), 32, inputs=inputs, count=count, words=words, normals=normals
+    )
     if not np.array_equal(words.get(), PHILOX_ANSWERS[:, 6:]):
         raise ArithmeticError("Philox gave wrong bits")
     if not np.array_equal(normals.get(), draws.normal(PHILOX_ANSWERS[:, 6:].copy())):

@@ -135,6 +135,8 @@ def _address(array, where):
 def _packed(argument, parameter, where):
     """One argument as the kernel will read it."""
     if parameter.startswith("*"):
+        if isinstance(argument, np.uintp) and argument == 0:
+            return np.array([argument])
         address = _address(argument, where)
         size = int(parameter[2:])
         if parameter[1] == "V":

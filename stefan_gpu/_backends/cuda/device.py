@@ -1,68 +1,63 @@
 """Launches and allocations on one CUDA device."""
 
 import math
+import weakref
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .source import signatures
+
 _MAX_BLOCKS = 4096  # enough to fill any card; kernels stride over the rest
 
 
-class Device:
-    """Named device arrays within a budget, and the kernels of one compiled module.
+_SCALARS = {"u32": np.uint32, "u64": np.uint64, "float": np.float32, "double": np.float64}
 
-    Raw kernels check nothing, so every scalar argument carries its width: a Python int
-    is sent as 32 bits, and a 64-bit argument is written as np.uint64.
-    """
+
+class Device:
+    """Device arrays within a budget, and the kernels of one compiled module."""
 
     def __init__(self, cupy: Any, module: Any, memory: int) -> None:
-        self.cupy = cupy
-        self._module = module
-        self._kernels: dict[str, Any] = {}
-        self._memory = memory
-        self._arrays: dict[str, Any] = {}
-
-    def __getitem__(self, name: str) -> Any:
-        return self._arrays[name]
-
-    def __contains__(self, name: str) -> bool:
-        return name in self._arrays
-
-    def free(self, *names: str) -> None:
-        for name in names:
-            self._arrays.pop(name, None)
+        self.cupy, self._memory, self._kernel = cupy, memory, cache(module.get_function)
+        self._arrays: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
     def spare(self) -> int:
         return self._memory - sum(array.nbytes for array in self._arrays.values())
 
-    def empty(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> Any:
-        held = self._arrays.get(name)
-        if held is None or held.shape != shape or held.dtype != dtype:
-            del held
-            self.free(name)
-            if math.prod(shape) * np.dtype(dtype).itemsize > self.spare():
-                raise MemoryError
-            self._arrays[name] = self.cupy.empty(shape, dtype)
-        return self._arrays[name]
-
-    def zeros(self, name: str, shape: tuple[int, ...], dtype: DTypeLike = np.uint32) -> Any:
-        array = self.empty(name, shape, dtype)
-        array.fill(0)
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike = np.uint32) -> Any:
+        """It counts against the budget for as long as it lives."""
+        if math.prod(shape) * np.dtype(dtype).itemsize > self.spare():
+            raise MemoryError
+        array = self.cupy.empty(shape, dtype)
+        self._arrays[id(array)] = array
         return array
 
-    def upload(self, name: str, values: NDArray[Any]) -> Any:
-        array = self.empty(name, values.shape, values.dtype)
+    def full(self, shape: tuple[int, ...], value: int = 0, dtype: DTypeLike = np.uint32) -> Any:
+        array = self.empty(shape, dtype)
+        array.fill(value)
+        return array
+
+    def upload(self, values: NDArray[Any]) -> Any:
+        array = self.empty(values.shape, values.dtype)
         array.set(np.ascontiguousarray(values))
         return array
 
     def launch(
-        self, name: str, grid: tuple[int, ...], *arguments: Any, block: int = 256, shared: int = 0
+        self, kernel: str, grid: tuple[int, ...], block: int = 256, shared: int = 0, /, **named: Any
     ) -> None:
-        if name not in self._kernels:
-            self._kernels[name] = self._module.get_function(name)
-        typed = tuple(np.uint32(x) if isinstance(x, int) else x for x in arguments)
-        self._kernels[name](grid, (block,), typed, shared_mem=shared)
+        """Raw kernels check nothing, so the signature sets the arguments' order and widths."""
+        signature = signatures()[kernel]
+        assert named.keys() == signature.keys(), (kernel, named.keys() ^ signature.keys())
+        arguments = tuple(_typed(named[name], kind) for name, kind in signature.items())
+        self._kernel(kernel)(grid, (block,), arguments, shared_mem=shared)
+
+
+def _typed(value: Any, kind: str) -> Any:
+    if kind != "*":
+        return _SCALARS[kind](value)
+    return np.uintp(0) if value is None else value
 
 
 def blocks(items: int, per_block: int = 256, rows: int = 1) -> tuple[int, int]:

@@ -14,15 +14,18 @@ CROWD = 2**17
 RECORD_BYTES = 24  # three words as recorded, two sorted, one tallied
 FIRST_CAPACITY = 2**16
 
-# Launches the kernels that record points, given their last five arguments.
-Recorder = Callable[[tuple[Any, ...]], None]
-
 
 class Search:
-    def __init__(self, device: Device, job: Job) -> None:
-        self._device, self._job = device, job
+    def __init__(self, device: Device, job: Job, params: Any, gone: Any, hit_steps: Any) -> None:
+        self._device, self._job, self._params = device, job, params
+        self._gone, self._hit_steps = gone, hit_steps
+        self.release()
+
+    def release(self) -> None:
         self._capacity = 0
-        self._block = 1024 if job.particles > 2**22 else 128
+        self._records: Any = None
+        self._sorted: Any = None
+        self._tally: Any = None
 
     def _reserve(self, needed: int, wanted: int) -> None:
         """Makes room for `wanted` records if it can, and otherwise for `needed`."""
@@ -33,88 +36,92 @@ class Search:
         capacity = min(wanted, (device.spare() - 4096) // RECORD_BYTES, NEVER - 1)
         if capacity < needed:
             raise MemoryError
-        device.empty("records", (3, capacity), np.uint32)
-        device.empty("sorted", (2, capacity), np.uint32)
-        device.empty("tally", (capacity + 1,), np.uint32)
-        self._capacity = capacity
-
-    def release(self) -> None:
-        self._device.free("records", "sorted", "tally")
-        self._capacity = 0
+        self._records, self._sorted = device.empty((3, capacity)), device.empty((2, capacity))
+        self._tally, self._capacity = device.empty((capacity + 1,)), capacity
 
     def resolve(
-        self, windows: Windows, record: Recorder, has_positions: bool, expected: int = 0
+        self, windows: Windows, record: Callable[..., None], has_positions: bool, expected: int = 0
     ) -> Outcome:
-        """One download, plus one if the records overflow and two for a crowded step."""
+        """One download, plus one if the records overflow and two for a crowded step.
+
+        `record` launches the kernels that record points, given the arguments for doing so.
+        """
         device, outcome = self._device, Outcome(windows)
-        device.upload("windows", windows.rows)
+        window = {"windows": device.upload(windows.rows), "width": windows.width}
+        offsets = device.empty((len(windows.rows) * windows.width,))
+        outcomes, count = device.empty(outcome.rows.shape), device.empty((1,), np.uint64)
+
+        def sort() -> None:
+            for array in (offsets, outcomes, count):
+                array.fill(0)
+            records = dict(
+                record_columns=self._records, record_capacity=self._capacity, record_count=count
+            )
+            record(params=self._params, **window, **records)
+            grid = blocks(self._capacity, 1024)
+            device.launch("count_keys", grid, **records, offsets=offsets)
+            self._running_sums(offsets)
+            how = dict(params=self._params, has_positions=has_positions)
+            device.launch(
+                "sort_records", grid, **how, **records, offsets=offsets, sorted=self._sorted
+            )
+
+        def resolve_steps() -> None:
+            block = 1024 if self._job.particles > 2**22 else 128
+            inputs = dict(
+                params=self._params, **window, **self._buckets(offsets), count=count, crowd=CROWD
+            )
+            outputs = dict(gone=self._gone, hit_steps=self._hit_steps, outcomes=outcomes)
+            device.launch("resolve", (self._job.replicates,), block, **inputs, **outputs)
+            outcome.rows[:] = outcomes.get()
+
         self._reserve(1, max(expected, FIRST_CAPACITY))
         while True:
-            offsets = device.zeros("offsets", (len(windows.rows) * windows.width,))
-            device.zeros("outcomes", outcome.rows.shape)
-            device.zeros("record_count", (1,), np.uint64)
-            record((device["windows"], windows.width, *self._records()))
-            grid = blocks(self._capacity, 1024)
-            device.launch("count_keys", grid, *self._records(), offsets)
-            self._running_sums(offsets)
-            device.launch(
-                "sort_records",
-                grid,
-                *(device["params"], *self._records(), has_positions, offsets, device["sorted"]),
-            )
-            self._resolve_steps(outcome)
+            sort()
+            resolve_steps()
             if outcome.status[0] != Status.OVERFLOW:
                 break
             needed = int(outcome.detail[0])
             self._reserve(needed, needed + needed // 2)
         while (crowded := np.flatnonzero(outcome.status == Status.CROWDED)).size:
             for replicate in crowded.tolist():
-                self._resolve_crowd(outcome, replicate)
-            if not ((outcome.status == Status.INSIDE) & (outcome.resolved < windows.length)).any():
-                break
-            device.upload("outcomes", outcome.rows)
-            self._resolve_steps(outcome)
+                self._resolve_crowd(outcome, replicate, offsets)
+            if ((outcome.status == Status.INSIDE) & (outcome.resolved < windows.length)).any():
+                outcomes.set(outcome.rows)
+                resolve_steps()
         return outcome
 
-    def _records(self) -> tuple[Any, ...]:
-        return self._device["records"], np.uint64(self._capacity), self._device["record_count"]
-
-    def _fates(self) -> tuple[Any, ...]:
-        return self._device["gone"], self._device["hit_steps"], self._job.keep_steps
+    def _buckets(self, offsets: Any) -> dict[str, Any]:
+        return dict(sorted=self._sorted, capacity=self._capacity, offsets=offsets)
 
     def _running_sums(self, values: Any) -> None:
         block = 1024 if values.size > 1024 else 128
-        self._device.launch("running_sums", (1,), values, values.size, block=block)
+        self._device.launch("running_sums", (1,), block, values=values, length=values.size)
 
-    def _resolve_steps(self, outcome: Outcome) -> None:
-        device = self._device
-        device.launch(
-            "resolve",
-            (self._job.replicates,),
-            *(device["params"], device["windows"], outcome.windows.width, device["sorted"]),
-            *(*self._records()[1:], device["offsets"], CROWD, *self._fates(), device["outcomes"]),
-            block=self._block,
-        )
-        outcome.rows[:] = device["outcomes"].get()
-
-    def _resolve_crowd(self, outcome: Outcome, replicate: int) -> None:
-        device, windows = self._device, outcome.windows
+    def _resolve_crowd(self, outcome: Outcome, replicate: int, offsets: Any) -> None:
+        launch, windows = self._device.launch, outcome.windows
         size, i = int(outcome.detail[replicate]), int(outcome.resolved[replicate])
-        absorbed, key = outcome.absorbed(replicate), replicate * windows.width + i
-        bucket = (device["sorted"], np.uint64(self._capacity), device["offsets"], key)
-        tally = device["tally"][: size + 1]
+        absorbed, tally = outcome.absorbed(replicate), self._tally[: size + 1]
+        bucket = dict(**self._buckets(offsets), key=replicate * windows.width + i, gone=self._gone)
         tally.fill(0)
-        device.launch("tally_crowd", blocks(size), *bucket, absorbed, device["gone"], tally)
+        launch("tally_crowd", blocks(size), **bucket, absorbed=absorbed, tally=tally)
         # The unsorted records are spent, so their array holds the tiles' sums and the answer.
-        tiles, result = device["records"][0, : size // 256 + 1], device["records"][1, :2]
+        tiles, result = self._records[0, : size // 256 + 1], self._records[1, :2]
         result.set(np.array([NEVER, 0], np.uint32))
-        device.launch("sum_tiles", (tiles.size,), tally, size + 1, tiles)
+        launch("sum_tiles", (tiles.size,), tally=tally, length=size + 1, tiles=tiles)
         self._running_sums(tiles)
-        device.launch("find_stop", (tiles.size,), tally, size + 1, tiles, result)
+        launch("find_stop", (tiles.size,), tally=tally, length=size + 1, tiles=tiles, result=result)
         cascade, direct = result.get().tolist()
         level, hits = (
             (absorbed + cascade, cascade) if self._job.params.implicit else (absorbed, direct)
         )
         if outcome.settle(replicate, level, hits):
             step = int(windows.first[replicate]) + i
-            device.launch("absorb_crowd", blocks(size), *bucket, level, step, *self._fates())
+            launch(
+                "absorb_crowd",
+                blocks(size),
+                **bucket,
+                level=level,
+                step=step,
+                hit_steps=self._hit_steps,
+            )

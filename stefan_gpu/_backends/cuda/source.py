@@ -31,3 +31,20 @@ def kernel_text() -> str:
         )
 
     return "\n".join(expand(path) for path in sorted((kernel_folder() / "cuda").glob("*.cu")))
+
+
+@cache
+def signatures() -> dict[str, dict[str, str]]:
+    """Each kernel's parameters in order, with their C types. A pointer's type is "*"."""
+    text = kernel_text().replace("\\\n", " ")
+    for macro, parameters in re.findall(r"^#define (SG_\w+) (.*,.*)$", text, re.MULTILINE):
+        text = re.sub(rf"\b{macro}\b", parameters, text)
+    return {
+        kernel: {
+            re.findall(r"\w+", parameter)[-1]: "*" if "*" in parameter else parameter.split()[0]
+            for parameter in listed.split(",")
+        }
+        for kernel, listed in re.findall(
+            r"^SG_KERNEL\(\d+\)\s+(\w+)\(([^)]*)\)", text, re.MULTILINE
+        )
+    }
