@@ -41,6 +41,15 @@ class Spectrum:
 WholePaths = Spectrum | Any
 
 
+def tile_size(paths: WholePaths, steps: int, points: int) -> int:
+    """How many paths to make or read at a time."""
+    return (
+        2 * paths.tile_rows(points)
+        if isinstance(paths, Spectrum)
+        else max(1, points // (steps + 1))
+    )
+
+
 class System(ABC):
     """The particles of a job. Creating one draws both ends of every path.
 

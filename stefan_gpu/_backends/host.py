@@ -12,10 +12,9 @@ from numpy.typing import NDArray
 from .._base.progress import Meter
 from .._base.types import Singles
 from .._model.drivers import on_host
-from .contract import Spectrum, System, WholePaths
+from .contract import Spectrum, System, WholePaths, tile_size
 from .job import Job, Quantiles, single_positions
 
-_GIVEN_POINTS = 2**18  # of a user's paths, at a time
 _KEPT_BYTES = 2**25
 
 
@@ -76,10 +75,7 @@ class HostSystem(System):
         threads: int,
     ) -> None:
         """Calls visit(worker, first particle, Z) for all the particles, a tile at a time."""
-        if isinstance(paths, Spectrum):
-            size = 2 * paths.tile_rows(self.tile_points)
-        else:
-            size = max(1, _GIVEN_POINTS // (self.job.steps + 1))
+        size = tile_size(paths, self.job.steps, self.tile_points)
         tiles = -(-self.job.particles // size)
         upcoming, lock, stop = iter(range(tiles)), threading.Lock(), threading.Event()
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._backends.contract import Backend, Spectrum, System
+from .._backends.contract import Backend, Spectrum, System, tile_size
 from .._backends.job import Quantiles
 from .._base.types import Floats, Words
 from .._model.drivers import Brownian, on_host
@@ -27,10 +27,7 @@ def positions(
 
     paths = whole_paths(problem, job)
     starts = system.starts() if isinstance(job.start, Quantiles) else job.start
-    if isinstance(paths, Spectrum):
-        size = 2 * paths.tile_rows(backend.tile_points)
-    else:
-        size = max(1, backend.tile_points // (job.steps + 1))
+    size = tile_size(paths, job.steps, backend.tile_points)
     for tile, first in enumerate(range(0, job.particles, size)):
         batch = slice(first, min(first + size, job.particles))
         z = system.fractional_paths(paths, tile) if isinstance(paths, Spectrum) else paths[batch]

@@ -20,7 +20,7 @@ from .._results.studies import Study
 from .._storage import folder as folders
 from .workers.cluster import connected
 from .workers.local import LocalWorkers
-from .workers.tasks import Workers
+from .workers.tasks import Order, Workers
 
 
 def study_seed(seed: Any, folder: PathLike | None) -> int:
@@ -67,13 +67,8 @@ class Series:
             # Builds the quantile table once, for all the workers.
             law_of(ledger.problem).for_particles(ledger.settings.particles)
             share = len(missing) / len(replicates)
-            self._workers.run(
-                ledger.problem,
-                ledger.settings,
-                missing,
-                self._finished,
-                lambda fraction: meter(1 - share + share * fraction),
-            )
+            order = Order(ledger.problem, ledger.settings, missing)
+            self._workers.run(order, self._finished, lambda done: meter(1 - share + share * done))
         return ledger.study(replicates, confidence)
 
 

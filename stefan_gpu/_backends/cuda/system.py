@@ -1,5 +1,6 @@
 """A job's particles on one GPU."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..._base.progress import Meter
 from ..._base.types import Singles, Words
-from ..contract import Spectrum, System
+from ..contract import Spectrum, System, tile_size
 from ..job import Job, Quantiles, single_positions
 from ..spans import Source, Span, depth
 from ..window import NEVER, Outcome, Windows
@@ -106,39 +107,35 @@ class CudaSystem(System):
 
     def scan(self, paths: Any, windows: Windows, expected: int, meter: Meter) -> Outcome:
         job, fractional = self.job, isinstance(paths, Spectrum)
-        particles = dict(ends=self._ends, gone=self._gone)
-        if fractional:
-            slots, size = job.particles + job.particles % 2, 2 * paths.tile_rows(self._tile_points)
-            transforms = self._prepared(paths)
-        else:
-            slots, size = job.particles, max(1, self._tile_points // (job.steps + 1))
-            staging = self._device.empty((min(size, paths.shape[0]), job.steps + 1), np.float64)
-            particles["given"] = self._given
-        total = slots * job.replicates
+        slots = job.particles + fractional * job.particles % 2  # A transform makes a pair.
+        total, size = slots * job.replicates, tile_size(paths, job.steps, self._tile_points)
+        kernel, given = (
+            ("scan_single", {}) if fractional else ("scan_double", {"given": self._given})
+        )
+        particles = dict(stride=slots, ends=self._ends, gone=self._gone, **given)
+        read = self._prepared(paths).paths if fractional else self._reader(paths, size)
 
         def record(**target: Any) -> None:
             for first in range(0, total, size):
                 rows = min(size, total - first)
-                tile = (
-                    transforms.paths(first // size)
-                    if fractional
-                    else self._user_tile(paths[first : first + rows], staging)
-                )
-                kernel = "scan_single" if fractional else "scan_double"
-                place = dict(first=first, rows=rows, stride=slots)
-                self._device.launch(
-                    kernel, blocks(rows, 8), paths=tile, **place, **particles, **target
-                )
+                tile = dict(paths=read(first // size), first=first, rows=rows)
+                self._device.launch(kernel, blocks(rows, 8), **tile, **particles, **target)
                 meter(first / total)
 
         return self._search.resolve(windows, record, fractional, expected)
 
-    def _user_tile(self, rows: Any, staging: Any) -> Any:
-        if hasattr(rows, "__cuda_array_interface__"):
-            cupy = self._device.cupy
-            return cupy.ascontiguousarray(cupy.asarray(rows), np.float64)
-        staging[: len(rows)].set(np.ascontiguousarray(rows, np.float64))
-        return staging
+    def _reader(self, paths: Any, size: int) -> Callable[[int], Any]:
+        """Brings a tile of the user's paths to the device."""
+        staging = self._device.empty((min(size, len(paths)), self.job.steps + 1), np.float64)
+
+        def read(tile: int) -> Any:
+            rows, cupy = paths[tile * size : (tile + 1) * size], self._device.cupy
+            if hasattr(rows, "__cuda_array_interface__"):
+                return cupy.ascontiguousarray(cupy.asarray(rows), np.float64)
+            staging[: len(rows)].set(np.ascontiguousarray(rows, np.float64))
+            return staging
+
+        return read
 
     def _prepared(self, spectrum: Spectrum) -> Transforms:
         if self._transforms is None:

@@ -2,7 +2,7 @@
 
 import copy
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -15,7 +15,7 @@ from ..._model.drivers import Paths, on_host
 from ..._model.problem import Problem
 from ..._model.settings import Settings
 from ..._results.ledger import Batch
-from .tasks import backend_name, solve_task, split, task_size
+from .tasks import Order, backend_name, solve_task, split, task_size
 
 _PATIENCE = 10  # seconds for a scheduler to answer
 
@@ -51,14 +51,8 @@ class ClusterWorkers:
     def backend(self, name: str) -> str:
         return str(self._client.submit(backend_name, name, pure=False).result())
 
-    def run(
-        self,
-        problem: Problem,
-        settings: Settings,
-        replicates: Sequence[int],
-        finished: Callable[[Batch], None],
-        meter: Meter,
-    ) -> None:
+    def run(self, order: Order, finished: Callable[[Batch], None], meter: Meter) -> None:
+        problem, settings, replicates = order
         from distributed import as_completed
 
         client = self._client

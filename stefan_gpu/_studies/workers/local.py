@@ -2,7 +2,7 @@
 
 import queue
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ from ..._model.problem import Problem
 from ..._model.settings import Settings
 from ..._results.ledger import Batch
 from ..._solvers.particles import memory_budget
-from .tasks import backend_name, solve_task, split, task_size
+from .tasks import Order, backend_name, solve_task, split, task_size
 
 # Bytes a particle with which a worker never has to save memory at the cost of time.
 _COMFORT = {True: 128, False: 2048}
@@ -50,14 +50,8 @@ class LocalWorkers:
     def backend(self, name: str) -> str:
         return backend_name(name)
 
-    def run(
-        self,
-        problem: Problem,
-        settings: Settings,
-        replicates: Sequence[int],
-        finished: Callable[[Batch], None],
-        meter: Meter,
-    ) -> None:
+    def run(self, order: Order, finished: Callable[[Batch], None], meter: Meter) -> None:
+        problem, settings, replicates = order
         lanes = _lanes(problem, settings, len(replicates))
         tasks = split(replicates, task_size(problem, settings), len(lanes))
         backend = get_backend(settings.backend)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,18 +19,17 @@ _MAX_TASK = 256  # replicates
 _MAX_POINTS = 2**21  # of a task's loss curves
 
 
+class Order(NamedTuple):
+    problem: Problem
+    settings: Settings
+    replicates: Sequence[int]
+
+
 class Workers(Protocol):
     def backend(self, name: str) -> str:
         """The backend that this name stands for there."""
 
-    def run(
-        self,
-        problem: Problem,
-        settings: Settings,
-        replicates: Sequence[int],
-        finished: Callable[[Batch], None],
-        meter: Meter,
-    ) -> None:
+    def run(self, order: Order, finished: Callable[[Batch], None], meter: Meter) -> None:
         """Solves the replicates, and calls `finished` from the calling thread."""
 
 
