@@ -75,3 +75,6 @@ CLOSED_FORMS = {
 def fractional_covariance(times, hurst):
     s, t = np.meshgrid(times, times)
     return (s ** (2 * hurst) + t ** (2 * hurst) - abs(s - t) ** (2 * hurst)) / 2
+
+
+FOUR_SIGMA = 6.3e-5  # as a p-value

@@ -13,8 +13,8 @@ from stefan_gpu._model.settings import checked_settings
 from stefan_gpu._solvers import tracing
 from stefan_gpu._solvers.particles import open_system
 
-from .literal import absorbed_counts
-from .references import example
+from ..literal import absorbed_counts
+from ..references import example
 
 schemes = st.sampled_from(["implicit", "explicit"])
 

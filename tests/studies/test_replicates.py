@@ -10,7 +10,7 @@ from scipy import stats
 import stefan_gpu as sg
 from stefan_gpu._model.defaults import SAMPLINGS
 
-from .references import N_VARIANCE, QUADRATURE_ERROR, TIME_STEPPING, example
+from ..references import N_VARIANCE, QUADRATURE_ERROR, TIME_STEPPING, example
 
 DRIVERS = {
     "brownian": sg.Brownian(),

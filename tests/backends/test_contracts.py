@@ -14,7 +14,7 @@ from stefan_gpu._backends import get_backend
 from stefan_gpu._model.defaults import SAMPLINGS
 from stefan_gpu._solvers import march
 
-from .references import example
+from ..references import example
 
 
 def counts(problem, particles, steps, **options):

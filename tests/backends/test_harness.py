@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pytest
 
-from .harness import cupy_double as double
+from ..harness import cupy_double as double
 
 CODE = """
 #define SG_KERNEL(threads) extern "C" __global__ void __launch_bounds__(threads)

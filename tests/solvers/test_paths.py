@@ -9,8 +9,8 @@ import pytest
 
 import stefan_gpu as sg
 
-from .literal import absorbed_counts
-from .references import example
+from ..literal import absorbed_counts
+from ..references import example
 
 START = np.random.default_rng(0).gamma(2, 1 / 3, 3001)
 

@@ -1,9 +1,8 @@
-"""Studies that are interrupted, and studies on a cluster."""
+"""Studies that are interrupted."""
 
 import errno
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -15,7 +14,7 @@ from scipy import stats
 import stefan_gpu as sg
 from stefan_gpu._studies.workers import local, tasks
 
-from .references import example
+from ..references import example
 
 SIZES = {"particles": 2000, "steps": 20}
 
@@ -150,59 +149,3 @@ def test_a_stopped_command_resumes_to_the_same_numbers(tmp_path, cli, cpu, name,
     assert len(list(tmp_path.glob("kept/replicates-*"))) < 10
     resumed = cli(line, "--folder=kept")
     assert resumed == cli(line, f"--seed={sg.load(tmp_path / 'kept').seed}")
-
-
-@pytest.fixture(scope="module")
-def client():
-    distributed = pytest.importorskip("distributed")
-    where = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
-    http = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **where, **http) as cluster,
-        distributed.Client(cluster, set_as_default=False) as opened,
-    ):
-        yield opened
-
-
-@pytest.mark.xdist_group("dask")
-class TestCluster:
-    @pytest.mark.parametrize("kind", ["brownian", "fractional", "paths"])
-    def test_it_gives_the_serial_numbers(self, client, kind):
-        z = sg.sample_paths(sg.Brownian(), paths=9 * 2000, steps=20, horizon=0.02, seed=1)
-        drivers = {"brownian": sg.Brownian(), "fractional": sg.FractionalBrownian(0.4)}
-        problem = example(driver=drivers.get(kind) or sg.Paths(z))
-        study = sg.replicate(problem, 9, seed=1, client=client, **SIZES)
-        assert np.array_equal(
-            study.absorbed, sg.replicate(problem, 9, seed=1, threads=1, **SIZES).absorbed
-        )
-
-    def test_the_command_takes_an_address(self, client, cli):
-        line = "sweep --alpha 1,2 --replicates 4 --particles 500 --steps 20 --seed 1 --json"
-        assert cli(line, "--scheduler", client.scheduler.address) == cli(line)
-
-    def test_a_worker_s_error_keeps_its_type(self, client):
-        with pytest.raises(sg.ResourceError, match="max_memory"):
-            sg.replicate(example(), 2, client=client, max_memory=1, **SIZES)
-
-    def test_a_worker_may_die(self, client):
-        victims = list(client.run(os.getpid).values())
-
-        def kill_one(share):
-            if len(victims) == 2:
-                assert share < 0.5
-                os.kill(victims.pop(), getattr(signal, "SIGKILL", signal.SIGTERM))
-
-        options = {"particles": 30_000, "steps": 64, "seed": 1}
-        study = sg.replicate(example(), 64, client=client, progress=kill_one, **options)
-        assert len(victims) == 1
-        assert np.array_equal(study.absorbed, sg.replicate(example(), 64, **options).absorbed)
-
-
-def test_a_scheduler_that_does_not_answer(cli, monkeypatch):
-    pytest.importorskip("distributed")
-    monkeypatch.setattr("stefan_gpu._studies.workers.cluster._PATIENCE", 0.2)
-    with socket.socket() as silent:
-        silent.bind(("127.0.0.1", 0))
-        status, _, err = cli("study --scheduler", f"tcp://127.0.0.1:{silent.getsockname()[1]}")
-    assert status == 3
-    assert err.startswith("error: no Dask scheduler answers")

@@ -9,7 +9,7 @@ from scipy import stats
 
 import stefan_gpu as sg
 
-from .references import CLOSED_FORMS, CONTINUOUS, TABLE_1, example
+from ..references import CLOSED_FORMS, CONTINUOUS, TABLE_1, example
 
 
 @pytest.mark.parametrize(

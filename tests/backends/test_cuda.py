@@ -15,8 +15,8 @@ from stefan_gpu._backends import self_check
 from stefan_gpu._backends.cuda import search
 from stefan_gpu._backends.cuda.source import kernel_text
 
-from .harness import compiler, nvrtc
-from .references import example
+from ..harness import compiler, nvrtc
+from ..references import example
 
 PATH_KERNELS = ("draw", "refine", "walk", "trace", "spectrum", "accumulate", "scan_single")
 
@@ -167,7 +167,7 @@ def test_every_kernel_under_address_sanitizer():
     done = subprocess.run(
         [sys.executable, "-c", SANITIZED],
         env=os.environ | sanitize | {"ASAN_OPTIONS": "detect_leaks=0"},
-        cwd=Path(__file__).parents[1],
+        cwd=Path(__file__).parents[2],
         capture_output=True,
         text=True,
     )

@@ -17,8 +17,8 @@ from stefan_gpu._model.settings import Settings
 from stefan_gpu._solvers import circulant
 from stefan_gpu._solvers.guide import Guide
 
-from .literal import absorbed_counts
-from .references import QUADRATURE_ERROR, TIME_STEPPING, example, fractional_covariance
+from ..literal import absorbed_counts
+from ..references import QUADRATURE_ERROR, TIME_STEPPING, example, fractional_covariance
 
 
 def paths(hurst, count, steps, horizon=1.0, **options):

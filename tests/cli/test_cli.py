@@ -12,7 +12,7 @@ import stefan_gpu as sg
 from stefan_gpu._base import progress
 from stefan_gpu._cli import values
 
-from .references import example
+from ..references import example
 
 
 def test_without_options_it_runs_the_paper_s_example(cli):

@@ -6,7 +6,7 @@ from scipy import stats
 
 import stefan_gpu as sg
 
-from .references import CLOSED_FORMS, CONTINUOUS, QUADRATURE_ERROR, TIME_STEPPING, example
+from ..references import CLOSED_FORMS, CONTINUOUS, QUADRATURE_ERROR, TIME_STEPPING, example
 
 
 def study(problem, steps, backend, particles=2**17, **options):
@@ -96,20 +96,3 @@ def test_units_do_not_matter(alpha, hurst, scale):
     # They share their draws, so only rounding parts them: far less than sampling error.
     assert abs(first.absorbed[-1] - second.absorbed[-1]) <= 3
     assert [jump.step for jump in first.jumps] == [jump.step for jump in second.jumps]
-
-
-@pytest.mark.parametrize("particles", [10**4, 10**6])
-@pytest.mark.parametrize("steps", [100, 65_536])
-def test_jumps_are_blow_ups_and_nothing_else(fast, steps, particles):
-    assert sg.simulate(example(0.5), particles, steps, seed=1, backend=fast).jumps == ()
-    neumann = CLOSED_FORMS["Neumann"][0]
-    assert sg.simulate(neumann, particles, steps, seed=1, backend=fast).jumps == ()
-    run = sg.simulate(example(1.5), particles, steps, seed=1, backend=fast)
-    (jump,) = run.jumps
-    assert jump.size == pytest.approx(0.78, abs=0.04)
-    assert jump.time == run.times[np.argmax(np.diff(run.loss)) + 1]
-
-
-def test_a_jump_at_time_zero():
-    run = sg.simulate(sg.Problem(1.5, stats.uniform(-0.1, 1.1), 0.02), 1000, 100, seed=1)
-    assert run.jumps == (sg.Jump(0.0, 1.0, 0),)

@@ -12,8 +12,8 @@ import stefan_gpu as sg
 from stefan_gpu._results import estimates
 from stefan_gpu._studies.validate import levy_distance
 
-from .literal import absorbed_counts
-from .references import CONTINUOUS, example
+from ..literal import absorbed_counts
+from ..references import CONTINUOUS, example
 
 
 def test_the_iid_variance_slope_is_minus_one():

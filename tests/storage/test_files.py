@@ -1,4 +1,4 @@
-"""Saving, loading, exporting and plotting results."""
+"""Saving, loading and exporting results."""
 
 import csv
 import dataclasses
@@ -6,8 +6,6 @@ import errno
 import json
 import os
 import shutil
-from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,27 +15,8 @@ from scipy import stats
 import stefan_gpu as sg
 from stefan_gpu._storage import archive, problems
 
-from .references import example
-
-DATA = Path(__file__).with_name("data")
-DENSITY = {"density_times": [0, 0.02], "density_bins": 8}
-MAKERS = {
-    "run": lambda: sg.simulate(
-        example(), 500, 40, seed=2**64 - 1, absorption_steps=True, **DENSITY
-    ),
-    "tree": lambda: sg.donsker(example(), 40, **DENSITY),
-    "study": lambda: sg.replicate(example(1.3), 6, 500, 40, seed=1, sampling="sobol"),
-    "variance": lambda: sg.variance_study(example(), 4, [100, 200], 8, seed=1),
-    "convergence": lambda: sg.convergence_study(example(), 4, 500, [8, 16, 32], seed=1),
-    "sweep": lambda: sg.sweep(example(), 3, 500, 20, alpha=[0.5, 2], seed=1),
-    "critical": lambda: sg.critical_alpha(example(), 3, 500, 20, resolution=0.1, seed=1),
-    "validation": lambda: sg.validate(example(), 8, 1024, 64, seed=1),
-}
-
-
-@cache
-def made(kind):
-    return MAKERS[kind]()
+from ..references import example
+from ..samples import DATA, MAKERS, made
 
 
 def plain(value):
@@ -203,36 +182,3 @@ def test_users_text_stays_text_in_csv(tmp_path):
         row = next(csv.DictReader(file))
     assert (row["initial"], row["drift"]) == ('\'=HYPERLINK("é"),\n()', "-1.0")
     assert pd.read_csv(tmp_path / "run.csv").columns[0] == "step"
-
-
-@pytest.mark.parametrize("kind", MAKERS)
-def test_every_result_plots(tmp_path, kind):
-    figure = made(kind).plot(tmp_path / "plot.png")
-    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
-    assert all(ax.lines and ax.get_xlabel() and ax.get_ylabel() for ax in figure.axes)
-
-
-def test_a_long_curve_is_thinned_but_keeps_its_jump():
-    run = sg.simulate(example(), 2000, 2**17, seed=1)
-    times, loss = run.plot().axes[0].lines[0].get_data()
-    assert len(times) < 15_000
-    assert (times[np.diff(loss).argmax() + 1], np.diff(loss).max()) == (
-        run.jumps[0].time,
-        np.diff(run.loss).max(),
-    )
-
-
-def test_the_density_picture_has_the_front():
-    profiles, field, _ = made("run").plot_density().axes
-    assert len(profiles.patches) == 2
-    assert np.array_equal(field.lines[0].get_ydata(), made("run").boundary)
-
-
-@pytest.mark.parametrize(
-    ("name", "start"), [("a.png", b"\x89PNG"), ("a.SVG", b"<?xml"), ("a.pdf", b"%PDF")]
-)
-def test_the_plot_command_overlays(cli, name, start):
-    files = [str(DATA / "format-1" / part) for part in ("run.npz", "tree.npz", "folder")]
-    assert cli(f"plot --output {name} --label $_$ --label _b --label c", *files)[0] == 0
-    assert Path(name).read_bytes().startswith(start)
-    assert "cannot overlay" in cli("plot", files[0], str(DATA / "format-1" / "sweep.npz"))[2]

@@ -1,0 +1,44 @@
+"""Pictures of results."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import stefan_gpu as sg
+
+from ..references import example
+from ..samples import DATA, MAKERS, made
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_every_result_plots(tmp_path, kind):
+    figure = made(kind).plot(tmp_path / "plot.png")
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+    assert all(ax.lines and ax.get_xlabel() and ax.get_ylabel() for ax in figure.axes)
+
+
+def test_a_long_curve_is_thinned_but_keeps_its_jump():
+    run = sg.simulate(example(), 2000, 2**17, seed=1)
+    times, loss = run.plot().axes[0].lines[0].get_data()
+    assert len(times) < 15_000
+    assert (times[np.diff(loss).argmax() + 1], np.diff(loss).max()) == (
+        run.jumps[0].time,
+        np.diff(run.loss).max(),
+    )
+
+
+def test_the_density_picture_has_the_front():
+    profiles, field, _ = made("run").plot_density().axes
+    assert len(profiles.patches) == 2
+    assert np.array_equal(field.lines[0].get_ydata(), made("run").boundary)
+
+
+@pytest.mark.parametrize(
+    ("name", "start"), [("a.png", b"\x89PNG"), ("a.SVG", b"<?xml"), ("a.pdf", b"%PDF")]
+)
+def test_the_plot_command_overlays(cli, name, start):
+    files = [str(DATA / "format-1" / part) for part in ("run.npz", "tree.npz", "folder")]
+    assert cli(f"plot --output {name} --label $_$ --label _b --label c", *files)[0] == 0
+    assert Path(name).read_bytes().startswith(start)
+    assert "cannot overlay" in cli("plot", files[0], str(DATA / "format-1" / "sweep.npz"))[2]

@@ -1,0 +1,28 @@
+"""A small result of each kind, and the files that releases have stored."""
+
+from functools import cache
+from pathlib import Path
+
+import stefan_gpu as sg
+
+from .references import example
+
+DATA = Path(__file__).with_name("data")
+DENSITY = {"density_times": [0, 0.02], "density_bins": 8}
+MAKERS = {
+    "run": lambda: sg.simulate(
+        example(), 500, 40, seed=2**64 - 1, absorption_steps=True, **DENSITY
+    ),
+    "tree": lambda: sg.donsker(example(), 40, **DENSITY),
+    "study": lambda: sg.replicate(example(1.3), 6, 500, 40, seed=1, sampling="sobol"),
+    "variance": lambda: sg.variance_study(example(), 4, [100, 200], 8, seed=1),
+    "convergence": lambda: sg.convergence_study(example(), 4, 500, [8, 16, 32], seed=1),
+    "sweep": lambda: sg.sweep(example(), 3, 500, 20, alpha=[0.5, 2], seed=1),
+    "critical": lambda: sg.critical_alpha(example(), 3, 500, 20, resolution=0.1, seed=1),
+    "validation": lambda: sg.validate(example(), 8, 1024, 64, seed=1),
+}
+
+
+@cache
+def made(kind):
+    return MAKERS[kind]()
