@@ -24,7 +24,8 @@ struct Params {
   float reach;  // 20 * step_variance, or infinity when nothing is pruned
   // alpha / n and shift, rounded outwards by more than float32 paths can err.
   float rate_up, shift_up, rate_down, shift_down;
+  u32 avalanche;  // n^(2/3): the size of a finite system's critical avalanches
   u32 index_bits;
   u32 directions[SOBOL_DIMENSIONS][32];  // Sobol direction numbers, bit-reversed
 };
-static_assert(sizeof(Params) == 736, "Params must match its NumPy dtype");
+static_assert(sizeof(Params) == 744, "Params must match its NumPy dtype");

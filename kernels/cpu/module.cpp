@@ -132,9 +132,9 @@ NB_MODULE(_native, module) {
       .def("__init__",
            [](System* self, nb::bytes params, const std::string& loops, Array<float> start,
               Array<float> end, Optional<const double> given, Array<u8> gone, Optional<int> step,
-              u32 threads, size_t bytes) {
+              Array<u32> profiles, u32 threads, size_t bytes) {
              const Particles particles = {start.data(), end.data(), data_or_null(given), gone.data(),
-                                          data_or_null(step)};
+                                          data_or_null(step), profiles.data()};
              new (self) System(params_of(params), loops_named(loops), particles, (u32)gone.shape(0),
                                threads, bytes, check_interrupt);
            })

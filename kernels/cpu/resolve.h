@@ -2,6 +2,7 @@
 #pragma once
 #include <algorithm>
 
+#include "../cascade.h"
 #include "../window.h"
 #include "memory.h"
 #include "team.h"
@@ -13,10 +14,11 @@ struct Record {
 // One thread's records, a bucket for each step of the window.
 typedef std::vector<Buffer<Record>> Buckets;
 
-// Which particles of a replicate are absorbed, and (if asked for) when.
+// Which particles of a replicate are absorbed, (if asked for) when, and how.
 struct Fates {
   u8* gone;
   int* step;
+  u32* profiles;
 };
 
 class Resolver {
@@ -42,7 +44,8 @@ class Resolver {
         outcome[STATUS] = ABOVE;
         return;
       }
-      absorbed += absorb(level, window.first + i);
+      const Profile profile = open_profile(params_, fates_.profiles, 0, absorbed, level);
+      absorbed += absorb(level, window.first + i, profile);
       outcome[COUNTS + i] = absorbed;
       outcome[RESOLVED] = i + 1;
       if (level < window.low[i]) outcome[STATUS] = BELOW;
@@ -142,8 +145,9 @@ class Resolver {
     return (u32)total;
   }
 
-  u32 absorb(u32 level, u32 step) {
+  u32 absorb(u32 level, u32 step, const Profile profile) {
     std::atomic<u32> total{0};
+    std::mutex adding;
     each_part([&](Buffer<Record>& bucket, u32) {
       const Fates fates = fates_;
       u32 count = 0;
@@ -154,6 +158,12 @@ class Resolver {
         count += hit;
       }
       if (count) total += count;
+      if (!profile.words) return;
+      u32 words[PROFILE_WORDS + 1] = {};  // The last takes those that stand clear.
+      for (const Record record : bucket)
+        ++words[record.threshold <= level ? profile_word(profile, record.threshold) : PROFILE_WORDS];
+      std::lock_guard<std::mutex> lock(adding);
+      for (u32 i = 0; i < PROFILE_WORDS; ++i) profile.words[i] += words[i];
     });
     return total;
   }

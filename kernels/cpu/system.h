@@ -15,7 +15,8 @@ struct Particles {
   float *start, *end;    // each followed by PADDING
   const double* given;   // the user's own positions, one row for all replicates, or null
   u8* gone;
-  int* step;  // or null
+  int* step;      // or null
+  u32* profiles;  // a few for each replicate: see cascade.h
 };
 
 // A lone replicate is dealt to the threads in groups of BLOCK particles, a shard each.
@@ -181,8 +182,10 @@ class System {
   }
 
   Fates fates(u32 replicate) const {
+    const size_t profile_words = params_.particles / params_.avalanche * PROFILE_WORDS;
     return {particles_.gone + offset(replicate),
-            particles_.step ? particles_.step + offset(replicate) : nullptr};
+            particles_.step ? particles_.step + offset(replicate) : nullptr,
+            particles_.profiles + replicate * profile_words};
   }
 
   Pool& pool(u32 replicate, u32 shard, u32 level) {

@@ -1,5 +1,6 @@
 // The sorted-threshold search. Records are sorted by step, and one block for each
 // replicate then goes through its window. A crowded step is left to the whole grid.
+#include "../cascade.h"
 #include "../window.h"
 #include "records.cuh"
 
@@ -76,6 +77,12 @@ SG_FN bool absorb(const Bucket& bucket, u64 i, u32 level, u32 step, u8* gone, in
   return true;
 }
 
+// All the lanes of a warp must make the call.
+SG_FN void add_to_profile(const Profile& profile, const Bucket& bucket, u64 i, u32 level) {
+  const bool hit = i < bucket.size && bucket.thresholds[i] <= level;
+  claim_by_key(profile.words, hit ? profile_word(profile, bucket.thresholds[i]) : 0, hit);
+}
+
 // The smallest d >= absorbed with absorbed + #{threshold <= d} <= d. Each round sorts the
 // next blockDim.x thresholds by counting, and skips what is sure to be absorbed.
 SG_FN u32 block_cascade(const Bucket& bucket, u32 absorbed) {
@@ -109,7 +116,8 @@ SG_FN u32 block_cascade(const Bucket& bucket, u32 absorbed) {
 // Goes on from where each replicate's outcome stands. The grid's x is the replicate.
 SG_KERNEL(1024)
 resolve(const Params* __restrict__ params, const u32* windows, u32 width, u32* sorted, u64 capacity,
-        const u64* count, const u32* offsets, u32 crowd, u8* gone, int* hit_steps, u32* outcomes) {
+        const u64* count, const u32* offsets, u32 crowd, u8* gone, int* hit_steps,
+        u32* profiles, u32* outcomes) {
   const Window window = read_window(windows, width, blockIdx.x);
   u32* outcome = outcome_row(outcomes, width, blockIdx.x);
   u32 i = outcome[RESOLVED], status = outcome[STATUS], detail = 0;
@@ -138,6 +146,9 @@ resolve(const Params* __restrict__ params, const u32* windows, u32 width, u32* s
       u32 hits = 0, total;
       for (u32 j = threadIdx.x; j < bucket.size; j += blockDim.x)
         hits += absorb(bucket, j, level, window.first + i, gone, hit_steps);
+      const Profile profile = open_profile(*params, profiles, blockIdx.x, absorbed, level);
+      for (u32 j = threadIdx.x; profile.words && j - lane() < bucket.size; j += blockDim.x)
+        add_to_profile(profile, bucket, j, level);
       block_sums(hits, total);
       absorbed += total;
     }
@@ -187,9 +198,13 @@ SG_KERNEL(256) find_stop(const u32* tally, u32 length, const u32* tiles, u32* re
 }
 
 SG_KERNEL(256)
-absorb_crowd(u32* sorted, u64 capacity, const u32* offsets, u32 key, u32 level, u32 step, u8* gone,
-             int* hit_steps) {
+absorb_crowd(const Params* __restrict__ params, u32* sorted, u64 capacity, const u32* offsets,
+             u32 key, u32 replicate, u32 absorbed, u32 level, u32 step, u8* gone, int* hit_steps,
+             u32* profiles) {
   const Bucket bucket = open_bucket(sorted, capacity, offsets, key);
-  for (u64 i = thread_number(); i < bucket.size; i += thread_count())
-    absorb(bucket, i, level, step, gone, hit_steps);
+  const Profile profile = open_profile(*params, profiles, replicate, absorbed, level);
+  SG_WARP_LOOP(i, bucket.size) {
+    if (i < bucket.size) absorb(bucket, i, level, step, gone, hit_steps);
+    if (profile.words) add_to_profile(profile, bucket, i, level);
+  }
 }

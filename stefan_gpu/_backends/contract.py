@@ -100,6 +100,10 @@ class System(ABC):
         """The first replicate's initial positions."""
 
     @abstractmethod
+    def profiles(self) -> Words:
+        """Those of the large steps, as kernels/cascade.h lays them out."""
+
+    @abstractmethod
     def hit_steps(self) -> NDArray[np.int32]:
         """The step at which each of the first replicate's particles hit, or -1."""
 

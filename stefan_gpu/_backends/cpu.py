@@ -32,6 +32,7 @@ class CpuSystem(HostSystem):
             self._given,
             self._gone,
             self._hit_steps,
+            self._profiles,
             job.threads,
             self._spare,
         )

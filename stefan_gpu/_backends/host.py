@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.progress import Meter
-from .._base.types import Singles
+from .._base.types import Singles, Words
 from .._model.drivers import on_host
 from .contract import Spectrum, System, WholePaths, tile_size
 from .job import Job, Quantiles, single_positions
@@ -30,6 +30,7 @@ class HostSystem(System):
         self._end = np.empty(size + padding, np.float32)
         self._gone = np.zeros(shape, np.uint8)
         self._hit_steps = np.full(shape, -1, np.int32) if job.keep_steps else None
+        self._profiles = np.zeros(job.profiles_shape, np.uint32)
         self._given = None if isinstance(job.start, Quantiles) else job.start
         if self._given is not None:
             self._start[:size].reshape(shape)[:] = single_positions(self._given)
@@ -40,6 +41,9 @@ class HostSystem(System):
 
     def starts(self) -> Singles:
         return self._start[: self.job.particles]
+
+    def profiles(self) -> Words:
+        return self._profiles
 
     def hit_steps(self) -> NDArray[np.int32]:
         assert self._hit_steps is not None

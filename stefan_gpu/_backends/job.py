@@ -13,11 +13,12 @@ from .._model.defaults import SAMPLINGS
 from .._model.drivers import Paths, PathSummary, deviation
 from .._model.problem import Problem, law_of
 from .._model.quantiles import QuantileTable
-from .._model.settings import Settings
+from .._model.settings import Settings, avalanche
 
 # -zeta(1/2) / sqrt(2 pi), after Broadie, Glasserman and Kou (1997).
 CONTINUITY_SHIFT = 0.5826
 GUIDE_SHIFT = 18
+PROFILE_WORDS = 17
 # Positions stay between these, so that no float32 product overflows or goes subnormal.
 _TINY, _HUGE = 2.0**-60, 2.0**60
 # Exceeds the rounding that a float32 path gathers on its way down the tree.
@@ -30,7 +31,8 @@ PARAMS = np.dtype(
     + [("key", "u4", 2), ("first_replicate", "u4"), ("sampling", "u4")]
     + [(name, "f4") for name in ("step_variance", "step_drift", "end_mean", "end_deviation")]
     + [(name, "f4") for name in ("reach", "rate_up", "shift_up", "rate_down", "shift_down")]
-    + [("index_bits", "u4"), ("directions", "u4", (5, 32))]
+    + [("avalanche", "u4"), ("index_bits", "u4"), ("directions", "u4", (5, 32))],
+    align=True,
 )
 
 
@@ -63,6 +65,10 @@ class Job:
     @property
     def steps(self) -> int:
         return int(self.params.steps)
+
+    @property
+    def profiles_shape(self) -> tuple[int, int, int]:
+        return self.replicates, self.particles // int(self.params.avalanche), PROFILE_WORDS
 
     @cached_property
     def prunes(self) -> bool:
@@ -137,6 +143,16 @@ def _unit(problem: Problem) -> float:
     return math.ldexp(1.0, math.frexp(noise)[1])
 
 
+def with_particles(params: Any, particles: int) -> Any:
+    """A copy for a system of this size."""
+    params, alpha = np.array([params]).view(np.recarray)[0], float(params.alpha)
+    params.particles, params.avalanche = particles, avalanche(particles)
+    params.per_length = particles / alpha if alpha > 1e-290 else math.inf
+    params.rate_up = max(alpha / particles, 2.0**-100) * (1 + _SLACK)
+    params.rate_down = _flushed(alpha / particles) * (1 - _SLACK)
+    return params
+
+
 def make_job(problem: Problem, settings: Settings, first_replicate: int = 0, **how: Any) -> Job:
     unit, driver = _unit(problem), problem.driver
     particles, steps, stride = settings.particles, settings.steps, settings.stride
@@ -151,19 +167,16 @@ def make_job(problem: Problem, settings: Settings, first_replicate: int = 0, **h
         if settings.monitoring == "continuous":
             shift = CONTINUITY_SHIFT * noise / math.sqrt(steps)
     params.alpha, params.shift = alpha, shift
-    params.per_length = particles / alpha if alpha > 1e-290 else math.inf
-    params.particles, params.steps, params.odd_unit = particles, steps, steps & -steps
+    params.steps, params.odd_unit = steps, steps & -steps
     params.implicit = settings.scheme == "implicit"
     params.key = (settings.seed % 2**32, settings.seed >> 32)
     params.first_replicate = first_replicate
     params.sampling = SAMPLINGS.index(settings.sampling)
     params.reach = 20 * params.step_variance if settings.prune else math.inf
-    params.rate_up = max(alpha / particles, 2.0**-100) * (1 + _SLACK)
-    params.rate_down = _flushed(alpha / particles) * (1 - _SLACK)
     params.shift_up, params.shift_down = shift * (1 + _SLACK), shift * (1 - _SLACK)
     params.index_bits = particles.bit_length()
     params.directions = sobol_directions()
 
     law = law_of(problem).for_particles(particles)
     start = _quantiles(law, unit) if isinstance(law, QuantileTable) else _in_units(law, unit)
-    return Job(params, unit, start, stride, **how)
+    return Job(with_particles(params, particles), unit, start, stride, **how)

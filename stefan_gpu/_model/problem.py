@@ -3,8 +3,11 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from .._base import checks
 from .._base.errors import ParameterError
+from .._base.types import Floats
 from .drivers import Brownian, Driver
 from .laws import Law
 
@@ -56,3 +59,7 @@ def law_of(problem: Problem) -> Law:
 
 def with_law(problem: Problem, law: Law) -> Problem:
     return replace(problem, initial=law.initial, _law=law)
+
+
+def time_grid(horizon: float, steps: int) -> Floats:
+    return np.linspace(0.0, horizon, steps + 1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,6 +46,23 @@ class QuantileTable:
         share = np.minimum(x - self.low[cell], rise) / np.where(rise > 0, rise, 1)
         words = self.knots[cell] + np.where(rise > 0, share, 1) * self.widths[cell]
         return np.where(cell < 0, 0.0, words / WORDS)
+
+    @cached_property
+    def _densities(self) -> tuple[Floats, Floats]:
+        """The cells' densities in rising order, and the mass of those from each on."""
+        with np.errstate(divide="ignore", over="ignore"):
+            densities = self.widths / WORDS / (self.high - self.low)
+        order = np.argsort(densities)
+        return densities[order], np.append(np.cumsum(self.widths[order][::-1])[::-1] / WORDS, 0)
+
+    def peak_density(self, mass: float) -> float:
+        """The most that any density reaches, but for this much mass."""
+        densities, masses = self._densities
+        return float(densities[np.count_nonzero(masses > mass) - 1])
+
+    def most_mass(self, length: float) -> float:
+        """In any one interval of this length."""
+        return float((self.cdf(self.low + length) - self.knots / WORDS).max())
 
 
 def invert(

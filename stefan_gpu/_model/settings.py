@@ -108,3 +108,9 @@ def checked_settings(
             "use monitoring='grid'"
         )
     return settings
+
+
+def avalanche(particles: int) -> int:
+    """n**(2/3), rounded down. Even critical avalanches are no larger, and vanish as n grows."""
+    root = round(particles ** (2 / 3))
+    return root - (root**3 > particles**2)

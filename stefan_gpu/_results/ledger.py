@@ -1,14 +1,17 @@
 """The finished replicates of a study, in whatever order they arrive."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._base.types import Counts
+from .._base.types import Counts, Floats
 from .._model.problem import Problem
 from .._model.settings import Settings
-from .jumps import find_jumps, largest
+from .jumps import Jump, Verdict, coarse_mesh, largest
 from .studies import Study
 
 
@@ -18,8 +21,15 @@ class Batch:
 
     first: int
     absorbed: Counts
+    verdicts: Floats  # as `verdict_rows` makes them
     seconds: float
     backend: str
+
+
+def verdict_rows(verdicts: Iterable[Verdict]) -> Floats:
+    """The time and size of each largest jump, or NaN, and the steps needed to be sure."""
+    found = ((largest(jumps) or Jump(math.nan, math.nan, 0), needed) for jumps, needed in verdicts)
+    return np.array([(jump.time, jump.size, needed) for jump, needed in found], np.float64)
 
 
 def joined(backends: Iterable[str]) -> str:
@@ -44,23 +54,33 @@ class Ledger:
     def backends(self) -> str:
         return joined({batch.backend for batch in self._batches.values()})
 
+    def _rows(self, column: str, replicates: Sequence[int]) -> NDArray[Any]:
+        batches = [self._batches[replicate] for replicate in replicates]
+        return np.array(
+            [getattr(b, column)[r - b.first] for r, b in zip(replicates, batches, strict=True)]
+        )
+
+    def steps_needed(self, replicates: Sequence[int]) -> Counts:
+        """To tell whether each blows up, or 0 where that is known."""
+        times, _, needed = self._rows("verdicts", replicates).T
+        return np.where(np.isnan(times), needed, 0).astype(np.int64)
+
     def study(self, replicates: Sequence[int], confidence: float) -> Study:
-        particles = self.settings.particles
-        absorbed = np.empty((len(replicates), self.settings.steps + 1), np.int64)
-        times, sizes = np.full((2, len(replicates)), np.nan)
-        seconds = 0.0
-        for row, replicate in enumerate(replicates):
-            batch = self._batches[replicate]
-            absorbed[row] = batch.absorbed[replicate - batch.first]
-            seconds += batch.seconds / len(batch.absorbed)
-            if jump := largest(find_jumps(self.problem, absorbed[row] / particles, particles)):
-                times[row], sizes[row] = jump.time, jump.size
+        times, sizes, _ = self._rows("verdicts", replicates).T.copy()
+        needed = self.steps_needed(replicates)
+        undecided = int(np.count_nonzero(needed))
+        share = f"{undecided:,} of {len(needed):,} replicates"
+        what = f"whether {share} blow up at alpha={self.problem.alpha:g}"
         return Study(
             problem=self.problem,
+            notes=coarse_mesh(self.settings.steps, int(needed.max()), what),
             _settings=replace(self.settings, backend=self.backends()),
-            absorbed=absorbed,
+            absorbed=self._rows("absorbed", replicates),
             jump_times=times,
             jump_sizes=sizes,
+            _undecided=undecided,
             confidence=confidence,
-            seconds=seconds,
+            seconds=sum(
+                self._batches[r].seconds / len(self._batches[r].absorbed) for r in replicates
+            ),
         )

@@ -27,7 +27,6 @@ class Report(Result):
     table: dict[str, NDArray[Any]]
     estimates: dict[str, Estimate] = field(default_factory=dict)
     curves: dict[str, Floats] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
 
     @property
     def seed(self) -> int:

@@ -1,17 +1,19 @@
 """What the solvers return."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base.types import Counts, Floats, PathLike
-from .._model.problem import Problem
+from .._model.problem import Problem, time_grid
 from .._model.settings import Settings
 from .._version import __version__
-from .jumps import Jump, time_grid
+from .jumps import Jump
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,6 +50,7 @@ class Result:
 
     problem: Problem
     version: str = __version__
+    notes: tuple[str, ...] = ()  # what to know before trusting it
 
     def save(self, path: PathLike) -> None:
         """Writes `.npz`, which `load` reopens, or exports `.csv` or `.json`."""
@@ -60,6 +63,16 @@ class Result:
         from .._plots.overlay import plot
 
         return plot([self], path, ax=ax)
+
+
+AnyResult = TypeVar("AnyResult", bound=Result)
+
+
+def announced(result: AnyResult, notes: Sequence[str] | None = None) -> AnyResult:
+    """Warns the caller of a public function of these notes, by default all the result's."""
+    for note in result.notes if notes is None else notes:
+        warnings.warn(note, stacklevel=3)
+    return result
 
 
 class HasSettings:

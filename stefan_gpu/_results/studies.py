@@ -1,7 +1,7 @@
 """The replicates of one run."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from .._base import checks
 from .._base.errors import ParameterError
 from .._base.types import Counts, Floats
+from .._model.problem import time_grid
 from .._model.settings import Settings
 from . import estimates
 from .estimates import Estimate
-from .jumps import time_grid
 from .runs import HasSettings, Result
 
 
@@ -30,6 +30,7 @@ class Study(Result, HasSettings):
     absorbed: Counts
     jump_times: Floats
     jump_sizes: Floats
+    _undecided: int = 0  # replicates without a jump whose mesh was too coarse to tell
     confidence: float
     seconds: float  # spent on the replicates, summed over the workers
 
@@ -79,7 +80,9 @@ class Study(Result, HasSettings):
     @property
     def blowup_probability(self) -> Estimate:
         blowups = int(np.isfinite(self.jump_times).sum())
-        return estimates.proportion(blowups, self.replicates, self.confidence)
+        found = estimates.proportion(blowups, self.replicates, self.confidence)
+        most = estimates.proportion(blowups + self._undecided, self.replicates, self.confidence)
+        return replace(found, high=most.high)
 
     @property
     def jump_time(self) -> Estimate:

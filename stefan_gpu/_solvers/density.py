@@ -11,8 +11,7 @@ from .._base.errors import ParameterError
 from .._base.machine import require_memory
 from .._base.types import Floats, Words
 from .._model.drivers import spread
-from .._model.problem import Problem, law_of
-from .._results.jumps import time_grid
+from .._model.problem import Problem, law_of, time_grid
 from .._results.runs import Density
 
 

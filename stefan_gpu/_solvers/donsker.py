@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 from .._base import checks
 from .._base.errors import ParameterError
 from .._base.machine import require_memory
-from .._base.progress import Meter, Progress, metering
-from .._base.types import Floats
+from .._base.progress import Meter, Progress, metering, silent
+from .._base.types import Counts, Floats
 from .._model import defaults
 from .._model.drivers import Brownian
 from .._model.problem import Problem, checked_problem, law_of
-from .._results.jumps import find_jumps
-from .._results.runs import Tree
+from .._results.cascades import Cascade, Cascades, cascade_of
+from .._results.jumps import coarse_mesh, judge
+from .._results.runs import Tree, announced
 from .density import DensityRequest, density_request
 
 # A walk strays this many standard deviations with probability under 3e-18 (Hoeffding).
@@ -24,6 +25,7 @@ _REACH = 9.0
 # carry the boundary on. Rounding must not decide that, so a tie does not carry it.
 _TIE = 1 - 1e-12
 _MAX_UPDATES = 10**13
+_LEAST_SWEEP = 4  # nodes: a shorter cascade is the lattice's own graininess
 
 
 @dataclass(frozen=True)
@@ -69,42 +71,63 @@ def donsker(
             paper's proofs do.
         density_times, density_bins, progress: As for `simulate`.
     """
-    driver = brownian_driver(problem)
+    brownian_driver(problem)
     steps = checks.count("steps", steps, 1, checks.MAX_STEPS)
-    implicit = checks.choice("scheme", scheme, defaults.SCHEMES) == "implicit"
-    checks.choice("masses", masses, defaults.MASSES)
-    request = density_request(problem, steps, density_times, density_bins)
-    h = problem.horizon / steps
+    options = (
+        checks.choice("scheme", scheme, defaults.SCHEMES),
+        checks.choice("masses", masses, defaults.MASSES),
+        checks.flag("perturbation", perturbation),
+        density_request(problem, steps, density_times, density_bins),
+    )
+    with metering(progress, "tree") as meter:
+        tree = solve_tree(problem, steps, *options, meter)
+    return announced(tree)
+
+
+def solve_tree(
+    problem: Problem,
+    steps: int,
+    scheme: str = defaults.SCHEME,
+    masses: str = defaults.MASS,
+    perturbation: bool = False,
+    request: DensityRequest | None = None,
+    meter: Meter = silent,
+) -> Tree:
+    driver, h = brownian_driver(problem), problem.horizon / steps
     spacing = checks.positive("volatility * sqrt(horizon / steps)", driver.volatility * h**0.5)
-    lift = math.floor(math.log(h) ** 2) if checks.flag("perturbation", perturbation) else 0
+    lift = math.floor(math.log(h) ** 2) if perturbation else 0
     reach = math.ceil(min(_REACH * math.sqrt(steps), steps)) + 2
     travel = driver.drift * problem.horizon
 
     # Mass further than `reach` above the boundary is never absorbed, so it is left out.
     # The boundary's height is guessed, and raised if the guess fails.
     height = min(problem.alpha, 2 * reach * spacing)
-    with metering(progress, "tree") as meter:
-        while True:
-            highest = max(height, request.edges[-1] if request else 0) + max(-travel, 0)
-            _check_size(highest / spacing + 2 * reach, steps)
-            bottom = -math.ceil(min(max(travel, 0) / spacing + 1, reach))
-            top = math.ceil(highest / spacing) + reach
-            lattice = _Lattice(steps, spacing, travel / steps, bottom, top, lift)
-            start = _initial_masses(problem, lattice, masses)
-            solved = _walk(problem.alpha, lattice, start, implicit, height, request, meter)
-            if solved is not None:
-                break
-            height = min(problem.alpha, 8 * height)
-    loss, iterations, profiles = solved
+    while True:
+        highest = max(height, request.edges[-1] if request else 0) + max(-travel, 0)
+        _check_size(highest / spacing + 2 * reach, steps)
+        bottom = -math.ceil(min(max(travel, 0) / spacing + 1, reach))
+        top = math.ceil(highest / spacing) + reach
+        lattice = _Lattice(steps, spacing, travel / steps, bottom, top, lift)
+        start = _initial_masses(problem, lattice, masses)
+        # With nothing left out above, the boundary may go as high as it likes.
+        beyond = 1 - law_of(problem).cdf(np.array([(top - reach - lift) * spacing]))[0]
+        limit = math.inf if beyond <= 0 else height
+        solved = _walk(problem.alpha, lattice, start, scheme == "implicit", limit, request, meter)
+        if solved is not None:
+            break
+        height = min(problem.alpha, 8 * height)
+    loss, iterations, profiles, cascades = solved
+    jumps, needed = judge(problem, loss, math.inf, scheme, cascades)
     return Tree(
         problem=problem,
-        jumps=find_jumps(problem, loss, None),
+        jumps=jumps,
+        notes=coarse_mesh(steps, needed, "whether the loss blows up"),
         density=request.density(profiles) if request else None,
         loss=loss,
         iterations=iterations,
         scheme=scheme,
         masses=masses,
-        perturbation=bool(perturbation),
+        perturbation=perturbation,
     )
 
 
@@ -142,14 +165,15 @@ def _walk(
     height: float,
     request: DensityRequest | None,
     meter: Meter,
-) -> tuple[Floats, np.ndarray, Floats] | None:
-    """Each step's loss and iterations, and the profiles. None if Λ passes `height`."""
+) -> tuple[Floats, Counts, Floats, Cascades] | None:
+    """The losses, iterations, densities and cascades. None if Λ passes `height`."""
     steps, size = lattice.steps, len(start)
     loss, iterations = np.empty(steps + 1), np.empty(steps + 1, np.int64)
     wanted = {} if request is None else {int(k): row for row, k in enumerate(request.steps)}
     profiles = np.zeros((len(wanted), len(request.edges) - 1 if request else 0))
     # Entry j is node bottom + j - 1, with an empty entry at each end.
     mass, spare = np.pad(start, 1), np.zeros(size + 2)
+    cascades: Cascades = {}
     absorbed, first = 0.0, 1  # no mass lies under entry `first`
 
     def first_alive(step: int) -> int:
@@ -166,16 +190,19 @@ def _walk(
             moved *= 0.5
             spare[first - 1] = 0.0
             mass, spare = spare, mass
-        count, cut = 0, first_alive(step)
+        count, cut, lowest = 0, first_alive(step), first
+        behind = max(cut - lowest, 0)
         while True:
             count += 1
             if cut > first:
                 absorbed += mass[first] if cut == first + 1 else mass[first:cut].sum()
-                mass[first:cut] = 0.0
                 first = cut
             previous, cut = cut, first_alive(step)
             if cut == previous or not implicit:
                 break
+        if first - lowest >= behind + _LEAST_SWEEP or behind > _LEAST_SWEEP:
+            cascades[step] = _cascade(mass[lowest:first], behind, lattice.spacing / (alpha or 1))
+        mass[lowest:first] = 0.0
         loss[step], iterations[step] = min(absorbed, 1.0), count
         if alpha * loss[step] > height:
             return None
@@ -184,7 +211,13 @@ def _walk(
         if step % 256 == 0:
             mass[mass < 1e-200] = 0.0  # Subnormal numbers would slow every step.
             meter(step / steps)
-    return loss, iterations[1:], profiles
+    return loss, iterations[1:], profiles, cascades
+
+
+def _cascade(swept: Floats, behind: int, node_loss: float) -> Cascade:
+    """Takes the nodes in pairs, since a point mass visits only every other one."""
+    reached = np.append(0.0, swept).cumsum()[behind::2]
+    return cascade_of(reached - 2 * node_loss * np.arange(len(reached)))
 
 
 def _binned(mass: Floats, first: int, lattice: _Lattice, step: int, edges: Floats) -> Floats:

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from .._backends.contract import Backend, Spectrum, System, WholePaths
-from .._backends.job import Job, Quantiles, make_job
+from .._backends.job import Job, Quantiles, make_job, with_particles
 from .._base.errors import ResourceError
 from .._base.machine import available_cores, require_memory, size_text
 from .._base.progress import Meter, silent
@@ -15,6 +16,8 @@ from .._base.types import Counts
 from .._model.drivers import Brownian, FractionalBrownian, Paths
 from .._model.problem import Problem, law_of
 from .._model.settings import Settings
+from .._results.cascades import from_profiles, large_steps
+from .._results.jumps import Verdict, judge
 from . import circulant
 from .corridor import HELD_BYTES, Corridor
 from .guide import Guide
@@ -102,10 +105,7 @@ def whole_paths(problem: Problem, job: Job) -> WholePaths:
 def _pilot(job: Job, paths: WholePaths) -> tuple[Job, WholePaths]:
     """A smaller job with the same law. Given data is thinned evenly, in case it is sorted."""
     particles = job.particles // PILOT_SHARE
-    params = np.array([job.params]).view(np.recarray)[0]
-    ratio = np.float32(job.particles / particles)
-    params.particles, params.per_length = particles, params.per_length / ratio
-    params.rate_up, params.rate_down = params.rate_up * ratio, params.rate_down * ratio
+    params = with_particles(job.params, particles)
     start = (
         job.start
         if isinstance(job.start, Quantiles)
@@ -140,3 +140,16 @@ def solve(problem: Problem, system: System, backend: Backend, meter: Meter) -> C
         hits = _solve_whole(system, whole_paths(problem, system.job), backend, meter)
     meter(1.0)
     return _absorbed(system.job, hits)
+
+
+def solve_and_judge(
+    problem: Problem, system: System, backend: Backend, meter: Meter
+) -> tuple[Counts, list[Verdict]]:
+    absorbed, n = solve(problem, system, backend, meter), system.job.particles
+    scheme = "implicit" if system.job.params.implicit else "explicit"
+    profiles, verdicts = cache(system.profiles), []
+    for row, counts in enumerate(absorbed):
+        has_profiles = scheme == "implicit" and large_steps(counts, n)
+        cascades = from_profiles(counts, profiles()[row], n) if has_profiles else {}
+        verdicts.append(judge(problem, counts / n, n, scheme, cascades))
+    return absorbed, verdicts

@@ -16,11 +16,11 @@ from .._model import defaults
 from .._model.drivers import Brownian, FractionalBrownian
 from .._model.problem import Problem
 from .._model.settings import checked_settings
-from .._results.jumps import find_jumps
-from .._results.runs import Density, Run
+from .._results.jumps import coarse_mesh
+from .._results.runs import Density, Run, announced
 from . import tracing
 from .density import DensityRequest, density_request
-from .particles import open_system, solve
+from .particles import open_system, solve_and_judge
 
 
 def simulate(
@@ -85,18 +85,20 @@ def simulate(
         metering(progress, "simulating") as meter,
         open_system(problem, settings, engine, range(index, index + 1), keep_steps) as system,
     ):
-        absorbed = solve(problem, system, engine, meter)[0]
+        (absorbed,), (verdict,) = solve_and_judge(problem, system, engine, meter)
         hit_steps = system.hit_steps() if absorption_steps else None
         density = _measure_density(problem, system, engine, request) if request else None
-    return Run(
+    run = Run(
         problem=problem,
-        jumps=find_jumps(problem, absorbed / settings.particles, settings.particles),
+        jumps=verdict.jumps,
+        notes=coarse_mesh(settings.steps, verdict.steps_needed, "whether the loss blows up"),
         density=density,
         _settings=replace(settings, backend=engine.name),
         absorbed=absorbed,
         replicate=replicate,
         absorption_steps=hit_steps,
     )
+    return announced(run)
 
 
 def _measure_density(

@@ -65,8 +65,8 @@ def summary(result: Result) -> Meta:
     if isinstance(result, Validation):
         found["passed"] = result.passed
     if isinstance(result, Report):
-        found |= {"table": result.table, "notes": result.notes}
-    return found | parameters(result)
+        found |= {"table": result.table}
+    return found | {"notes": result.notes} | parameters(result)
 
 
 def _plain(value: Any) -> Any:
@@ -100,8 +100,8 @@ def write_csv(result: Result, file: BinaryIO) -> None:
     columns = table(result)
     constants = {
         name: _cell(value)
-        for name, value in parameters(result).items()
-        if name not in columns and not isinstance(value, list)
+        for name, value in (parameters(result) | {"notes": " ".join(result.notes) or None}).items()
+        if name not in columns and value is not None and not isinstance(value, list)
     }
     if not str(constants).isascii():
         file.write(codecs.BOM_UTF8)  # Without it, Excel assumes a legacy code page.

@@ -14,7 +14,8 @@ from .._base.types import PathLike
 from .._model import defaults
 from .._model.problem import Problem, law_of, with_law
 from .._model.settings import Settings
-from .._results.ledger import Batch, Ledger
+from .._results.jumps import judge
+from .._results.ledger import Batch, Ledger, verdict_rows
 from .._results.studies import Study
 from .._version import __version__
 from . import archive
@@ -88,26 +89,35 @@ def claim(path: PathLike, function: str, problem: Problem, options: Meta) -> Pro
     return with_law(problem, law_of(problem).with_table_of(law))
 
 
-def batches(path: PathLike, settings: Settings) -> Iterator[Batch]:
+def batches(path: PathLike, problem: Problem, settings: Settings) -> Iterator[Batch]:
     for file in sorted(checked_path(path).iterdir()):
         if match := _BATCH.fullmatch(file.name):
-            with archive.reading(file, "delete it, and its replicates are run again") as (
-                meta,
-                arrays,
-            ):
-                first, last, absorbed = int(match[1]), int(match[2]), arrays["absorbed"]
-                found = meta["first"], meta["seed"], absorbed.shape
-                if found != (first, settings.seed, (last + 1 - first, settings.steps + 1)):
-                    raise ValueError("it belongs to another study")
-                batch = Batch(first, absorbed, float(meta["seconds"]), str(meta["backend"]))
+            with archive.reading(file, "delete it, and its replicates are run again") as stored:
+                batch = _decode_batch(*stored, problem, settings)
+                if (batch.first, batch.first + len(batch.absorbed) - 1) != tuple(
+                    map(int, match.groups())
+                ):
+                    raise ValueError("it has another batch's name")
             yield batch
+
+
+def _decode_batch(meta: Meta, arrays: Arrays, problem: Problem, settings: Settings) -> Batch:
+    absorbed, n = arrays["absorbed"], settings.particles
+    if (meta["seed"], absorbed.shape[1:]) != (settings.seed, (settings.steps + 1,)):
+        raise ValueError("it belongs to another study")
+    if meta["format_version"] == 1:
+        judged = (judge(problem, counts / n, n, settings.scheme, None) for counts in absorbed)
+        arrays["verdicts"] = verdict_rows(judged)
+    verdicts = arrays["verdicts"].reshape(len(absorbed), 3)
+    return Batch(meta["first"], absorbed, verdicts, float(meta["seconds"]), str(meta["backend"]))
 
 
 def add(path: PathLike, settings: Settings, batch: Batch) -> None:
     name = f"replicates-{batch.first:07d}-{batch.first + len(batch.absorbed) - 1:07d}.npz"
     meta = {"kind": "batch", "first": batch.first, "seed": settings.seed}
     meta |= {"seconds": batch.seconds, "backend": batch.backend}
-    archive.write(checked_path(path) / name, meta, {"absorbed": batch.absorbed}, replace=False)
+    arrays: Arrays = {"absorbed": batch.absorbed, "verdicts": batch.verdicts}
+    archive.write(checked_path(path) / name, meta, arrays, replace=False)
 
 
 def load_study(path: PathLike) -> Study:
@@ -122,7 +132,7 @@ def load_study(path: PathLike) -> Study:
                 "get its report, or load one of the folders inside"
             )
         ledger = Ledger(decode_problem(meta["problem"], arrays), Settings(**meta["options"]))
-    for batch in batches(path, ledger.settings):
+    for batch in batches(path, ledger.problem, ledger.settings):
         ledger.enter(batch)
     finished = ledger.missing(range(len(ledger) + 1))[0]
     if finished == 0:

@@ -26,7 +26,7 @@ _KINDS: dict[type, str] = {
 _VALUES = {
     "run": ("replicate",),
     "tree": ("scheme", "masses", "perturbation"),
-    "study": ("confidence", "seconds"),
+    "study": ("confidence", "seconds", "_undecided"),
     "report": ("options", "backend"),
     "validation": ("options", "backend"),
 }
@@ -41,6 +41,7 @@ _DERIVED = {
     "tree": ("times", "boundary"),
     "study": ("times", "mean", "stderr"),
 }
+_SINCE_FORMAT_2: Meta = {"notes": (), "_undecided": 0}
 
 
 def kind_of(result: Result) -> str:
@@ -51,6 +52,7 @@ def encode(result: Result) -> tuple[Meta, Arrays]:
     kind = kind_of(result)
     problem, arrays = encode_problem(result.problem)
     meta: Meta = {"kind": kind, "version": result.version, "problem": problem}
+    meta["notes"] = result.notes
     meta |= {name: getattr(result, name) for name in _VALUES[kind]}
     for name in (*_ARRAYS.get(kind, ()), *_DERIVED.get(kind, ())):
         if getattr(result, name) is not None:
@@ -62,7 +64,7 @@ def encode(result: Result) -> tuple[Meta, Arrays]:
         if result.density is not None:
             arrays |= {f"density_{name}": getattr(result.density, name) for name in _DENSITY}
     if isinstance(result, Report):
-        meta |= {"function": result.kind, "notes": result.notes, "columns": list(result.table)}
+        meta |= {"function": result.kind, "columns": list(result.table)}
         meta |= {"curves": list(result.curves), "estimates": list(result.estimates)}
         arrays |= {f"table_{name}": column for name, column in result.table.items()}
         arrays |= {f"curve_{i}": curve for i, curve in enumerate(result.curves.values())}
@@ -72,9 +74,10 @@ def encode(result: Result) -> tuple[Meta, Arrays]:
 
 
 def decode(meta: Meta, arrays: Arrays) -> Result:
-    kind = meta["kind"]
+    meta, kind = _SINCE_FORMAT_2 | meta, meta["kind"]
     cls = {name: cls for cls, name in _KINDS.items()}[kind]
     fields: dict[str, Any] = {name: meta[name] for name in ("version", *_VALUES[kind])}
+    fields["notes"] = tuple(meta["notes"])
     fields |= {name: arrays[name] for name in _ARRAYS.get(kind, ()) if name in arrays}
     if cls in (Run, Study):
         fields["_settings"] = Settings(**meta["settings"])
@@ -87,7 +90,6 @@ def decode(meta: Meta, arrays: Arrays) -> Result:
     if issubclass(cls, Report):
         fields |= {
             "kind": meta["function"],
-            "notes": tuple(meta["notes"]),
             "table": {name: arrays[f"table_{name}"] for name in meta["columns"]},
             "curves": {name: arrays[f"curve_{i}"] for i, name in enumerate(meta["curves"])},
             "estimates": {

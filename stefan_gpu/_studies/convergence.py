@@ -19,6 +19,7 @@ from .._model.settings import checked_settings
 from .._results import estimates
 from .._results.estimates import Estimate
 from .._results.reports import Report, table_of
+from .._results.runs import announced
 from .session import checked_replicates, session, study_seed
 
 
@@ -113,7 +114,7 @@ def convergence_study(
         "Not every change is clear of 0 and of one sign, so the fit is unreliable: "
         "add particles or replicates, or use other steps."
     )
-    return Report(
+    report = Report(
         problem=problem,
         kind="convergence_study",
         options=arguments | {"replicates": replicates, "order": order, "confidence": confidence},
@@ -124,5 +125,6 @@ def convergence_study(
             "limit": _richardson(grid, losses, order, confidence),
         },
         curves=curves,
-        notes=() if resolved else (caution,),
+        notes=(() if resolved else (caution,)) + study.notes,
     )
+    return announced(report, study.notes)

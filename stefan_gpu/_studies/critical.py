@@ -13,7 +13,9 @@ from .._model import defaults
 from .._model.problem import Problem
 from .._model.settings import checked_settings
 from .._results import estimates
+from .._results.jumps import coarse_mesh
 from .._results.reports import Report
+from .._results.runs import announced
 from .session import checked_replicates, session, study_seed
 
 _DOUBLINGS = 20
@@ -47,6 +49,8 @@ def critical_alpha(
     )
     start = problem.alpha or 1.0
     low, high = np.zeros(replicates), np.full(replicates, np.inf)
+    # `low` had no jump. `clear` had none either, on a mesh that could tell.
+    clear, needed = np.zeros(replicates), np.zeros(replicates, np.int64)
     times, sizes = np.full((2, replicates), np.nan)
 
     with session("critical alpha", folder, client, progress) as work:
@@ -64,13 +68,17 @@ def critical_alpha(
                 study = work.note(series.study(chosen.tolist(), confidence, silent))
                 blown = np.isfinite(study.jump_times)
                 low[chosen[~blown]], high[chosen[blown]] = alpha, alpha
+                doubts = series.ledger.steps_needed(chosen.tolist())
+                needed[chosen[~blown]] = doubts[~blown]
+                clear[chosen[~blown & (doubts == 0)]] = alpha
                 times[chosen[blown]] = study.jump_times[blown]
                 sizes[chosen[blown]] = study.jump_sizes[blown]
                 work.meter(min(np.log1p(-low / high).mean() / np.log(resolution), 1.0))
 
     found = estimates.mean((low + high) / 2, confidence)
     slack = float((high - low).mean()) / 2
-    return Report(
+    doubt = float((low - clear).mean())
+    report = Report(
         problem=problem,
         kind="critical_alpha",
         options=settings.options()
@@ -79,12 +87,16 @@ def critical_alpha(
         table={
             "replicate": np.arange(replicates),
             "alpha": (low + high) / 2,
-            "alpha_low": low,
+            "alpha_low": clear,
             "alpha_high": high,
             "jump_time": times,
             "jump_size": sizes,
         },
         estimates={
-            "critical_alpha": replace(found, low=found.low - slack, high=found.high + slack)
+            "critical_alpha": replace(
+                found, low=np.maximum(found.low - slack - doubt, 0).item(), high=found.high + slack
+            )
         },
+        notes=coarse_mesh(settings.steps, int(needed.max()), "how low the critical alpha is"),
     )
+    return announced(report)

@@ -1,7 +1,7 @@
 """Independent replicates of one run."""
 
 import math
-import warnings
+from dataclasses import replace
 from typing import Any
 
 from .._base import checks
@@ -11,6 +11,7 @@ from .._model import defaults
 from .._model.drivers import Paths
 from .._model.problem import Problem
 from .._model.settings import checked_settings
+from .._results.runs import announced
 from .._results.studies import Study
 from .session import checked_replicates, session, study_seed
 
@@ -67,15 +68,14 @@ def replicate(
             interval = study.final_loss
             width = interval.high - interval.low
             if tolerance is None or width <= tolerance:
-                return study
+                return announced(study)
             needed = 1.05 * count * min(width / tolerance, 1e9) ** 2
             if count >= most:
-                warnings.warn(
+                note = (
                     f"stopped at {count:,} replicates with an interval {width:.2g} wide: "
                     f"tolerance={tolerance:g} needs about {needed:,.0f}; raise max_replicates or "
-                    "particles, or use sampling='sobol'",
-                    stacklevel=2,
+                    "particles, or use sampling='sobol'"
                 )
-                return study
+                return announced(replace(study, notes=(*study.notes, note)))
             # This depends on the results alone, so a resumed study stops at the same count.
             count = min(math.ceil(needed), 4 * count, most)

@@ -43,22 +43,22 @@ class Series:
         if folder is not None:
             options = settings.options() | {"stride": settings.stride}
             problem = folders.claim(folder, "replicate", problem, options)
-        self._workers, self._folder, self._ledger = workers, folder, Ledger(problem, settings)
-        for batch in folders.batches(folder, settings) if folder else ():
+        self._workers, self._folder, self.ledger = workers, folder, Ledger(problem, settings)
+        for batch in folders.batches(folder, problem, settings) if folder else ():
             if isinstance(problem.driver, FractionalBrownian) and batch.backend != settings.backend:
                 raise FileError(
                     f"{folder} holds fractional replicates from backend={batch.backend}, got "
                     f"{settings.backend}, which rounds differently: use that one or another folder"
                 )
-            self._ledger.enter(batch)
+            self.ledger.enter(batch)
 
     def _finished(self, batch: Batch) -> None:
         if self._folder is not None:
-            folders.add(self._folder, self._ledger.settings, batch)
-        self._ledger.enter(batch)
+            folders.add(self._folder, self.ledger.settings, batch)
+        self.ledger.enter(batch)
 
     def study(self, replicates: Sequence[int], confidence: float, meter: Meter) -> Study:
-        ledger = self._ledger
+        ledger = self.ledger
         each = 24 * (ledger.settings.steps + 1) + 200
         require_memory("the loss curves", len(replicates), each, "replicates")
         if missing := ledger.missing(replicates):
@@ -76,6 +76,7 @@ class Session:
     def __init__(self, workers: Workers, folder: Path | None, meter: Meter) -> None:
         self._workers, self._folder, self.meter = workers, folder, meter
         self.backend = ""
+        self.notes: tuple[str, ...] = ()  # of all its studies
 
     def claim(self, function: str, problem: Problem, options: dict[str, Any]) -> None:
         """Ties the folder to a study of several series. More replicates may be asked for later."""
@@ -88,6 +89,7 @@ class Session:
 
     def note(self, study: Study) -> Study:
         self.backend = joined(filter(None, (self.backend, study.backend)))
+        self.notes = tuple(dict.fromkeys(self.notes + study.notes))
         return study
 
     def studies(

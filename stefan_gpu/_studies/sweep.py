@@ -13,6 +13,7 @@ from .._model.drivers import Brownian, FractionalBrownian
 from .._model.problem import Problem, checked_problem
 from .._model.settings import checked_settings
 from .._results.reports import Report, table_of
+from .._results.runs import announced
 from .session import checked_replicates, session, study_seed
 
 
@@ -64,11 +65,13 @@ def sweep(
             for quantity, estimate in study.estimates.items():
                 rows[-1] |= estimate.columns(quantity)
             curves[f"{name} = {value:.10g}"] = study.mean
-    return Report(
+    report = Report(
         problem=problem,
         kind="sweep",
         options=arguments,
         backend=work.backend,
         table=table_of(rows),
         curves=curves,
+        notes=work.notes,
     )
+    return announced(report)

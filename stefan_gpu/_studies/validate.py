@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ from .._base.types import Floats
 from .._model import defaults
 from .._model.problem import Problem
 from .._model.settings import checked_settings
-from .._results.jumps import find_jumps, largest
+from .._results.jumps import Verdict
+from .._results.ledger import verdict_rows
 from .._results.reports import Validation, table_of
-from .._solvers.donsker import brownian_driver, donsker
+from .._results.runs import announced
+from .._solvers.donsker import brownian_driver, solve_tree
 from .session import checked_replicates, session
 
 _SIGMAS = 4.0
@@ -40,15 +43,15 @@ def levy_distance(first: Floats, second: Floats) -> float:
     return float(np.abs(np.interp(lines, *one) - np.interp(lines, *other)).max())
 
 
-def _features(problem: Problem, loss: Floats, particles: int | None) -> tuple[float, ...]:
+def _features(horizon: float, loss: Floats, time: float, size: float) -> tuple[float, ...]:
     """Final loss, jump time, jump size, and whether there is a jump.
 
     Without one the steepest step stands in, so that a borderline case has numbers to compare.
     """
-    if jump := largest(find_jumps(problem, loss, particles)):
-        return loss[-1], jump.time, jump.size, True
+    if not math.isnan(time):
+        return loss[-1], time, size, True
     rise = np.diff(loss, prepend=0.0)
-    return loss[-1], problem.horizon * np.argmax(rise) / (len(loss) - 1), rise.max(), False
+    return loss[-1], horizon * np.argmax(rise) / (len(loss) - 1), rise.max(), False
 
 
 def validate(
@@ -94,7 +97,8 @@ def validate(
         for_tree = replace(problem, alpha=checks.non_negative("tree_alpha", tree_alpha))
 
     # The tree's error oscillates with the mesh, so two coarser meshes measure it.
-    trees = [donsker(for_tree, tree_steps // k, progress=False).loss for k in (1, 2, 4)]
+    solved = [solve_tree(for_tree, tree_steps // k) for k in (1, 2, 4)]
+    trees = [tree.loss for tree in solved]
     runs = {
         "fine": (problem, fine),
         "coarse": (problem, replace(fine, steps=fine.steps // 4)),
@@ -103,11 +107,11 @@ def validate(
     with session("validating", None, None, progress) as work:
         studies = list(work.studies(runs, replicates, defaults.CONFIDENCE))
 
-    samples = [
-        np.array([_features(problem, loss, s.particles) for loss in s.losses]) for s in studies
-    ]
+    features = partial(_features, problem.horizon)
+    samples = [np.array(list(map(features, s.losses, s.jump_times, s.jump_sizes))) for s in studies]
     ours, coarse, few = (sample.mean(axis=0) for sample in samples)
-    theirs, *rougher = (np.array(_features(for_tree, loss, None)) for loss in trees)
+    times, sizes, _ = verdict_rows(Verdict(tree.jumps) for tree in solved).T
+    theirs, *rougher = np.array(list(map(features, trees, times, sizes)))
     noise = samples[0].std(axis=0, ddof=1) / math.sqrt(replicates)
     mesh = abs(ours - coarse) + np.abs(theirs - rougher).max(axis=0)
     # Neither side resolves less than one particle or one step.
@@ -133,7 +137,8 @@ def validate(
         )
     )
     agree = all(row["passed"] for row in rows)
-    return Validation(
+    cautions = studies[0].notes + solved[0].notes
+    validation = Validation(
         problem=problem,
         kind="validate",
         options=fine.options()
@@ -141,8 +146,9 @@ def validate(
         backend=work.backend,
         table=table_of(rows),
         curves={"particles (median)": median, "tree": trees[0]},
-        notes=("Particles and tree agree." if agree else "Particles and tree DISAGREE.",),
+        notes=("Particles and tree agree." if agree else "Particles and tree DISAGREE.", *cautions),
     )
+    return announced(validation, cautions)
 
 
 def _row(

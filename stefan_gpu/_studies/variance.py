@@ -18,6 +18,7 @@ from .._model.settings import checked_settings
 from .._results import estimates
 from .._results.estimates import Estimate
 from .._results.reports import Report, table_of
+from .._results.runs import announced
 from .session import checked_replicates, session, study_seed
 
 
@@ -113,7 +114,7 @@ def variance_study(
             )
     by_method = np.reshape(losses, (len(methods), len(counts), replicates))
     slope = partial(_slope, np.array(counts, float))
-    return Report(
+    report = Report(
         problem=problem,
         kind="variance_study",
         options=arguments,
@@ -124,5 +125,6 @@ def variance_study(
             for method, finals in zip(methods, by_method, strict=True)
             if len(counts) > 1
         },
-        notes=tuple(notes),
+        notes=(*notes, *work.notes),
     )
+    return announced(report, work.notes)

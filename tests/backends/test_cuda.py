@@ -54,7 +54,7 @@ def test_traffic_grows_with_neither_particles_nor_steps(emulated, monkeypatch):
         emulated.reset()
         sg.simulate(example(), particles, 4096, seed=1, backend="cuda")
         assert emulated.counts["downloads"] + emulated.counts["uploads"] < 250
-        assert emulated.largest_download <= 4 * (256 + 3)  # one window's counts
+        assert emulated.largest_download <= 4 * 17 * 35  # the profiles of the large steps
     assert emulated.counts["atomics in refine"] < 40_000 * len(launches(emulated, "refine")) / 32
 
 

@@ -1,7 +1,7 @@
 """The threshold search on the device: from recorded points to each step's count."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,18 @@ RECORD_BYTES = 24  # three words as recorded, two sorted, one tallied
 FIRST_CAPACITY = 2**16
 
 
+class Fates(NamedTuple):
+    """Who is absorbed, when (or None), and the profiles of the large steps."""
+
+    gone: Any
+    hit_steps: Any
+    profiles: Any
+
+
 class Search:
-    def __init__(self, device: Device, job: Job, params: Any, gone: Any, hit_steps: Any) -> None:
+    def __init__(self, device: Device, job: Job, params: Any, fates: Fates) -> None:
         self._device, self._job, self._params = device, job, params
-        self._gone, self._hit_steps = gone, hit_steps
+        self._fates = fates
         self.release()
 
     def release(self) -> None:
@@ -71,7 +79,7 @@ class Search:
             inputs = dict(
                 params=self._params, **window, **self._buckets(offsets), count=count, crowd=CROWD
             )
-            outputs = dict(gone=self._gone, hit_steps=self._hit_steps, outcomes=outcomes)
+            outputs = dict(**self._fates._asdict(), outcomes=outcomes)
             device.launch("resolve", (self._job.replicates,), block, **inputs, **outputs)
             outcome.rows[:] = outcomes.get()
 
@@ -102,9 +110,11 @@ class Search:
         launch, windows = self._device.launch, outcome.windows
         size, i = int(outcome.detail[replicate]), int(outcome.resolved[replicate])
         absorbed, tally = outcome.absorbed(replicate), self._tally[: size + 1]
-        bucket = dict(**self._buckets(offsets), key=replicate * windows.width + i, gone=self._gone)
+        bucket = dict(
+            **self._buckets(offsets), key=replicate * windows.width + i, absorbed=absorbed
+        )
         tally.fill(0)
-        launch("tally_crowd", blocks(size), **bucket, absorbed=absorbed, tally=tally)
+        launch("tally_crowd", blocks(size), **bucket, gone=self._fates.gone, tally=tally)
         # The unsorted records are spent, so their array holds the tiles' sums and the answer.
         tiles, result = self._records[0, : size // 256 + 1], self._records[1, :2]
         result.set(np.array([NEVER, 0], np.uint32))
@@ -116,12 +126,12 @@ class Search:
             (absorbed + cascade, cascade) if self._job.params.implicit else (absorbed, direct)
         )
         if outcome.settle(replicate, level, hits):
-            step = int(windows.first[replicate]) + i
+            step = dict(replicate=replicate, step=windows.first[replicate] + i, level=level)
             launch(
                 "absorb_crowd",
                 blocks(size),
+                params=self._params,
                 **bucket,
-                level=level,
-                step=step,
-                hit_steps=self._hit_steps,
+                **step,
+                **self._fates._asdict(),
             )

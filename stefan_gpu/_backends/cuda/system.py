@@ -14,7 +14,7 @@ from ..job import Job, Quantiles, single_positions
 from ..spans import Source, Span, depth
 from ..window import NEVER, Outcome, Windows
 from .device import Device, blocks
-from .search import Search
+from .search import Fates, Search
 from .transforms import Transforms
 
 _WALK_BLOCK = 128
@@ -36,9 +36,12 @@ class CudaSystem(System):
         self._device, self._tile_points = device, tile_points
         replicates, particles = shape = job.replicates, job.particles
         self._params = device.upload(np.frombuffer(job.params.tobytes(), np.uint8))
-        self._gone = device.full(shape, 0, np.uint8)
-        self._hit_steps = device.full(shape, -1, np.int32) if job.keep_steps else None
-        self._search = Search(device, job, self._params, self._gone, self._hit_steps)
+        self._fates = Fates(
+            gone=device.full(shape, 0, np.uint8),
+            hit_steps=device.full(shape, -1, np.int32) if job.keep_steps else None,
+            profiles=device.full(job.profiles_shape),
+        )
+        self._search = Search(device, job, self._params, self._fates)
         self._transforms: Transforms | None = None
         self._ends = device.empty((replicates, 2, particles), np.float32)
         sizes = np.full(replicates, particles, np.uint32)
@@ -65,7 +68,7 @@ class CudaSystem(System):
         ids, values, counts, _ = self._pools[source.level]
         _, columns, capacity = values.shape
         pool = dict(ids=ids, values=values, counts=counts, capacity=capacity, columns=columns)
-        return dict(**pool, which=source.child, **source.span._asdict(), gone=self._gone)
+        return dict(**pool, which=source.child, **source.span._asdict(), gone=self._fates.gone)
 
     def refine(self, source: Source, level: int, target: Span, ceilings: Words) -> None:
         device, replicates = self._device, self.job.replicates
@@ -112,7 +115,7 @@ class CudaSystem(System):
         kernel, given = (
             ("scan_single", {}) if fractional else ("scan_double", {"given": self._given})
         )
-        particles = dict(stride=slots, ends=self._ends, gone=self._gone, **given)
+        particles = dict(stride=slots, ends=self._ends, gone=self._fates.gone, **given)
         read = self._prepared(paths).paths if fractional else self._reader(paths, size)
 
         def record(**target: Any) -> None:
@@ -160,5 +163,7 @@ class CudaSystem(System):
         return self._ends[0, 0].get()
 
     def hit_steps(self) -> NDArray[np.int32]:
-        assert self._hit_steps is not None
-        return self._hit_steps[0].get()
+        return self._fates.hit_steps[0].get()
+
+    def profiles(self) -> Words:
+        return self._fates.profiles.get()

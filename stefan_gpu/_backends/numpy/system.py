@@ -10,7 +10,7 @@ from ..._base.progress import Meter
 from ..._base.types import Singles, Words
 from ..contract import Backend, Spectrum, System, WholePaths
 from ..host import HostSystem
-from ..job import Job, Quantiles
+from ..job import PROFILE_WORDS, Job, Quantiles
 from ..spans import Source, Span, children, quarters
 from ..window import Outcome, Status, Windows, barrier_above
 from . import draws
@@ -214,7 +214,7 @@ class NumpySystem(HostSystem):
         order = np.argsort(steps)
         ends = np.cumsum(np.bincount(steps - first, minlength=windows.width)).tolist()
         for step, (begin, end) in enumerate(zip([0, *ends], ends, strict=False), start=first):
-            level = outcome.absorbed(0)
+            level = before = outcome.absorbed(0)
             hit = order[begin:end]
             if end > begin:
                 hit = hit[self._gone[0, particles[hit]] == 0]
@@ -226,9 +226,18 @@ class NumpySystem(HostSystem):
                 self._gone[0, particles[hit]] = 1
                 if self._hit_steps is not None:
                     self._hit_steps[0, particles[hit]] = step
+                if level - before > params.avalanche:
+                    self._add_profile(positions[hit], before, level, shift)
             if outcome.status[0] != Status.INSIDE:
                 break
         return outcome
+
+    def _add_profile(self, positions: Any, before: int, level: int, shift: float) -> None:
+        params, scale = self._params, 2**63 // (level - before)
+        counts = before + np.array([-(-(i << 59) // scale) for i in range(PROFILE_WORDS)])
+        barriers = params.alpha * counts / params.particles + shift
+        words = np.bincount(np.searchsorted(barriers, positions), minlength=PROFILE_WORDS)
+        self._profiles[0, before // int(params.avalanche)] = words
 
     def trace(self, first: int, count: int, steps: Words) -> Singles:
         ids = np.arange(first, first + count, dtype=np.uint32)

@@ -9,11 +9,13 @@ import numpy as np
 from ..._backends import get_backend
 from ..._base.errors import ResourceError
 from ..._base.progress import Meter, silent
+from ..._base.types import Counts
 from ..._model.drivers import Brownian
 from ..._model.problem import Problem
 from ..._model.settings import Settings
-from ..._results.ledger import Batch
-from ..._solvers.particles import open_system, solve
+from ..._results.jumps import Verdict
+from ..._results.ledger import Batch, verdict_rows
+from ..._solvers.particles import open_system, solve_and_judge
 
 _MAX_TASK = 256  # replicates
 _MAX_POINTS = 2**21  # of a task's loss curves
@@ -68,18 +70,21 @@ def solve_task(problem: Problem, settings: Settings, task: range, meter: Meter =
     """Solves as many replicates at once as the backend likes, and fewer if memory runs out."""
     backend, began = get_backend(settings.backend), time.perf_counter()
     size = max(1, _batch_size(problem, settings))
-    absorbed, done = np.empty((len(task), settings.steps + 1), np.int64), 0
+    absorbed: list[Counts] = []
+    verdicts: list[Verdict] = []
 
     def progress(fraction: float) -> None:
-        meter((done + fraction * len(part)) / len(task))
+        meter((len(absorbed) + fraction * len(part)) / len(task))
 
-    while part := task[done : done + size]:
+    while part := task[len(absorbed) : len(absorbed) + size]:
         try:
             with open_system(problem, settings, backend, part) as system:
-                absorbed[done : done + len(part)] = solve(problem, system, backend, progress)
-            done += len(part)
+                counts, judged = solve_and_judge(problem, system, backend, progress)
+            absorbed.extend(counts)
+            verdicts += judged
         except ResourceError:
             if len(part) == 1:
                 raise
             size = len(part) // 2
-    return Batch(task.start, absorbed, time.perf_counter() - began, backend.name)
+    seconds = time.perf_counter() - began
+    return Batch(task.start, np.array(absorbed), verdict_rows(verdicts), seconds, backend.name)
