@@ -2,8 +2,8 @@
 
 import inspect
 import numbers
-import threading
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -12,9 +12,9 @@ import numpy as np
 from .._base import checks
 from .._base.errors import ParameterError, one_line
 from .._base.types import Floats
-from .quantiles import QuantileTable, invert, table_of_law, table_of_samples
-
-_quiet = threading.RLock()  # Warning filters are shared by all threads.
+from .quantiles import QuantileTable, table_of_samples
+from .surrogates import Unusable
+from .tabulation import classic_family, evaluate, has_good_cdf, is_kde, quantiles_of, tabulate
 
 
 def scipy_family(name: str) -> Any:
@@ -45,7 +45,15 @@ class ScipyName(NamedTuple):
 @lru_cache(16)
 def _table_of_named(named: ScipyName) -> QuantileTable:
     """A loop that makes the same law again and again need not pay for its table each time."""
-    return Law(named.build())._new_table()
+    return tabulate(named.build())
+
+
+def _same_class(one: Any, other: Any) -> bool:
+    """That settles it without a slow `ppf`, but levy_stable has settings beside its parameters."""
+    first, second = classic_family(one), classic_family(other)
+    if first is None or type(first) is not type(second) or first.name == "levy_stable":
+        return False
+    return (first.a, first.b) == (second.a, second.b)
 
 
 class Law:
@@ -56,9 +64,10 @@ class Law:
         self._samples: Floats | None = None
         if table is not None:
             self.table = table
-        if hasattr(initial, "cdf") and (hasattr(initial, "ppf") or hasattr(initial, "icdf")):
+        has_ppf = hasattr(initial, "ppf") or hasattr(initial, "icdf")
+        if is_kde(initial) or (hasattr(initial, "cdf") and has_ppf):
             self.initial = initial
-            self.ppf(np.array([0.5]))
+            self._check_parameters()
         elif isinstance(initial, numbers.Real):
             self.initial = checks.real("initial", initial)
             self._samples = np.array([self.initial])
@@ -69,6 +78,34 @@ class Law:
             )
         else:
             self.initial = self.positions = self._samples = checks.vector("initial", initial)
+
+    def _check_parameters(self) -> None:
+        initial, advice = self.initial, "check that each parameter is a single number in its range"
+        if is_kde(initial):
+            proper, advice = initial.d == 1, "give it one row of positions"
+        elif isinstance(initial, type) or getattr(initial, "numargs", None):
+            raise ParameterError(
+                f"initial={getattr(initial, 'name', None) or self!r} is a whole family: "
+                "give the distribution its parameters, as in stats.gamma(2, scale=1/3)"
+            )
+        elif hasattr(initial, "support"):
+            ends = np.array(initial.support(), np.float64)
+            proper = ends.shape == (2,) and not np.isnan(ends).any()
+        else:
+            with self._explained():
+                proper = quantiles_of(initial, np.array([0.5])).size == 1
+        if not proper:
+            raise ParameterError(f"initial={self!r} is not one proper distribution: {advice}")
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except Unusable as error:
+            raise ParameterError(
+                f"initial={self!r} cannot be evaluated ({error}): use milder parameters, or pass "
+                "samples of it or a TabulatedDensity"
+            ) from None
 
     def __repr__(self) -> str:
         if self.positions is not None:
@@ -86,7 +123,8 @@ class Law:
             return table_of_samples(self._samples)
         if isinstance(self.initial, QuantileTable):
             return self.initial
-        return _table_of_named(self.named) if self.named else self._new_table()
+        with self._explained():
+            return _table_of_named(self.named) if self.named else tabulate(self.initial)
 
     @cached_property
     def named(self) -> ScipyName | None:
@@ -105,31 +143,13 @@ class Law:
             kwargs = {key: np.asarray(value).item() for key, value in kwargs.items()}
             named = ScipyName(str(name), args, tuple(kwargs.items()))
             plain = all(type(x) in (int, float) for x in (*args, *kwargs.values()))
-            same = np.array_equal(Law(named.build()).ppf(levels), self.ppf(levels))
-        except (AttributeError, TypeError, ValueError):
+            twin = named.build()
+            same = _same_class(twin, initial) or np.array_equal(
+                quantiles_of(twin, levels), quantiles_of(initial, levels)
+            )
+        except (AttributeError, TypeError, ValueError, Unusable):
             return None
         return named if plain and same else None
-
-    def _new_table(self) -> QuantileTable:
-        with _quiet, warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            ppf = self.ppf if self._ppf_inverts_cdf() else self._inverted_cdf
-            return table_of_law(ppf, float(self.cdf(np.zeros(1))[0]))
-
-    def _ppf_inverts_cdf(self) -> bool:
-        """Some of SciPy's do not, far out in a tail."""
-        tail = 2.0 ** -np.arange(1, 34)
-        levels = np.concatenate([tail, 1 - tail])
-        x, slack = self.ppf(levels).clip(-1e300, 1e300), np.tile(tail, 2) / 100
-        near = 1e-7 * np.abs(x) + 1e-300
-        return bool(
-            ((self.cdf(x - near) < levels + slack) & (self.cdf(x + near) > levels - slack)).all()
-        )
-
-    def _inverted_cdf(self, probability: Floats) -> Floats:
-        reach = max(float(np.abs(self.ppf(np.array([0.01, 0.99]))).max()), 1e-300)
-        while reach < 1e299 and np.diff(self.cdf(np.array([-reach, reach])))[0] < 1 - 2.0**-34:
-            reach *= 4
-        return invert(self.cdf, probability, -reach, reach)
 
     def for_particles(self, particles: int) -> Floats | QuantileTable:
         """The positions if there is one for each particle, or else the table to draw from."""
@@ -140,35 +160,29 @@ class Law:
     def with_table_of(self, other: "Law") -> "Law":
         return self if self._samples is not None else Law(self.initial, other.table)
 
-    def _evaluate(self, method: str, points: Floats) -> Floats:
-        try:
-            with np.errstate(all="ignore"):
-                values = np.asarray(getattr(self.initial, method)(points), dtype=np.float64)
-        except (TypeError, ValueError) as error:
-            raise ParameterError(
-                f"the {method} of initial={self!r} fails ({one_line(error)}): "
-                "give the distribution its parameters, as in stats.gamma(2, scale=1/3)"
-            ) from None
-        if values.shape != points.shape or np.isnan(values).any():
-            raise ParameterError(
-                f"initial={self!r} is not one proper distribution: "
-                "check that each parameter is a single number in its range"
-            )
-        return values
+    def _ask(self, method: str, points: Floats) -> Floats:
+        """The law's own answer where that is quick and sound, and otherwise its table's."""
+        if has_good_cdf(self.initial):
+            with suppress(Unusable):
+                if method == "ppf":
+                    return quantiles_of(self.initial, points)
+                return evaluate(self.initial, method, points).clip(0, 1)
+        return getattr(self.table, method)(points)
 
     def ppf(self, probability: Floats) -> Floats:
         if self._samples is not None:
             return np.quantile(self._samples, probability, method="inverted_cdf")
-        return self._evaluate("ppf" if hasattr(self.initial, "ppf") else "icdf", probability)
+        return self._ask("ppf", probability)
 
     def cdf(self, x: Floats) -> Floats:
         if self._samples is not None:
             return np.searchsorted(np.sort(self._samples), x, side="right") / len(self._samples)
-        return self._evaluate("cdf", x)
+        return self._ask("cdf", x)
 
     def pdf(self, x: Floats) -> Floats:
         median = self.ppf(np.array([0.5]))
-        has_atom = hasattr(self.initial, "pmf") and self._evaluate("pmf", median)[0] > 0
+        has_atom = hasattr(self.initial, "pmf") and self.initial.pmf(median)[0] > 0
         if has_atom or not hasattr(self.initial, "pdf"):
             raise ParameterError(f"initial={self!r} has no density: use masses='cdf'")
-        return self._evaluate("pdf", x)
+        with self._explained():
+            return evaluate(self.initial, "pdf", x)
