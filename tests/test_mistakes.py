@@ -3,6 +3,7 @@
 import math
 import pickle
 
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -69,3 +70,15 @@ def test_python_raises_a_parameter_error(call, message):
 def test_errors_are_also_the_usual_kinds(kind, builtin):
     error = pickle.loads(pickle.dumps(kind("why")))
     assert isinstance(error, builtin) and isinstance(error, sg.StefanError) and str(error) == "why"
+
+
+def test_a_bound_missed_by_rounding_is_met():
+    times = np.float32([-1e-18, 0.1])
+    run = sg.simulate(example(0.5, horizon=0.1), 1.1 * 1e3, 0.1 * 3 * 10, density_times=times)
+    assert (run.particles, run.steps, run.density.times.tolist()) == (1100, 3, [0, 0.1])
+    study = sg.replicate(example(0.5), 3, 100, 4)
+    assert np.array_equal(study.quantiles(0.1 * 3 / 0.3), study.quantiles(1))
+    x = np.linspace(0, 1, 11)
+    assert sg.TabulatedDensity(x, 0.3 - 0.1 * 3 * x, normalize=True).values[-1] == 0
+    assert sg.PolynomialDensity(0.1, 50, 1).cdf(0.2) == pytest.approx(1)
+    assert sg.Paths([[0.1 * 3 - 0.3, 1.0]]).array.shape == (1, 2)

@@ -17,13 +17,24 @@ MAX_THREADS = 4096
 MAX_SEED = 2**64 - 1  # the width of a Philox key
 
 
+# A value this close to a bound, against the size of its kind, misses it by rounding alone.
+# Single precision is allowed for, since users' arrays often have it.
+ROUNDING = 2.0**-22
+
+
 def shown(value: object) -> str:
     """A value as an error message quotes it: on one short line."""
     return one_line(repr(value.item() if isinstance(value, np.generic) else value), 60)
 
 
 def count(name: str, value: Any, low: int, high: int) -> int:
-    """A whole number in [low, high]. Floats such as 1e6 pass while they are exact."""
+    """A whole number in [low, high]. Floats such as 1e6 pass, and so does 1.1 * 1e6."""
+    if (
+        isinstance(value, float)
+        and abs(value) < 2**40
+        and math.isclose(value, round(value), rel_tol=1e-15)
+    ):
+        value = float(round(value))
     whole = isinstance(value, numbers.Integral) or (
         isinstance(value, numbers.Real) and float(value).is_integer()
     )
@@ -110,3 +121,17 @@ def vector(name: str, values: Any) -> Floats:
         raise ParameterError(f"{name} must be finite, got {array[bad[0]]} at index {bad[0]}")
     array.flags.writeable = False
     return array
+
+
+def between(name: str, values: Any, low: float, high: float, high_is: str = "") -> Floats:
+    array, slack = vector(name, values), ROUNDING * (high - low)
+    if (outside := array[(array < low - slack) | (array > high + slack)]).size:
+        raise ParameterError(
+            f"{name} must lie between {low:g} and {high_is}{high:.9g}, got {outside[0]:.9g}"
+        )
+    return array.clip(low, high)
+
+
+def without_rounding(values: Floats) -> Floats:
+    """Values that are negative by rounding alone become 0."""
+    return np.where((values < 0) & (values >= -ROUNDING * values.max()), 0.0, values)

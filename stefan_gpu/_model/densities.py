@@ -28,7 +28,7 @@ class PolynomialDensity:
             object.__setattr__(self, name, checks.positive(name, getattr(self, name)))
         with np.errstate(over="ignore"):
             largest = np.float64(self.alpha * (self.a + 1) / self.a) ** -self.a / self.alpha
-        if self.c > largest:
+        if self.c > largest * (1 + checks.ROUNDING):
             raise ParameterError(
                 f"1/alpha - c*x^a turns negative before its mass reaches 1: with "
                 f"alpha={self.alpha:g} and a={self.a:g}, c must be at most {largest:.6g}, "
@@ -45,7 +45,7 @@ class PolynomialDensity:
 
     def pdf(self, x: ArrayLike) -> Floats:
         inside = np.clip(x, 0.0, self._end)
-        return np.where(inside == x, 1 / self.alpha - self.c * inside**self.a, 0.0)
+        return np.where(inside == x, 1 / self.alpha - self.c * inside**self.a, 0.0).clip(0)
 
     def cdf(self, x: ArrayLike) -> Floats:
         return np.minimum(self._mass(np.clip(x, 0.0, self._end)), 1.0)
@@ -62,7 +62,9 @@ class TabulatedDensity:
 
     def __init__(self, x: ArrayLike, values: ArrayLike, *, normalize: bool = False) -> None:
         self.x = checks.vector("x", x)
-        self.values = checks.vector("values", values)
+        self.values = checks.vector(
+            "values", checks.without_rounding(checks.vector("values", values))
+        )
         if len(self.x) != len(self.values) or len(self.x) < 2:
             raise ParameterError(
                 "a density needs two or more x and as many values, "
@@ -84,7 +86,7 @@ class TabulatedDensity:
             raise ParameterError(f"the density's integral must be positive, got {total:g}")
         if checks.flag("normalize", normalize):
             self.values = checks.vector("values", self.values / total)
-        elif abs(total - 1) > _MASS_TOLERANCE:
+        elif abs(total - 1) > _MASS_TOLERANCE * (1 + checks.ROUNDING):
             raise ParameterError(
                 f"the density integrates to {total:.7g}, not 1: pass normalize=True "
                 f"(--normalize) to rescale it, and multiply alpha by {total:.7g} if the "

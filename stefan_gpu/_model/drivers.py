@@ -92,8 +92,10 @@ def _summarise(array: Any) -> PathSummary:
             raise ParameterError(
                 f"paths must be finite, got {value} in row {first + row} at step {step}"
             )
-        if block[:, 0].any():
-            row = np.flatnonzero(block[:, 0])[0]
+        rows_off = np.flatnonzero(block[:, 0])
+        sizes = np.abs(block[rows_off]).max(axis=1)
+        if (astray := rows_off[np.abs(block[rows_off, 0]) > checks.ROUNDING * sizes]).size:
+            row = astray[0]
             raise ParameterError(
                 f"paths must start at Z_0 = 0, got {block[row, 0]:g} in row {first + row}: "
                 "subtract the first column, and check that each row is one path"

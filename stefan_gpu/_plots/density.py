@@ -25,6 +25,7 @@ def plot_density(result: Solution, path: PathLike | None = None) -> Figure:
             density.values[rows[i]], density.edges, color=colour, label=f"t = {times[i]:.3g}"
         )
     profiles.set(xlabel="$x$", ylabel="surviving density $u(t, x)$")
+    profiles.set_title(density._outside_text().removeprefix(", "), fontsize="small")
     profiles.legend(fontsize="small", frameon=False)
 
     horizon = result.problem.horizon

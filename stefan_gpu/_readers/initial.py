@@ -145,7 +145,7 @@ def _is_label(table: Table, column: int) -> bool:
 
 
 def _density(table: Table, first: int, second: int, *, normalize: bool) -> TabulatedDensity:
-    x, values = table.values(first), table.values(second)
+    x, values = table.values(first), checks.without_rounding(table.values(second))
     direction = 1 if x[-1] >= x[0] else -1
     if (backwards := np.flatnonzero(direction * np.diff(x) <= 0) + 1).size:
         row = int(backwards[0])

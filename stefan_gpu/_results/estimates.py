@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._base.types import Floats
+
+_MANY_EVENTS = 50  # From here on, Student's interval of a count errs by under 0.5% in coverage.
 
 
 @dataclass(frozen=True)
@@ -35,23 +37,62 @@ def _student(value: float, stderr: float, samples: int, confidence: float) -> Es
     return Estimate(value, stderr, value - margin, value + margin)
 
 
-def mean(samples: Floats, confidence: float) -> Estimate:
-    """Student's interval, from the samples that are not NaN."""
+def mean(samples: Floats, confidence: float, grain: float = 0.0) -> Estimate:
+    """Student's interval, from the samples that are not NaN.
+
+    Samples on a grid of spacing `grain` may all agree by chance, and the next not.
+    """
     known = samples[~np.isnan(samples)]
     if len(known) < 2:
         return Estimate(float(known[0]) if len(known) else math.nan)
-    stderr = float(known.std(ddof=1)) / math.sqrt(len(known))
-    return _student(float(known.mean()), stderr, len(known), confidence)
+    value = float(known.mean())
+    if grain and not np.ptp(known):
+        margin = grain * proportion(0, len(known), confidence).high
+        return _with_stderr(Estimate(value, 0.0, value - margin, value + margin), confidence)
+    return _student(value, float(known.std(ddof=1)) / math.sqrt(len(known)), len(known), confidence)
 
 
-def proportion(hits: int, trials: int, confidence: float) -> Estimate:
+def _with_stderr(found: Estimate, confidence: float) -> Estimate:
+    """Where the samples show no spread, the interval tells the standard error."""
+    from scipy import special
+
+    implied = (found.high - found.low) / 2 / float(special.ndtri((1 + confidence) / 2))
+    return replace(found, stderr=found.stderr or implied)
+
+
+def within(found: Estimate, least: float, most: float) -> Estimate:
+    low, high = np.clip([found.low, found.high], least, most).tolist()
+    return replace(found, low=low, high=high)
+
+
+def mean_share(shares: Floats, confidence: float, particles: int, trials: float) -> Estimate:
+    """The mean of losses, each of so many `particles`. It holds when events are rare too.
+
+    There Student's interval is widened to Clopper and Pearson's for the sample size that the
+    spread implies (Korn and Graubard, 1998). Without any event, a replicate counts as `trials`.
+    """
+    found = mean(shares, confidence)
+    share, stderr = found.value, found.stderr if np.ptp(shares) else 0.0
+    if len(shares) < 2 or 0 < stderr * math.sqrt(_MANY_EVENTS) < min(share, 1 - share):
+        return within(found, 0, 1)
+    if stderr:
+        size = share * (1 - share) / stderr**2
+    else:
+        size = len(shares) * (particles if 0 < share < 1 else trials)
+    exact = proportion(share * size, size, confidence)
+    wide = Estimate(share, stderr, min(found.low, exact.low), max(found.high, exact.high))
+    return _with_stderr(within(wide, 0, 1), confidence)
+
+
+def proportion(hits: float, trials: float, confidence: float) -> Estimate:
     """Clopper and Pearson's interval, which holds when there are no hits too."""
     from scipy import special
 
     share, tail = hits / trials, (1 - confidence) / 2
     low = special.betaincinv(hits, trials - hits + 1, tail) if hits else 0.0
     high = special.betaincinv(hits + 1, trials - hits, 1 - tail) if hits < trials else 1.0
-    return Estimate(share, math.sqrt(share * (1 - share) / trials), float(low), float(high))
+    stderr = math.sqrt(share * (1 - share) / trials)
+    return _with_stderr(Estimate(share, stderr, float(low), float(high)), confidence)
 
 
 def of_means(statistic: Callable[[Floats], Floats], samples: Floats, confidence: float) -> Estimate:

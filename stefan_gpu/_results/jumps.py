@@ -21,6 +21,7 @@ _RUN_UP = 3  # steps on either side of an implicit jump that count as its part, 
 # _RESOLVED steps' noise.
 _STEEP, _RESOLVED = 0.05, 3.0
 _MANY_SAMPLES = 1000  # So many positions are a sample with its own noise, and no row of atoms.
+_PLAIN = 0.01  # A backlog that grows this much beyond its noise proves a supercritical density.
 _ROUNDING = 1e-6  # of the quantile table
 
 
@@ -70,12 +71,16 @@ def judge(
         return Verdict()
     # The loss that moves the barrier as far as a step moves a particle.
     pace = step_size(problem.driver, problem.horizon, len(loss) - 1) / problem.alpha
+    # Plain cases need no table of the law, which a tree would otherwise never build.
     if not cascades and rise.max() <= min(_SPEED * pace, _STEEP):
-        return Verdict()  # This spares most trees the law's table.
-    if _has_critical_plateau(problem):
-        cascades = None
-    elif criticality(problem) < 1 + _ROUNDING:
         return Verdict()
+    if all(
+        growth < _noise(rise[k], particles) + _PLAIN for k, (_, growth) in (cascades or {}).items()
+    ):
+        if _has_critical_plateau(problem):
+            cascades = None
+        elif criticality(problem) < 1 + _ROUNDING:
+            return Verdict()
     fast = large & (rise > _SPEED * pace)
     if scheme == "explicit":
         fed, members = fast & (_explicit_growth(problem, rise) > _noise(rise, particles)), fast

@@ -1,9 +1,9 @@
 """What the solvers return."""
 
+import copy
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -20,17 +20,36 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+class Guarded:
+    """Hands out copies of its arrays and tables, so that changing one harms nothing."""
+
+    def _own(self, name: str) -> Any:
+        """The original, for reading."""
+        return vars(self)[name]
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            value = object.__getattribute__(self, name)
+            is_field = name in type(self).__dataclass_fields__
+            return (
+                copy.deepcopy(value) if is_field and isinstance(value, np.ndarray | dict) else value
+            )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Density:
+class Density(Guarded):
     """The surviving density u(t, x) of X_0 + Z, averaged over bins in x.
 
-    `values` has a row for each of `times`. It vanishes behind the front x = Λ_t, its
-    integral is the surviving fraction, and the liquid's temperature is -u.
+    `values` has a row for each of `times`. It vanishes behind the front x = Λ_t, and the
+    liquid's temperature is -u. Its integral and `outside`, the mass that lies in no bin,
+    add up to the surviving fraction.
     """
 
     times: Floats
     edges: Floats
     values: Floats
+    outside: Floats | None = None  # unknown in files of format 1
 
     @property
     def x(self) -> Floats:
@@ -38,14 +57,18 @@ class Density:
         return (self.edges[1:] + self.edges[:-1]) / 2
 
     def __repr__(self) -> str:
+        span = f"[{self.edges[0]:g}, {self.edges[-1]:g}]"
         return (
-            f"Density({len(self.times)} times, {len(self.x)} bins on "
-            f"[{self.edges[0]:g}, {self.edges[-1]:g}])"
+            f"Density({len(self.times)} times, {len(self.x)} bins on {span}{self._outside_text()})"
         )
+
+    def _outside_text(self) -> str:
+        most = 0.0 if self.outside is None else self.outside.max()
+        return f", with a mass of up to {most:.2g} outside" if most > 1e-9 else ""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Guarded):
     """Files and plots are layers above the results, so these methods import them late."""
 
     problem: Problem
@@ -122,11 +145,11 @@ class Solution(Result):
         @property
         def loss(self) -> Floats: ...
 
-    @cached_property
+    @property
     def times(self) -> Floats:
         return time_grid(self.problem.horizon, len(self.loss) - 1)
 
-    @cached_property
+    @property
     def boundary(self) -> Floats:
         """Λ = alpha * loss."""
         return self.problem.alpha * self.loss
@@ -159,9 +182,9 @@ class Run(Solution, HasSettings):
     replicate: int | None = None
     absorption_steps: NDArray[np.int32] | None = None
 
-    @cached_property
+    @property
     def loss(self) -> Floats:
-        return self.absorbed / self.particles
+        return self._own("absorbed") / self.particles
 
     @property
     def options(self) -> dict[str, Any]:

@@ -2,19 +2,18 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
-from .._base.errors import ParameterError
 from .._base.types import Counts, Floats
 from .._model.problem import time_grid
 from .._model.settings import Settings
 from . import estimates
 from .estimates import Estimate
+from .jumps import criticality
 from .runs import HasSettings, Result
 
 
@@ -36,46 +35,50 @@ class Study(Result, HasSettings):
 
     @property
     def replicates(self) -> int:
-        return len(self.absorbed)
+        return len(self._own("absorbed"))
 
     @property
     def options(self) -> dict[str, Any]:
         """`simulate(study.problem, replicate=r, **study.options)` reruns replicate r."""
         return self._settings.options()
 
-    @cached_property
+    @property
     def times(self) -> Floats:
         return time_grid(self.problem.horizon, self.steps)
 
-    @cached_property
+    @property
     def losses(self) -> Floats:
-        return self.absorbed / self.particles
+        return self._own("absorbed") / self.particles
 
-    @cached_property
+    @property
     def mean(self) -> Floats:
-        return self.absorbed.sum(axis=0) / (self.particles * self.replicates)
+        return self._own("absorbed").sum(axis=0) / (self.particles * self.replicates)
 
-    @cached_property
+    @property
     def stderr(self) -> Floats:
         if self.replicates == 1:
             return np.full(self.steps + 1, np.nan)
-        return self.absorbed.std(axis=0, ddof=1) / (self.particles * math.sqrt(self.replicates))
+        return self._own("absorbed").std(axis=0, ddof=1) / (
+            self.particles * math.sqrt(self.replicates)
+        )
 
     def quantiles(self, levels: ArrayLike) -> Floats:
         """The replicates' quantiles at each time: a curve for each level."""
-        checked = checks.vector("levels", np.ravel(levels))
-        if checked.min() < 0 or checked.max() > 1:
-            raise ParameterError(f"levels must lie in [0, 1], got {checks.shown(levels)}")
-        curves = np.quantile(self.absorbed, checked, axis=0) / self.particles
+        checked = checks.between("levels", np.ravel(levels), 0, 1)
+        curves = np.quantile(self._own("absorbed"), checked, axis=0) / self.particles
         return curves.reshape(*np.shape(levels), -1)
 
     @property
     def final_losses(self) -> Floats:
-        return self.absorbed[:, -1] / self.particles
+        return self._own("absorbed")[:, -1] / self.particles
 
     @property
     def final_loss(self) -> Estimate:
-        return estimates.mean(self.final_losses, self.confidence)
+        losses, trials = self.final_losses, 1.0
+        if not losses.any():
+            # A first hit takes 1 / (1 - criticality) particles along at most, or else maybe all.
+            trials = max(self.particles * (1 - criticality(self.problem)), 1.0)
+        return estimates.mean_share(losses, self.confidence, self.particles, trials)
 
     @property
     def blowup_probability(self) -> Estimate:
@@ -87,12 +90,15 @@ class Study(Result, HasSettings):
     @property
     def jump_time(self) -> Estimate:
         """The mean over the replicates that blow up."""
-        return estimates.mean(self.jump_times, self.confidence)
+        found = estimates.mean(self.jump_times, self.confidence, self.problem.horizon / self.steps)
+        return estimates.within(found, 0, self.problem.horizon)
 
     @property
     def jump_size(self) -> Estimate:
         """The mean over the replicates that blow up."""
-        return estimates.mean(self.jump_sizes, self.confidence)
+        return estimates.within(
+            estimates.mean(self.jump_sizes, self.confidence, 1 / self.particles), 0, 1
+        )
 
     @property
     def estimates(self) -> dict[str, Estimate]:

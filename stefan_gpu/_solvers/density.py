@@ -23,8 +23,8 @@ class DensityRequest:
     edges: Floats
 
     def cells(self, x: Floats) -> NDArray[np.intp]:
-        """How many edges lie at or under each x."""
-        edges = self.edges
+        """How many edges lie at or under each x. The last bin holds its upper edge too."""
+        edges = np.append(self.edges[:-1], np.nextafter(self.edges[-1], np.inf))
         width = (edges[-1] - edges[0]) / (len(edges) - 1)
         if np.abs(np.diff(edges) - width).max() > 1e-9 * width:
             return np.searchsorted(edges, x, side="right")
@@ -32,9 +32,10 @@ class DensityRequest:
         guess = ((x - edges[0]) / width).clip(0, len(edges) - 2).astype(np.intp)
         return guess + (x >= edges[guess]) + (x >= edges[guess + 1])
 
-    def density(self, masses: Floats) -> Density:
-        """`masses` has a row for each of `steps` and a column for each bin."""
-        return Density(self.times, self.edges, masses[self.rows] / np.diff(self.edges))
+    def density(self, masses: Floats, alive: Floats) -> Density:
+        """Both have a row for each of `steps`, and `masses` a column for each bin."""
+        values, outside = masses / np.diff(self.edges), (alive - masses.sum(axis=1)).clip(0)
+        return Density(self.times, self.edges, values[self.rows], outside[self.rows])
 
 
 def _edges(problem: Problem, bins: Any) -> Floats:
@@ -55,13 +56,8 @@ def _edges(problem: Problem, bins: Any) -> Floats:
 def density_request(problem: Problem, steps: int, times: Any, bins: Any) -> DensityRequest | None:
     if times is None:
         return None
-    wanted = checks.vector("density_times", [times] if np.isscalar(times) else times)
-    outside = (wanted < 0) | (wanted > problem.horizon * (1 + 1e-12))
-    if outside.any():
-        raise ParameterError(
-            f"density_times must lie between 0 and the horizon {problem.horizon:g}, "
-            f"got {wanted[outside][0]:g}"
-        )
+    listed = [times] if np.isscalar(times) else times
+    wanted = checks.between("density_times", listed, 0, problem.horizon, "the horizon ")
     edges = _edges(problem, bins)
     require_memory("the density", len(wanted), 32 * len(edges), "times")
     nearest = np.rint(wanted / problem.horizon * steps).astype(np.uint32)

@@ -1,7 +1,6 @@
 """The paper's Donsker tree. It shares no numerical code with the particle solver."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,34 +9,19 @@ from .._base import checks
 from .._base.errors import ParameterError
 from .._base.machine import require_memory
 from .._base.progress import Meter, Progress, metering, silent
-from .._base.types import Counts, Floats
+from .._base.types import Floats
 from .._model import defaults
 from .._model.drivers import Brownian
 from .._model.problem import Problem, checked_problem, law_of
-from .._results.cascades import Cascade, Cascades, cascade_of
 from .._results.jumps import coarse_mesh, judge
 from .._results.runs import Tree, announced
 from .density import DensityRequest, density_request
+from .lattice import Lattice, Leap, Walk
 
 # A walk strays this many standard deviations with probability under 3e-18 (Hoeffding).
 _REACH = 9.0
-# The paper's critical density fills its first cells to just under the mass that would
-# carry the boundary on. Rounding must not decide that, so a tie does not carry it.
-_TIE = 1 - 1e-12
 _MAX_UPDATES = 10**13
-_LEAST_SWEEP = 4  # nodes: a shorter cascade is the lattice's own graininess
-
-
-@dataclass(frozen=True)
-class _Lattice:
-    """Node i stands at i * spacing + drift * t. Only nodes bottom..top are held."""
-
-    steps: int
-    spacing: float
-    step_drift: float
-    bottom: int
-    top: int
-    lift: int  # the paper's perturbation of the initial positions, in nodes
+_FAR = 2**18  # nodes: a boundary that leaps further gets a new stretch of lattice
 
 
 def brownian_driver(problem: Problem) -> Brownian:
@@ -100,35 +84,50 @@ def solve_tree(
     travel = driver.drift * problem.horizon
 
     # Mass further than `reach` above the boundary is never absorbed, so it is left out.
-    # The boundary's height is guessed, and raised if the guess fails.
-    height = min(problem.alpha, 2 * reach * spacing)
+    # The boundary's rise is guessed, and the guess is raised if it fails.
+    walk, since = Walk(problem.alpha, steps, scheme == "implicit", request), Leap()
+    rise = first_rise = 2 * reach * spacing
     while True:
-        highest = max(height, request.edges[-1] if request else 0) + max(-travel, 0)
-        _check_size(highest / spacing + 2 * reach, steps)
+        limit = min(since.level + rise, problem.alpha)
+        highest = max(limit, request.edges[-1] if request else 0) + max(-travel, 0)
         bottom = -math.ceil(min(max(travel, 0) / spacing + 1, reach))
-        top = math.ceil(highest / spacing) + reach
-        lattice = _Lattice(steps, spacing, travel / steps, bottom, top, lift)
-        start = _initial_masses(problem, lattice, masses)
-        # With nothing left out above, the boundary may go as high as it likes.
-        beyond = 1 - law_of(problem).cdf(np.array([(top - reach - lift) * spacing]))[0]
-        limit = math.inf if beyond <= 0 else height
-        solved = _walk(problem.alpha, lattice, start, scheme == "implicit", limit, request, meter)
-        if solved is not None:
+        if since.level:
+            bottom = math.floor((since.level - travel * since.step / steps) / spacing) - 2 * reach
+        _check_size(highest / spacing + reach - bottom, steps)
+        lattice = Lattice(
+            spacing, travel / steps, bottom, math.ceil(highest / spacing) + reach, lift
+        )
+        step = walk.run(lattice, _initial_masses(problem, lattice, masses), since, limit, meter)
+        if step is None:
             break
-        height = min(problem.alpha, 8 * height)
-    loss, iterations, profiles, cascades = solved
-    jumps, needed = judge(problem, loss, math.inf, scheme, cascades)
+        leap = Leap(step + 1, problem.alpha * walk.loss[step])
+        if scheme == "implicit":
+            lag = (min(step, reach) + lift + 1) * spacing + travel * step / steps
+            leap = Leap(step, _sure_level(problem, leap.level, lag, spacing))
+        is_far = leap.level > limit + (_FAR + 4 * reach) * spacing + abs(travel)
+        since, rise = (leap, first_rise) if is_far else (since, 8 * rise)
+    jumps, needed = judge(problem, walk.loss, math.inf, scheme, walk.cascades)
+    density = request.density(walk.binned, 1 - walk.loss[request.steps]) if request else None
     return Tree(
         problem=problem,
         jumps=jumps,
         notes=coarse_mesh(steps, needed, "whether the loss blows up"),
-        density=request.density(profiles) if request else None,
-        loss=loss,
-        iterations=iterations,
+        density=density,
+        loss=walk.loss,
+        iterations=walk.iterations[1:],
         scheme=scheme,
         masses=masses,
         perturbation=perturbation,
     )
+
+
+def _sure_level(problem: Problem, level: float, lag: float, spacing: float) -> float:
+    """How far a cascade must go on, fed by the mass that began more than `lag` behind it."""
+    while (
+        higher := problem.alpha * law_of(problem).cdf(np.array([level - lag]))[0]
+    ) > level + spacing:
+        level = float(higher)
+    return level
 
 
 def _check_size(nodes: float, steps: int) -> None:
@@ -141,7 +140,7 @@ def _check_size(nodes: float, steps: int) -> None:
     require_memory("the tree", int(nodes), 64, "nodes")
 
 
-def _initial_masses(problem: Problem, lattice: _Lattice, masses: str) -> Floats:
+def _initial_masses(problem: Problem, lattice: Lattice, masses: str) -> Floats:
     """Node i takes the cell [i, i + 1) * spacing, and the lowest node all below."""
     law = law_of(problem)
     nodes = np.arange(lattice.bottom, lattice.top + 2, dtype=np.float64)
@@ -155,80 +154,3 @@ def _initial_masses(problem: Problem, lattice: _Lattice, masses: str) -> Floats:
             raise ParameterError(f"the density of {law!r} is unbounded: use masses='cdf'")
     cells[0] += below[0]
     return cells
-
-
-def _walk(
-    alpha: float,
-    lattice: _Lattice,
-    start: Floats,
-    implicit: bool,
-    height: float,
-    request: DensityRequest | None,
-    meter: Meter,
-) -> tuple[Floats, Counts, Floats, Cascades] | None:
-    """The losses, iterations, densities and cascades. None if Λ passes `height`."""
-    steps, size = lattice.steps, len(start)
-    loss, iterations = np.empty(steps + 1), np.empty(steps + 1, np.int64)
-    wanted = {} if request is None else {int(k): row for row, k in enumerate(request.steps)}
-    profiles = np.zeros((len(wanted), len(request.edges) - 1 if request else 0))
-    # Entry j is node bottom + j - 1, with an empty entry at each end.
-    mass, spare = np.pad(start, 1), np.zeros(size + 2)
-    cascades: Cascades = {}
-    absorbed, first = 0.0, 1  # no mass lies under entry `first`
-
-    def first_alive(step: int) -> int:
-        level = alpha * min(absorbed, 1.0) * _TIE - lattice.step_drift * step
-        return min(math.floor(level / lattice.spacing) - lattice.bottom + 2, size + 1)
-
-    for step in range(steps + 1):
-        if step:
-            # Diffuse, then absorb. What leaves at either end is out of reach for good.
-            first = max(first - 1, 1)
-            mass[first - 1] = 0.0
-            moved = spare[first:-1]
-            np.add(mass[first - 1 : -2], mass[first + 1 :], out=moved)
-            moved *= 0.5
-            spare[first - 1] = 0.0
-            mass, spare = spare, mass
-        count, cut, lowest = 0, first_alive(step), first
-        behind = max(cut - lowest, 0)
-        while True:
-            count += 1
-            if cut > first:
-                absorbed += mass[first] if cut == first + 1 else mass[first:cut].sum()
-                first = cut
-            previous, cut = cut, first_alive(step)
-            if cut == previous or not implicit:
-                break
-        if first - lowest >= behind + _LEAST_SWEEP or behind > _LEAST_SWEEP:
-            cascades[step] = _cascade(mass[lowest:first], behind, lattice.spacing / (alpha or 1))
-        mass[lowest:first] = 0.0
-        loss[step], iterations[step] = min(absorbed, 1.0), count
-        if alpha * loss[step] > height:
-            return None
-        if request is not None and step in wanted:
-            profiles[wanted[step]] = _binned(mass, first, lattice, step, request.edges)
-        if step % 256 == 0:
-            mass[mass < 1e-200] = 0.0  # Subnormal numbers would slow every step.
-            meter(step / steps)
-    return loss, iterations[1:], profiles, cascades
-
-
-def _cascade(swept: Floats, behind: int, node_loss: float) -> Cascade:
-    """Takes the nodes in pairs, since a point mass visits only every other one."""
-    reached = np.append(0.0, swept).cumsum()[behind::2]
-    return cascade_of(reached - 2 * node_loss * np.arange(len(reached)))
-
-
-def _binned(mass: Floats, first: int, lattice: _Lattice, step: int, edges: Floats) -> Floats:
-    """Spreads each node over two cells, since a point mass visits only every other node."""
-    nodes = np.arange(first, len(mass) + 1) + lattice.bottom - 1
-    left = nodes * lattice.spacing + lattice.step_drift * step
-    reached = np.append(0.0, np.cumsum(mass[first:]))
-    half = lattice.spacing / 2
-    # Nothing is spread to below the first living node.
-    points = np.where(edges <= left[0], -np.inf, edges)
-    return (
-        np.diff(np.interp(points - half, left, reached) + np.interp(points + half, left, reached))
-        / 2
-    )

@@ -113,7 +113,8 @@ def _measure_density(
         alive = hit_steps[batch, None] > request.steps
         cells = request.cells(values[alive]) + np.broadcast_to(offsets, alive.shape)[alive]
         np.add.at(counts.reshape(-1), cells, 1)
-    return request.density(counts[:, 1:-1] / system.job.particles)
+    shares = counts / system.job.particles
+    return request.density(shares[:, 1:-1], shares.sum(axis=1))
 
 
 def sample_paths(

@@ -66,6 +66,8 @@ def summary(result: Result) -> Meta:
         found["passed"] = result.passed
     if isinstance(result, Report):
         found |= {"table": result.table}
+    if isinstance(result, Solution) and result.density is not None:
+        found["density_outside"] = result.density.outside
     return found | {"notes": result.notes} | parameters(result)
 
 
@@ -99,9 +101,9 @@ def write_csv(result: Result, file: BinaryIO) -> None:
     """Each row repeats the parameters, so that tables of several results can be stacked."""
     columns = table(result)
     constants = {
-        name: _cell(value)
+        name: _cell(" ".join(map(str, value)) if isinstance(value, list) else value)
         for name, value in (parameters(result) | {"notes": " ".join(result.notes) or None}).items()
-        if name not in columns and value is not None and not isinstance(value, list)
+        if name not in columns and value is not None
     }
     if not str(constants).isascii():
         file.write(codecs.BOM_UTF8)  # Without it, Excel assumes a legacy code page.

@@ -14,7 +14,7 @@ from .._results.studies import Study
 from .archive import Arrays, Meta
 from .problems import decode_problem, encode_problem
 
-_DENSITY = ("times", "edges", "values")
+_DENSITY = ("times", "edges", "values", "outside")
 _KINDS: dict[type, str] = {
     Run: "run",
     Tree: "tree",
@@ -55,14 +55,15 @@ def encode(result: Result) -> tuple[Meta, Arrays]:
     meta["notes"] = result.notes
     meta |= {name: getattr(result, name) for name in _VALUES[kind]}
     for name in (*_ARRAYS.get(kind, ()), *_DERIVED.get(kind, ())):
-        if getattr(result, name) is not None:
-            arrays[name] = getattr(result, name)
+        if (array := getattr(result, name)) is not None:
+            arrays[name] = array
     if isinstance(result, Run | Study):
         meta["settings"] = asdict(result._settings)
     if isinstance(result, Solution):
         meta["jumps"] = [asdict(jump) for jump in result.jumps]
         if result.density is not None:
-            arrays |= {f"density_{name}": getattr(result.density, name) for name in _DENSITY}
+            parts = {f"density_{name}": getattr(result.density, name) for name in _DENSITY}
+            arrays |= {name: part for name, part in parts.items() if part is not None}
     if isinstance(result, Report):
         meta |= {"function": result.kind, "columns": list(result.table)}
         meta |= {"curves": list(result.curves), "estimates": list(result.estimates)}
@@ -86,7 +87,8 @@ def decode(meta: Meta, arrays: Arrays) -> Result:
     if issubclass(cls, Solution):
         fields["jumps"] = tuple(Jump(**jump) for jump in meta["jumps"])
         if "density_values" in arrays:
-            fields["density"] = Density(*(arrays[f"density_{name}"] for name in _DENSITY))
+            parts = [arrays[f"density_{name}"] for name in _DENSITY[:-1]]
+            fields["density"] = Density(parts[0], parts[1], parts[2], arrays.get("density_outside"))
     if issubclass(cls, Report):
         fields |= {
             "kind": meta["function"],

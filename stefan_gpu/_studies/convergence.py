@@ -104,27 +104,35 @@ def convergence_study(
             rows.append(
                 {"steps": study.steps}
                 | study.final_loss.columns("final_loss")
-                | estimates.mean(change, confidence).columns("change")
+                | estimates.mean(change, confidence, 1 / study.particles).columns("change")
                 | study.jump_time.columns("jump_time")
                 | study.jump_size.columns("jump_size")
             )
     table, losses, grid = table_of(rows), np.transpose(finals), np.array(levels, float)
     resolved = (table["change_low"][1:] > 0).all() or (table["change_high"][1:] < 0).all()
-    caution = (
-        "Not every change is clear of 0 and of one sign, so the fit is unreliable: "
-        "add particles or replicates, or use other steps."
-    )
+    fitted = estimates.of_means(lambda means: _orders(grid, means), losses, confidence)
+    limit, caution = _richardson(grid, losses, order, confidence), ""
+    if not resolved:
+        fitted, caution = (
+            Estimate(math.nan),
+            "The changes between grids are lost in noise or change sign",
+        )
+    elif order is None and not (fitted.low > 0 and 0 <= limit.value <= 1):
+        caution = "The changes between grids do not clearly shrink"
+    if caution:
+        limit = limit if order else Estimate(math.nan)
+        caution += (
+            f", so a fit would be unreliable and there is no {'order' if order else 'limit'}: "
+            "add particles or replicates, or use other steps."
+        )
     report = Report(
         problem=problem,
         kind="convergence_study",
         options=arguments | {"replicates": replicates, "order": order, "confidence": confidence},
         backend=work.backend,
         table=table,
-        estimates={
-            "order": estimates.of_means(lambda means: _orders(grid, means), losses, confidence),
-            "limit": _richardson(grid, losses, order, confidence),
-        },
+        estimates={"order": fitted, "limit": estimates.within(limit, 0, 1)},
         curves=curves,
-        notes=(() if resolved else (caution,)) + study.notes,
+        notes=((caution,) if caution else ()) + study.notes,
     )
     return announced(report, study.notes)

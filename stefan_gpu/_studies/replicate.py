@@ -34,7 +34,7 @@ def replicate(
     """Runs replicates 0 to `replicates` - 1. Each depends on the seed and its number alone.
 
     Args:
-        replicates: By default 32. With `tolerance`, the number to start from.
+        replicates: By default 32. With `tolerance`, the number to start from, if it is more.
         seed: Without one, the folder's seed is used, or else one is drawn.
         tolerance: Adds replicates until the final loss's interval is at most this wide,
             end to end. That covers sampling error, and not mesh or finite-n bias.
@@ -58,6 +58,8 @@ def replicate(
     )
     if isinstance(problem.driver, Paths):
         most = min(most, len(problem.driver.array) // settings.particles)
+    if tolerance is not None:
+        count = max(count, min(defaults.REPLICATES, most))
 
     with session("replicates", folder, client, progress) as work:
         series = work.series(problem, settings)

@@ -170,3 +170,42 @@ def test_uneven_bins_count_like_even_ones():
     even = sg.simulate(example(), density_bins=[0.5, 0.75, 1, 1.25], **options).density
     uneven = sg.simulate(example(), density_bins=[0.5, 0.75, 1, 1.25, 9], **options).density
     assert even.values[0].tolist() == uneven.values[0, :3].tolist()
+
+
+@pytest.mark.parametrize("scheme", ["implicit", "explicit"])
+@pytest.mark.parametrize("drift", [0, -4, 4])
+def test_a_far_leap_moves_the_lattice_and_keeps_the_answer(monkeypatch, scheme, drift):
+    problem = sg.Problem(300, stats.levy(scale=0.3), 0.02, sg.Brownian(1, drift))
+    whole = sg.donsker(problem, 200, scheme=scheme)
+    monkeypatch.setattr("stefan_gpu._solvers.donsker._FAR", 0)
+    moved = sg.donsker(problem, 200, scheme=scheme)
+    assert moved.loss == pytest.approx(whole.loss, abs=1e-12)
+    assert [jump.step for jump in moved.jumps] == [jump.step for jump in whole.jumps] != []
+
+
+@pytest.mark.parametrize("law", [example().initial, stats.levy(scale=0.1)])
+def test_a_huge_alpha_costs_no_memory(law):
+    tracemalloc.start()
+    tree = sg.donsker(sg.Problem(1e7, law, 0.02), 800)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert tree.final_loss == pytest.approx(law.cdf(tree.boundary[-1]), abs=1e-9)
+    assert tree.final_loss > 0.99 and peak < 2**23
+
+
+def test_a_density_tells_what_lies_outside_its_bins(tmp_path):
+    problem, asked = example(0.5, initial=stats.levy()), {"density_times": [0.02, 0]}
+    for result in (
+        sg.simulate(problem, 4000, 50, seed=1, **asked),
+        sg.donsker(problem, 50, **asked),
+    ):
+        result.save(tmp_path / "kept.npz")
+        density = sg.load(tmp_path / "kept.npz").density
+        inside = density.values @ np.diff(density.edges)
+        assert inside + density.outside == pytest.approx(1 - result.loss[[-1, 0]])
+        assert density.outside.min() > 0.05 and "outside" in repr(density)
+
+
+def test_the_last_bin_holds_its_edge():
+    run = sg.simulate(sg.Problem(0, 1.0, 1), 10, 1, density_times=0, density_bins=[0, 0.5, 1])
+    assert run.density.values.tolist() == [[0, 2]]

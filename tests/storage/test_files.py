@@ -105,7 +105,13 @@ def test_files_of_format_1_still_open(kind):
     assert (stored.version, repr(stored.problem)) == ("0.1.0", repr(fresh.problem))
     assert stored.options == fresh.options
     if isinstance(stored, sg.Report):
-        for name in set(stored.table) - {"seconds", "efficiency"}:
+        with np.load(DATA / "format-1" / f"{kind}.npz") as arrays:
+            np.testing.assert_equal(
+                stored.table, {k[6:]: arrays[k] for k in arrays if k[:6] == "table_"}
+            )
+        # The intervals in these files may pass a loss of 1, or have no width.
+        values = {name for name in stored.table if not name.endswith(("_low", "_high"))}
+        for name in values - {"seconds", "efficiency"}:
             assert stored.table[name].tolist() == pytest.approx(
                 fresh.table[name].tolist(), nan_ok=True
             )
