@@ -2,7 +2,6 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
-#include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
@@ -16,17 +15,16 @@ namespace {
 
 template <class T>
 using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
-template <class T>
-using Optional = std::optional<Array<T>>;
 // Transforms, whose rows are contiguous but may have gaps between them.
 typedef nb::ndarray<std::complex<float>, nb::ndim<2>, nb::device::cpu> Rows;
 typedef Array<const u32> Counts;
 typedef std::array<u32, 3> SpanTuple;
 typedef nb::call_guard<nb::gil_scoped_release> WithoutGil;
 
+// An absent array comes as an empty one, since nanobind's releases differ about None.
 template <class T>
-T* data_or_null(const Optional<T>& array) {
-  return array ? array->data() : nullptr;
+T* data_or_null(const Array<T>& array) {
+  return array.size() ? array.data() : nullptr;
 }
 
 Span span_of(const SpanTuple& span) { return {span[0], span[1], span[2]}; }
@@ -60,6 +58,7 @@ const Loops& loops_named(const std::string& name) {
 void check_interrupt() {
   nb::gil_scoped_acquire gil;
   if (PyErr_CheckSignals() != 0) throw nb::python_error();
+  nb::module_::import_("stefan_gpu._base.progress").attr("checkpoint")();
 }
 
 template <class Real>
@@ -131,7 +130,7 @@ NB_MODULE(_native, module) {
   nb::class_<System>(module, "System")
       .def("__init__",
            [](System* self, nb::bytes params, const std::string& loops, Array<float> start,
-              Array<float> end, Optional<const double> given, Array<u8> gone, Optional<int> step,
+              Array<float> end, Array<const double> given, Array<u8> gone, Array<int> step,
               Array<u32> profiles, u32 threads, size_t bytes) {
              const Particles particles = {start.data(), end.data(), data_or_null(given), gone.data(),
                                           data_or_null(step), profiles.data()};

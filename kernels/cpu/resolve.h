@@ -30,6 +30,7 @@ class Resolver {
   void resolve(const Window& window, u32* outcome) {
     u32 absorbed = window.absorbed;
     for (u32 i = 0; i < window.length && outcome[STATUS] == INSIDE; ++i) {
+      if (team_ && i % 16 == 15) team_->poll();
       bucket_ = i;
       u32 level = absorbed;
       try {

@@ -6,7 +6,6 @@
 #include <exception>
 #include <functional>
 #include <mutex>
-#include <system_error>
 #include <thread>
 #include <vector>
 
@@ -23,7 +22,7 @@ class Team {
     try {
       for (u32 worker = 1; worker < threads; ++worker)
         helpers_.emplace_back([this, worker] { serve(worker); });
-    } catch (const std::system_error&) {
+    } catch (const std::exception&) {
       // The system allows no more threads: those that started share the work.
     }
   }
@@ -53,11 +52,15 @@ class Team {
 
   // Long tasks call this often. It throws when the job has been given up.
   void checkpoint(u32 worker) {
-    if (worker == 0 && Clock::now() > next_check_) {
-      next_check_ = Clock::now() + PATIENCE;
-      check_interrupt_();
-    }
+    if (worker == 0) poll();
     if (failed_) throw Abandoned();
+  }
+
+  // For the calling thread, also between jobs.
+  void poll() {
+    if (Clock::now() < next_check_) return;
+    next_check_ = Clock::now() + PATIENCE;
+    check_interrupt_();
   }
 
  private:

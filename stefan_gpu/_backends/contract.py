@@ -113,6 +113,7 @@ class Backend(ABC):
     # Bytes a particle with which any run completes, and bytes a recorded point.
     particle_bytes: int
     record_bytes: int
+    thread_bytes = 2**16  # what each further thread may hold in half-empty buffers
     tile_points: int  # complex numbers in a batch of transforms
     max_workers = 2**12  # jobs that gain from running side by side, in threads
 

@@ -18,6 +18,10 @@ from .spans import Source, Span
 from .window import Outcome, Windows
 
 
+def _or_empty(array: NDArray[Any] | None, dtype: type) -> NDArray[Any]:
+    return np.empty(0, dtype) if array is None else array
+
+
 class CpuSystem(HostSystem):
     tile_points = 2**18
 
@@ -29,9 +33,9 @@ class CpuSystem(HostSystem):
             instruction_set,
             self._start,
             self._end,
-            self._given,
+            _or_empty(self._given, np.float64),
             self._gone,
-            self._hit_steps,
+            _or_empty(self._hit_steps, np.int32),
             self._profiles,
             job.threads,
             self._spare,

@@ -1,15 +1,14 @@
 """What the two backends that run on the host have in common."""
 
-import threading
 from abc import abstractmethod
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.progress import Meter
+from .._base.progress import Meter, checkpoint
+from .._base.threads import helpers
 from .._base.types import Singles, Words
 from .._model.drivers import on_host
 from .contract import Spectrum, System, WholePaths, tile_size
@@ -81,7 +80,7 @@ class HostSystem(System):
         """Calls visit(worker, first particle, Z) for all the particles, a tile at a time."""
         size = tile_size(paths, self.job.steps, self.tile_points)
         tiles = -(-self.job.particles // size)
-        upcoming, lock, stop = iter(range(tiles)), threading.Lock(), threading.Event()
+        upcoming = iter(range(tiles))
 
         def read(tile: int) -> NDArray[Any]:
             if isinstance(paths, Spectrum):
@@ -92,20 +91,15 @@ class HostSystem(System):
             )
 
         def work(worker: int) -> None:
+            nonlocal upcoming
             try:
-                while not stop.is_set():
-                    with lock:
-                        tile = next(upcoming, None)
-                    if tile is None:
-                        return
+                while (tile := next(upcoming, None)) is not None:
+                    checkpoint()
                     visit(worker, tile * size, read(tile))
                     if worker == 0:
                         meter(tile / tiles)
             finally:
-                stop.set()
+                upcoming = iter(range(0))
 
-        with ThreadPoolExecutor(threads) as pool:
-            helpers = [pool.submit(work, worker) for worker in range(1, min(threads, tiles))]
+        with helpers(lambda index: work(index + 1), min(threads, tiles) - 1):
             work(0)
-            for helper in helpers:
-                helper.result()

@@ -12,6 +12,8 @@ from .errors import ResourceError
 
 _GROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
+# A thread reserves a stack and a heap of its own. Threads may take this share of the address space.
+_THREAD_BYTES, _THREAD_SHARE = 80 * 2**20, 0.25
 
 
 def _words(path: Path) -> list[str]:
@@ -71,12 +73,24 @@ def available_memory() -> int:
             for kind in ("inactive_file", "active_file")
         )
         free = min(free, limit - max(used - cached, 0))
-    if hasattr(psutil, "RLIMIT_AS"):
-        process = psutil.Process()
-        limit = process.rlimit(psutil.RLIMIT_AS)[0]
-        if limit != psutil.RLIM_INFINITY:
-            free = min(free, limit - process.memory_info().vms)
-    return max(free, 0)
+    return int(max(min(free, (1 - _THREAD_SHARE) * _address_space()), 0))
+
+
+def _address_space() -> float:
+    """What is left under `ulimit -v`."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return math.inf
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0]
+    return math.inf if limit == psutil.RLIM_INFINITY else limit - process.memory_info().vms
+
+
+def usable_threads(wanted: int) -> int:
+    """Far more than the cores gain nothing, and glibc aborts when one finds no address space."""
+    if wanted <= 1:
+        return 1
+    room = 1 + _THREAD_SHARE * _address_space() / _THREAD_BYTES
+    return int(max(min(wanted, 8 * available_cores(), room), 1))
 
 
 def size_text(size: float) -> str:

@@ -4,6 +4,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
@@ -62,3 +63,17 @@ def metering(progress: Progress, label: str) -> Iterator[Meter]:
     finally:
         if bar is not None:
             bar.stop()
+
+
+_this_thread = threading.local()
+
+
+def cancel_on(event: threading.Event) -> None:
+    """Only the main thread hears Ctrl-C. This lets it end the calling thread's work too."""
+    _this_thread.cancelled = event
+
+
+def checkpoint() -> None:
+    """Long loops call this several times a second."""
+    if hasattr(_this_thread, "cancelled") and _this_thread.cancelled.is_set():
+        raise CancelledError

@@ -10,7 +10,7 @@ import numpy as np
 from .._backends.contract import Backend, Spectrum, System, WholePaths
 from .._backends.job import Job, Quantiles, make_job, with_particles
 from .._base.errors import ResourceError
-from .._base.machine import available_cores, require_memory, size_text
+from .._base.machine import available_cores, require_memory, size_text, usable_threads
 from .._base.progress import Meter, silent
 from .._base.types import Counts
 from .._model.drivers import Brownian, FractionalBrownian, Paths
@@ -41,8 +41,8 @@ def memory_budget(backend: Backend, settings: Settings) -> int:
 
 def check_fit(
     problem: Problem, settings: Settings, backend: Backend, memory: int, keep_steps: bool = False
-) -> None:
-    """Refuses a run that might not complete in `memory` bytes."""
+) -> int:
+    """Refuses a run that might not complete in `memory` bytes. Returns what is left of them."""
     positions = law_of(problem).positions
     each = backend.particle_bytes + 4 * keep_steps + 8 * (positions is not None)
     fixed = backend.fixed_bytes(problem.driver, settings.steps * settings.stride)
@@ -57,6 +57,7 @@ def check_fit(
         )
     per_step = 48 if isinstance(problem.driver, Brownian) else 256
     require_memory("the time grid", settings.steps, per_step, "steps")
+    return memory - fixed - each * settings.particles
 
 
 @contextmanager
@@ -68,12 +69,13 @@ def open_system(
     keep_steps: bool = False,
 ) -> Iterator[System]:
     memory = memory_budget(backend, settings)
-    check_fit(problem, settings, backend, memory, keep_steps)
+    spare = check_fit(problem, settings, backend, memory, keep_steps)
     # A thread needs enough work to pay for waking it.
     work = settings.particles * len(replicates)
     if not isinstance(problem.driver, Brownian):
         work = work * settings.steps * settings.stride // 16
-    threads = settings.threads or min(available_cores(), work // 2**14 + 1)
+    threads = usable_threads(settings.threads or min(available_cores(), work // 2**14 + 1))
+    threads = min(threads, 1 + spare // backend.thread_bytes)
     job = make_job(
         problem,
         settings,

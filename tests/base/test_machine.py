@@ -1,5 +1,12 @@
 """The limits of the machine."""
 
+import os
+import re
+import subprocess
+import sys
+import threading
+
+import numpy as np
 import pytest
 
 import stefan_gpu as sg
@@ -40,3 +47,41 @@ def test_a_container_s_limits_are_respected(tmp_path, monkeypatch, membership, f
         sg.simulate(example(), 10**7, 10, backend="numpy")
     with pytest.raises(sg.ResourceError, match="paths would fit"):
         sg.sample_paths(sg.Brownian(), paths=10**6, steps=1000, horizon=1, seed=1)
+
+
+@pytest.mark.parametrize("driver", [sg.Brownian(), sg.FractionalBrownian(0.4)], ids=repr)
+@pytest.mark.parametrize("memory", [2 * 10**5, 10**6, 10**7])
+def test_as_many_particles_as_would_fit_do(cpu, driver, memory):
+    problem = sg.Problem(1, 0.01, 0.02, driver)
+    options = {"steps": 64, "max_memory": memory, "threads": 16, "backend": cpu, "seed": 1}
+    with pytest.raises(sg.ResourceError) as refusal:
+        sg.simulate(problem, 10**8, **options)
+    fitting = int(re.search(r"at most ([\d,]+)", str(refusal.value))[1].replace(",", ""))
+    assert sg.simulate(problem, fitting, **options).final_loss == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs ulimit -v")
+@pytest.mark.parametrize("line", ["simulate", "simulate --hurst 0.3", "study --replicates 64"])
+def test_more_threads_than_the_address_space_holds(cpu, cli, line):
+    line += " --particles 2e4 --steps 300 --seed 1 --json --backend cpu"
+    limited = f"ulimit -v 1200000; exec '{sys.executable}' -m stefan_gpu {line} --threads 4096"
+    quiet = os.environ | {"OPENBLAS_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ""}
+    done = subprocess.run(["bash", "-c", limited], capture_output=True, text=True, env=quiet)
+    assert (done.returncode, done.stdout) == cli(line)[:2], done.stderr
+
+
+@pytest.mark.parametrize("room", [0, 1])
+def test_threads_that_cannot_start_leave_their_work_to_the_others(cpu, monkeypatch, room):
+    problem, start = example(driver=sg.FractionalBrownian(0.4)), threading.Thread.start
+    options = {"particles": 9000, "steps": 200, "seed": 1, "backend": cpu}
+    expected, left = sg.replicate(problem, 3, **options), iter(range(room))
+
+    def refuse(thread):
+        if next(left, None) is None:
+            raise RuntimeError("can't start new thread")
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert np.array_equal(
+        sg.replicate(problem, 3, threads=6, **options).absorbed, expected.absorbed
+    )

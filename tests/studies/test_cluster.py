@@ -3,9 +3,12 @@
 import os
 import signal
 import socket
+import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import stefan_gpu as sg
 
@@ -37,6 +40,36 @@ class TestCluster:
         assert np.array_equal(
             study.absorbed, sg.replicate(problem, 9, seed=1, threads=1, **SIZES).absorbed
         )
+
+    def test_laws_that_pickle_cannot_send(self, client):
+        class Local(stats.rv_continuous):
+            def _cdf(self, x):
+                return x**2
+
+        for law in (Local(a=0, b=1)(), stats.make_distribution(stats.gamma)(a=2)):
+            shared, own = (
+                sg.replicate(example(initial=law), 3, seed=1, client=c, **SIZES)
+                for c in (client, None)
+            )
+            assert np.array_equal(shared.absorbed, own.absorbed)
+
+    def test_a_study_without_workers_says_so_and_goes_on(self, client, monkeypatch):
+        monkeypatch.setattr("stefan_gpu._studies.workers.cluster._POLL", 0.02)
+        said = []
+
+        def hear(message, **how):
+            said.append(message)
+            client.cluster.scale(2)
+
+        monkeypatch.setattr(
+            "stefan_gpu._studies.workers.cluster.warnings", SimpleNamespace(warn=hear)
+        )
+        client.cluster.scale(0)
+        while client.nthreads():
+            time.sleep(0.02)
+        assert sg.replicate(example(), 3, client=client, **SIZES).replicates == 3
+        assert len(said) == 1 and "no workers" in said[0]
+        client.wait_for_workers(2)
 
     def test_the_command_takes_an_address(self, client, cli):
         line = "sweep --alpha 1,2 --replicates 4 --particles 500 --steps 20 --seed 1 --json"

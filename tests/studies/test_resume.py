@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -12,6 +13,7 @@ import pytest
 from scipy import stats
 
 import stefan_gpu as sg
+from stefan_gpu._solvers.history import History
 from stefan_gpu._studies.workers import local, tasks
 
 from ..references import example
@@ -149,3 +151,36 @@ def test_a_stopped_command_resumes_to_the_same_numbers(tmp_path, cli, cpu, name,
     assert len(list(tmp_path.glob("kept/replicates-*"))) < 10
     resumed = cli(line, "--folder=kept")
     assert resumed == cli(line, f"--seed={sg.load(tmp_path / 'kept').seed}")
+
+
+@pytest.mark.parametrize(
+    ("driver", "options"),
+    [
+        (sg.FractionalBrownian(0.3), {"backend": "cpu"}),
+        (sg.Brownian(), {"backend": "cpu", "prune": False}),
+        (sg.Brownian(), {"backend": "numpy", "prune": False}),
+    ],
+    ids=["pilot", "compiled kernel", "array code"],
+)
+def test_an_interrupt_stops_the_workers_midway(cpu, monkeypatch, driver, options):
+    """They are stopped at a checkpoint, before any of them has finished a window."""
+    entered, begun = [], threading.Semaphore(0)
+    create = History.__init__
+
+    def created(self, system):
+        create(self, system)
+        self.enter = entered.append
+        begun.release()
+
+    def interrupt(share):
+        assert begun.acquire(timeout=60) and begun.acquire(timeout=60)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(History, "__init__", created)
+    monkeypatch.setattr("stefan_gpu._solvers.particles.needs_pilot", lambda n, steps: n > 10**6)
+    monkeypatch.setattr("stefan_gpu._solvers.march._LEAST_OPENING", 1e9)
+    with pytest.raises(KeyboardInterrupt):
+        sg.replicate(
+            example(0, driver=driver), 2, 2**21, 2**14, threads=2, progress=interrupt, **options
+        )
+    assert entered == []

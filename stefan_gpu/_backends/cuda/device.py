@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ..._base.progress import checkpoint
 from .source import signatures
 
 _MAX_BLOCKS = 4096  # enough to fill any card; kernels stride over the rest
@@ -48,6 +49,7 @@ class Device:
         self, kernel: str, grid: tuple[int, ...], block: int = 256, shared: int = 0, /, **named: Any
     ) -> None:
         """Raw kernels check nothing, so the signature sets the arguments' order and widths."""
+        checkpoint()
         signature = signatures()[kernel]
         assert named.keys() == signature.keys(), (kernel, named.keys() ^ signature.keys())
         arguments = tuple(_typed(named[name], kind) for name, kind in signature.items())

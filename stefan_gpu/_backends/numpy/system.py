@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base.progress import Meter
+from ..._base.progress import Meter, checkpoint
 from ..._base.types import Singles, Words
 from ..contract import Backend, Spectrum, System, WholePaths
 from ..host import HostSystem
@@ -79,10 +79,12 @@ class NumpySystem(HostSystem):
 
     def _chunks(self) -> Iterator[tuple[Words, slice]]:
         for first in range(0, self.job.particles, _CHUNK):
+            checkpoint()
             last = min(first + _CHUNK, self.job.particles)
             yield np.arange(first, last, dtype=np.uint32), slice(first, last)
 
     def _check_budget(self, records: int) -> None:
+        checkpoint()
         pooled = sum(len(ids) for pool in self._pools.values() for ids, _ in pool)
         if 24 * pooled + _RECORD_BYTES * records > self._spare:
             raise MemoryError
@@ -214,6 +216,7 @@ class NumpySystem(HostSystem):
         order = np.argsort(steps)
         ends = np.cumsum(np.bincount(steps - first, minlength=windows.width)).tolist()
         for step, (begin, end) in enumerate(zip([0, *ends], ends, strict=False), start=first):
+            checkpoint()
             level = before = outcome.absorbed(0)
             hit = order[begin:end]
             if end > begin:

@@ -2,8 +2,10 @@
 
 import copy
 import pickle
+import queue
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
@@ -12,12 +14,17 @@ from ..._base import checks
 from ..._base.errors import BackendError, ParameterError, one_line
 from ..._base.progress import Meter
 from ..._model.drivers import Paths, on_host
-from ..._model.problem import Problem
+from ..._model.laws import Law
+from ..._model.problem import Problem, law_of, with_law
 from ..._model.settings import Settings
 from ..._results.ledger import Batch
 from .tasks import Order, backend_name, solve_task, split, task_size
 
 _PATIENCE = 10  # seconds for a scheduler to answer
+_POLL, _DESERTED_POLLS = (
+    0.5,
+    6,
+)  # seconds, and how many of them without a worker are worth a warning
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,14 @@ def _with_rows(problem: Problem, rows: _Rows | None) -> Problem:
     return replace(problem, driver=driver)
 
 
+def _portable(problem: Problem) -> Problem:
+    """Workers need a law's table alone, and may lack the module that defines the law."""
+    law = law_of(problem)
+    return _with_rows(
+        problem if law.positions is not None else with_law(problem, Law(law.table)), None
+    )
+
+
 def _solve(problem: Problem, settings: Settings, task: range, rows: _Rows | None) -> Batch:
     return solve_task(_with_rows(problem, rows), settings, task)
 
@@ -48,21 +63,52 @@ class ClusterWorkers:
     def __init__(self, client: Any) -> None:
         self._client = client
 
+    def _submit(self, done: queue.SimpleQueue[Any], function: Any, *arguments: Any) -> Any:
+        future = self._client.submit(function, *arguments, pure=False)
+        future.add_done_callback(done.put)
+        return future
+
+    def _next(self, done: queue.SimpleQueue[Any]) -> Any:
+        """The next future to end. Workers may yet come, as from a batch queue, so it waits on."""
+        deserted = 0
+        while True:
+            with suppress(queue.Empty):
+                return done.get(timeout=_POLL)
+            if self._client.status != "running":
+                raise BackendError(
+                    f"the Dask client is {self._client.status}: connect again; "
+                    "with a folder the study resumes"
+                )
+            deserted = 0 if self._client.nthreads() else deserted + 1
+            if deserted == _DESERTED_POLLS:
+                warnings.warn(
+                    "the cluster has no workers, so the study is waiting: start some, or stop it "
+                    "with Ctrl-C; with a folder it resumes",
+                    stacklevel=2,
+                )
+
+    def _call(self, function: Any, *arguments: Any) -> Any:
+        done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        future = self._submit(done, function, *arguments)
+        self._next(done)
+        return future.result()
+
     def backend(self, name: str) -> str:
-        return str(self._client.submit(backend_name, name, pure=False).result())
+        return str(self._call(backend_name, name))
 
     def run(self, order: Order, finished: Callable[[Batch], None], meter: Meter) -> None:
-        problem, settings, replicates = order
-        from distributed import as_completed
+        import cloudpickle
 
+        problem, settings, replicates = order
         client = self._client
         # Dask gives each task one of a worker's threads.
         settings = replace(settings, threads=settings.threads or 1)
         # Unlike scattered data, a task's result is made again when its worker dies.
-        shared = client.submit(pickle.loads, pickle.dumps(_with_rows(problem, None)), pure=False)
-        size = client.submit(task_size, shared, settings, pure=False).result()
+        shared = client.submit(pickle.loads, cloudpickle.dumps(_portable(problem)), pure=False)
+        size = self._call(task_size, shared, settings)
         tasks = split(replicates, size, 4 * max(sum(client.nthreads().values()), 1))
-        upcoming, arrivals = iter(tasks), as_completed(loop=client.loop)
+        upcoming = iter(tasks)
+        arrivals: queue.SimpleQueue[Any] = queue.SimpleQueue()
         pending: set[Any] = set()
 
         def top_up() -> None:
@@ -72,13 +118,12 @@ class ClusterWorkers:
                 if isinstance(problem.driver, Paths):
                     first, stop = (end * settings.particles for end in (task.start, task.stop))
                     rows = _Rows(first, on_host(problem.driver.array[first:stop]))
-                future = client.submit(_solve, shared, settings, task, rows, pure=False)
-                pending.add(future)
-                arrivals.add(future)
+                pending.add(self._submit(arrivals, _solve, shared, settings, task, rows))
 
         try:
             top_up()
-            for done, future in enumerate(arrivals, start=1):
+            for done in range(1, len(tasks) + 1):
+                future = self._next(arrivals)
                 finished(future.result())
                 pending.remove(future)
                 meter(done / len(tasks))

@@ -1,16 +1,16 @@
 """Shares tasks among this machine's GPUs, or else its cores."""
 
 import queue
-import threading
 from collections.abc import Callable
-from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import replace
 
 from ..._backends import get_backend
 from ..._backends.contract import Backend
 from ..._base.errors import BackendError
-from ..._base.machine import available_cores
+from ..._base.machine import available_cores, usable_threads
 from ..._base.progress import Meter, portion
+from ..._base.threads import helpers
 from ..._model.drivers import Brownian
 from ..._model.problem import Problem
 from ..._model.settings import Settings
@@ -36,7 +36,10 @@ def _lanes(problem: Problem, settings: Settings, replicates: int) -> list[tuple[
     if backend.devices():
         devices = [device for device in backend.devices()[:replicates] if _usable(backend, device)]
         return [(device, settings) for device in devices or [backend.current()]]
-    cores, memory = settings.threads or available_cores(), memory_budget(backend, settings)
+    cores, memory = (
+        usable_threads(settings.threads or available_cores()),
+        memory_budget(backend, settings),
+    )
     brownian = isinstance(problem.driver, Brownian)
     each = _COMFORT[brownian] * max(settings.particles, 2**16)
     count = min(cores, replicates, memory // each, backend.max_workers)
@@ -55,46 +58,25 @@ class LocalWorkers:
         lanes = _lanes(problem, settings, len(replicates))
         tasks = split(replicates, task_size(problem, settings), len(lanes))
         backend = get_backend(settings.backend)
-        if len(lanes) == 1 and not backend.devices():
-            for index, task in enumerate(tasks):
-                finished(solve_task(problem, settings, task, portion(meter, index, len(tasks))))
-            return
+        upcoming, underway = iter(tasks), [0.0] * len(lanes)
+        results: queue.SimpleQueue[Batch] = queue.SimpleQueue()
 
-        upcoming, stop = iter(tasks), threading.Event()
-        results: queue.SimpleQueue[Batch | BaseException] = queue.SimpleQueue()
-        underway = [0.0] * len(lanes)
-
-        def work(lane: int, device: int, share: Settings) -> None:
+        def work(lane: int) -> None:
             def progress(fraction: float) -> None:
-                if stop.is_set():
-                    raise CancelledError
                 underway[lane] = fraction % 1
 
-            try:
-                with backend.using(device):
-                    for task in upcoming:
-                        results.put(solve_task(problem, share, task, progress))
-            except BaseException as error:
-                results.put(error)
+            device, share = lanes[lane]
+            with backend.using(device):
+                for task in upcoming:
+                    results.put(solve_task(problem, share, task, progress))
 
-        threads = [threading.Thread(target=work, args=(i, *lane)) for i, lane in enumerate(lanes)]
-        try:
-            for thread in threads:
-                thread.start()
-            done = 0
-            while done < len(tasks):
-                try:
-                    result = results.get(timeout=0.1)
-                except queue.Empty:
-                    pass
-                else:
-                    if isinstance(result, BaseException):
-                        raise result
-                    finished(result)
+        done = 0
+        with helpers(work, len(lanes) if len(lanes) > 1 else 0) as threads:
+            while done < len(tasks) and (any(t.is_alive() for t in threads) or not results.empty()):
+                with suppress(queue.Empty):
+                    finished(results.get(timeout=0.1))
                     done += 1
                 meter(min((done + sum(underway)) / len(tasks), 1.0))
-        finally:
-            stop.set()
-            for thread in threads:
-                if thread.is_alive():
-                    thread.join()
+        with backend.using(lanes[0][0]):  # One lane needs no thread, and maybe none could start.
+            for index, task in enumerate(upcoming):
+                finished(solve_task(problem, settings, task, portion(meter, index, len(tasks))))
