@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from stefan_gpu import _backends, _cli
+from stefan_gpu._backends import self_check
 from stefan_gpu._backends.cuda import search
 from stefan_gpu._backends.cuda.backend import CudaBackend
 
@@ -43,7 +44,8 @@ def emulated(monkeypatch, fresh_backends):
     monkeypatch.setattr(CudaBackend, "tile_points", 2**13)
     monkeypatch.setattr(search, "CROWD", 700)
     monkeypatch.setattr(search, "FIRST_CAPACITY", 2**11)
-    _backends._faults["cuda", 0] = None  # The self-check has tests of its own.
+    for check in self_check.CHECKS:  # They have tests of their own.
+        _backends._faults.update({("cuda", device, check): None for device in range(3)})
     cupy_double.machine.reset()
     return cupy_double.machine
 

@@ -51,10 +51,10 @@ SG_FN bool fetch(const Segments& from, u64 i, float level, float reach, u32& id,
   return !from.gone[id];
 }
 
-SG_FN Quarters split(const Params& params, u32 id, const Span& span, float* value) {
+SG_FN Quarters split(const Params& params, u32 replicate, u32 id, const Span& span, float* value) {
   const Quarters cuts = quarters(params, span);
   const Pins law = pins(params, cuts);
-  const Words<u32> drawn = bridge_words(params, blockIdx.y, id, span.node);
+  const Words<u32> drawn = bridge_words(params, replicate, id, span.node);
   value[2] = inner_value(law.middle, value[0], value[4], normal(drawn.word[0]));
   value[1] = inner_value(law.first, value[0], value[2], normal(drawn.word[1]));
   value[3] = inner_value(law.third, value[2], value[4], normal(drawn.word[2]));
@@ -82,7 +82,7 @@ refine(const Params* __restrict__ params, SG_SOURCE, u32 target_node, u32 target
     float value[5] = {};
     bool kept = fetch(from, i, level, reach_of(*params, span), id, value);
     while (kept) {
-      const Quarters cuts = split(*params, id, span, value);
+      const Quarters cuts = split(*params, blockIdx.y, id, span, value);
       if (span.node == target_node) break;
       enter_child(span, cuts, child_holding(cuts, target_end), value);
       kept = !stays_clear(value[0], value[4], level, reach_of(*params, span));
@@ -158,7 +158,7 @@ walk(const Params* __restrict__ params, SG_SOURCE, const u32* __restrict__ windo
     if (idle == ALL_LANES) return records.flush();
 
     Quarters cuts = {};
-    if (busy) cuts = split(*params, id, span, value);
+    if (busy) cuts = split(*params, blockIdx.y, id, span, value);
     u32 pending = 0;
     bool alive = busy;
     SG_UNROLL
@@ -185,16 +185,17 @@ walk(const Params* __restrict__ params, SG_SOURCE, const u32* __restrict__ windo
   }
 }
 
-// X_0 + Z at the given steps for particles first..first + count - 1 of replicate 0.
+// X_0 + Z at the given steps for particles first..first + count - 1.
 SG_KERNEL(256)
-trace(const Params* __restrict__ params, const float* ends, u32 first, u32 count, const u32* steps,
-      u32 columns, float* out) {
+trace(const Params* __restrict__ params, const float* ends, u32 replicate, u32 first, u32 count,
+      const u32* steps, u32 columns, float* out) {
+  ends += 2 * (u64)replicate * params->particles;
   for (u64 i = thread_number(); i < (u64)count * columns; i += thread_count()) {
     const u32 id = first + (u32)(i / columns), step = steps[i % columns];
     Span span = {1, 0, params->steps};
     float value[5] = {ends[id], 0.0f, 0.0f, 0.0f, ends[(u64)params->particles + id]};
     while (step > span.begin && step < span.end) {
-      const Quarters cuts = split(*params, id, span, value);
+      const Quarters cuts = split(*params, replicate, id, span, value);
       enter_child(span, cuts, child_holding(cuts, step), value);
     }
     out[i] = step == span.begin ? value[0] : value[4];

@@ -2,8 +2,11 @@
 
 import threading
 import warnings
+from collections.abc import Iterator, Sequence
 
 from .._base.errors import BackendError
+from .._model.problem import Problem
+from .._model.settings import Settings
 from . import self_check
 from .contract import Backend
 from .cpu import CpuBackend
@@ -14,29 +17,47 @@ _KINDS: dict[str, type[Backend]] = {"cuda": CudaBackend, "cpu": CpuBackend, "num
 
 _lock = threading.RLock()
 _loaded: dict[str, Backend | str] = {}  # a backend, or why there is none
-_faults: dict[tuple[str, int], str | None] = {}  # each device's known-answer check
+_faults: dict[tuple[str, int, str], str | None] = {}  # each known-answer check on each device
 _said: set[str] = set()
 
 
-def _load(name: str) -> Backend | str:
-    """The backend if it works on the current device, or else the reason and the remedy."""
+def _fault(backend: Backend, device: int, checks: Sequence[str]) -> str | None:
+    """Why the device cannot serve, with the remedy. A busy one is asked again next time."""
+    try:
+        with _lock, backend.using(device):
+            for check in (next(iter(self_check.CHECKS)), *checks):
+                if (key := (backend.name, device, check)) not in _faults:
+                    try:
+                        self_check.check(backend, check)
+                        _faults[key] = None
+                    except BackendError as error:
+                        _faults[key] = str(error)
+                if _faults[key]:
+                    return _faults[key]
+    except BackendError as error:
+        return str(error)
+    return None
+
+
+def _load(name: str, checks: Sequence[str] = ()) -> Backend | str:
+    """The backend, with the calling thread on a device that works, or else the reason."""
     with _lock:
         if name not in _loaded:
             try:
                 _loaded[name] = _KINDS[name]()
             except BackendError as error:
                 _loaded[name] = str(error)
-        backend = _loaded[name]
-        if isinstance(backend, str | NumpyBackend):
-            return backend
-        device = (name, backend.current())
-        if device not in _faults:
-            try:
-                self_check.check(backend)
-                _faults[device] = None
-            except BackendError as error:
-                _faults[device] = str(error)
-        return _faults[device] or backend
+    backend = _loaded[name]
+    if isinstance(backend, str | NumpyBackend):
+        return backend
+    current = backend.current()
+    if fault := _fault(backend, current, checks):
+        working = (other for other in backend.devices() if not _fault(backend, other, checks))
+        if (other := next(working, None)) is None:
+            return fault
+        _say_once(f"not using GPU {current}: {fault}")
+        backend.use(other)
+    return backend
 
 
 def _say_once(message: str) -> None:
@@ -46,29 +67,48 @@ def _say_once(message: str) -> None:
             warnings.warn(message, stacklevel=4)
 
 
-def get_backend(name: str) -> Backend:
+def get_backend(name: str, checks: Sequence[str] = ()) -> Backend:
     """The named backend, which never falls back, or for "auto" the fastest that works."""
     if name != "auto":
-        backend = _load(name)
+        backend = _load(name, checks)
         if isinstance(backend, str):
             raise BackendError(f"backend {name!r} is not available: {backend}")
         return backend
-    gpu = _load("cuda")
+    gpu = _load("cuda", checks)
     if isinstance(gpu, Backend):
         return gpu
     if isinstance(_loaded["cuda"], Backend):
         _say_once(f"not using the GPU: {gpu}")
-    cpu = _load("cpu")
+    cpu = _load("cpu", checks)
     if isinstance(cpu, Backend):
         return cpu
     _say_once(f"running on NumPy, which is many times slower than the cpu backend; {cpu}")
     return get_backend("numpy")
 
 
+def backend_for(problem: Problem, settings: Settings) -> Backend:
+    return get_backend(settings.backend, self_check.needed(problem, settings))
+
+
+def working_devices(problem: Problem, settings: Settings) -> Iterator[int]:
+    backend = backend_for(problem, settings)
+    for device in backend.devices():
+        if fault := _fault(backend, device, self_check.needed(problem, settings)):
+            _say_once(f"not using GPU {device}: {fault}")
+        else:
+            yield device
+
+
 def survey() -> dict[str, tuple[bool, str]]:
-    """For each backend: whether it works, and what it runs on or how to get it."""
-    found = {name: _load(name) for name in _KINDS}
-    return {
-        name: (False, backend) if isinstance(backend, str) else (True, backend.describe())
-        for name, backend in found.items()
-    }
+    """For each backend: whether it passes every check, and what it runs on or how to get it."""
+    found, checks = {}, list(self_check.CHECKS)
+    for name in _KINDS:
+        with warnings.catch_warnings(action="ignore"):
+            backend = _load(name, checks)
+        if isinstance(backend, str):
+            found[name] = False, backend
+            continue
+        faults = ((device, _fault(backend, device, checks)) for device in backend.devices())
+        unused = [f"GPU {device} is not used: {fault}" for device, fault in faults if fault]
+        found[name] = True, "; ".join([backend.describe(), *unused])
+    return found

@@ -1,19 +1,21 @@
 """What the solvers ask of a backend."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.arrays import on_host
+from .._base.errors import BackendError
 from .._base.machine import available_memory
 from .._base.progress import Meter
-from .._base.types import Singles, Words
+from .._base.types import Counts, Floats, Singles, Words
 from .._model.drivers import Brownian, Driver
-from .job import Job
+from .job import Job, Quantiles
 from .spans import Source, Span
 from .window import Outcome, Windows
 
@@ -56,6 +58,8 @@ class System(ABC):
     An operation that runs out of memory raises MemoryError and absorbs nobody.
     """
 
+    tile_points: int  # in a batch of transforms or paths
+
     def __init__(self, job: Job) -> None:
         self.job = job
 
@@ -88,12 +92,26 @@ class System(ABC):
         """Resolves windows in one pass over whole paths. `expected` estimates the records."""
 
     @abstractmethod
-    def trace(self, first: int, count: int, steps: Words) -> Singles:
-        """X_0 + Z at sorted steps, for some Brownian particles of the first replicate."""
+    def tiles(self, paths: WholePaths | None, steps: Words) -> Iterator[tuple[int, Any]]:
+        """The first replicate's paths, where the backend keeps them: each first particle and tile.
+
+        Whole paths come as Z at every step, and Brownian ones (None) as X_0 + Z at sorted `steps`.
+        """
+
+    def positions(self, paths: WholePaths | None, steps: Words) -> Iterator[tuple[slice, Floats]]:
+        """X_0 + Z at sorted steps on the host, with the particles of each tile."""
+        starts: Any = self.job.start
+        if paths is not None and isinstance(starts, Quantiles):
+            starts = self.starts()
+        for first, tile in self.tiles(paths, steps):
+            batch, values = slice(first, first + len(tile)), on_host(tile)
+            if paths is not None:
+                values = values[:, steps].astype(np.float64) + starts[batch, None]
+            yield batch, values.astype(np.float64, copy=False)
 
     @abstractmethod
-    def fractional_paths(self, spectrum: Spectrum, tile: int) -> Singles:
-        """Z for one tile of the first replicate's particles."""
+    def histogram(self, paths: WholePaths | None, steps: Words, edges: Floats) -> Counts:
+        """At each step, column j counts the living that have j edges at or under them."""
 
     @abstractmethod
     def starts(self) -> Singles:
@@ -114,7 +132,6 @@ class Backend(ABC):
     particle_bytes: int
     record_bytes: int
     thread_bytes = 2**16  # what each further thread may hold in half-empty buffers
-    tile_points: int  # complex numbers in a batch of transforms
     max_workers = 2**12  # jobs that gain from running side by side, in threads
 
     @abstractmethod
@@ -142,5 +159,19 @@ class Backend(ABC):
     def devices(self) -> Sequence[int]:
         return ()
 
-    def using(self, device: int) -> AbstractContextManager[Any]:
+    def use(self, device: int) -> None:  # noqa: B027
+        """Makes it the calling thread's device, or raises BackendError."""
+
+    @contextmanager
+    def using(self, device: int) -> Iterator[None]:
+        previous = self.current()
+        self.use(device)
+        try:
+            yield
+        finally:
+            with suppress(BackendError):  # Another process may hold that one.
+                self.use(previous)
+
+    def translating(self) -> AbstractContextManager[Any]:
+        """Turns the errors of the backend's libraries into ours."""
         return nullcontext()

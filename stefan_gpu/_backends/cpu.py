@@ -94,7 +94,6 @@ class CpuBackend(Backend):
     name = "cpu"
     particle_bytes = 24
     record_bytes = 12
-    tile_points = CpuSystem.tile_points
 
     def __init__(self, instruction_set: str | None = None) -> None:
         try:

@@ -1,26 +1,35 @@
 """What the two backends that run on the host have in common."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.arrays import on_host
 from .._base.progress import Meter, checkpoint
 from .._base.threads import helpers
-from .._base.types import Singles, Words
-from .._model.drivers import on_host
+from .._base.types import Counts, Floats, Singles, Words
 from .contract import Spectrum, System, WholePaths, tile_size
 from .job import Job, Quantiles, single_positions
 
 _KEPT_BYTES = 2**25
+_TRACED_TILES = 4  # Tracing needs no room for a transform, so it takes this many tiles at once.
+
+
+def _cells(edges: Floats, x: Floats) -> NDArray[np.intp]:
+    """How many edges lie at or under each x."""
+    width = (edges[-1] - edges[0]) / (len(edges) - 1)
+    if np.abs(np.diff(edges) - width).max() > 1e-9 * width:
+        return np.searchsorted(edges, x, side="right")
+    # Even bins are found many times faster by division, which may be off by one.
+    guess = ((x - edges[0]) / width).clip(0, len(edges) - 2).astype(np.intp)
+    return guess + (x >= edges[guess]) + (x >= edges[guess + 1])
 
 
 class HostSystem(System):
     """Holds each particle's two ends and fate in NumPy arrays, a replicate after another."""
-
-    tile_points: int
 
     def __init__(self, job: Job, padding: int = 0) -> None:
         super().__init__(job)
@@ -47,6 +56,38 @@ class HostSystem(System):
     def hit_steps(self) -> NDArray[np.int32]:
         assert self._hit_steps is not None
         return self._hit_steps[0]
+
+    def tiles(self, paths: WholePaths | None, steps: Words) -> Iterator[tuple[int, Any]]:
+        particles = self.job.particles
+        size = tile_size(paths, self.job.steps, self.tile_points)
+        if paths is None:
+            size = max(1, _TRACED_TILES * self.tile_points // len(steps))
+        for first in range(0, particles, size):
+            checkpoint()
+            if paths is None:
+                yield first, self.trace(first, min(size, particles - first), steps)
+            else:
+                yield first, self._tile(paths, first // size, size)[: particles - first]
+
+    def _tile(self, paths: WholePaths, tile: int, size: int) -> NDArray[Any]:
+        if isinstance(paths, Spectrum):
+            return self.fractional_paths(paths, tile)
+        rows = on_host(paths[tile * size : (tile + 1) * size])
+        return np.require(rows, np.float32 if rows.dtype == np.float32 else np.float64, ["C", "A"])
+
+    def histogram(self, paths: WholePaths | None, steps: Words, edges: Floats) -> Counts:
+        hit_steps = self.hit_steps().view(np.uint32)  # -1, for never, becomes the largest
+        counts = np.zeros((len(steps), len(edges) + 1), np.int64)
+        offsets = np.arange(len(steps)) * counts.shape[1]
+        for batch, values in self.positions(paths, steps):
+            alive = hit_steps[batch, None] > steps
+            cells = _cells(edges, values[alive]) + np.broadcast_to(offsets, alive.shape)[alive]
+            np.add.at(counts.reshape(-1), cells, 1)
+        return counts
+
+    @abstractmethod
+    def trace(self, first: int, count: int, steps: Words) -> Singles:
+        """X_0 + Z at sorted steps, for some Brownian particles."""
 
     def fractional_paths(self, spectrum: Spectrum, tile: int) -> Singles:
         from scipy import fft
@@ -82,20 +123,12 @@ class HostSystem(System):
         tiles = -(-self.job.particles // size)
         upcoming = iter(range(tiles))
 
-        def read(tile: int) -> NDArray[Any]:
-            if isinstance(paths, Spectrum):
-                return self.fractional_paths(paths, tile)
-            rows = on_host(paths[tile * size : (tile + 1) * size])
-            return np.require(
-                rows, np.float32 if rows.dtype == np.float32 else np.float64, ["C", "A"]
-            )
-
         def work(worker: int) -> None:
             nonlocal upcoming
             try:
                 while (tile := next(upcoming, None)) is not None:
                     checkpoint()
-                    visit(worker, tile * size, read(tile))
+                    visit(worker, tile * size, self._tile(paths, tile, size))
                     if worker == 0:
                         meter(tile / tiles)
             finally:

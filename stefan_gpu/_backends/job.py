@@ -57,6 +57,7 @@ class Job:
     keep_steps: bool = False
     threads: int = 1
     memory: int = 2**62  # bytes
+    crowd: int = 0  # lowers the size from which a GPU shares a step among its blocks
 
     @property
     def particles(self) -> int:

@@ -1,14 +1,22 @@
-"""The known-answer check that a compiled backend must pass before its first use."""
+"""The known-answer checks. Each kernel is in one, which a device passes before using it."""
+
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from .._base.arrays import on_host
 from .._base.errors import BackendError, one_line
+from .._base.progress import silent
 from .._model.densities import TabulatedDensity
+from .._model.drivers import Brownian, FractionalBrownian
 from .._model.problem import Problem
 from .._model.settings import Settings
-from .contract import Backend
+from .contract import Backend, Spectrum, System, WholePaths
 from .cuda.backend import CudaBackend
-from .job import make_job
+from .job import Job, make_job
 from .numpy import draws
 from .numpy.system import NumpyBackend
 from .spans import Source, Span, children
@@ -28,24 +36,6 @@ PHILOX_ANSWERS = np.array(
 )
 
 
-def _small_run(backend: Backend) -> list[np.ndarray]:
-    """Paths and counts of a run with a blow-up, through each Brownian operation."""
-    particles, steps = 601, 21
-    problem = Problem(1.5, TabulatedDensity([0, 0.1, 2], [0, 1, 0]), 0.03)
-    whole = Span(1, 0, steps)
-    with backend.open(make_job(problem, Settings(particles, steps, seed=2**63 + 1))) as system:
-        answers = [system.trace(0, 67, np.arange(steps + 1, dtype=np.uint32)).view(np.uint32)]
-        system.refine(Source(-1, 0, whole), 0, whole, np.array([particles], np.uint32))
-        absorbed = 0
-        for i, span in enumerate(children(steps, whole)):
-            high = np.full((1, span.end - span.begin), particles)
-            windows = Windows(span.begin + 1, high.size, absorbed, absorbed, high)
-            outcome = system.sweep(Source(0, i, span), windows)
-            absorbed = outcome.absorbed(0)
-            answers.append(outcome.counts)
-    return answers
-
-
 def _check_device_draws(backend: CudaBackend) -> None:
     device, count = backend.device(2**20), len(PHILOX_ANSWERS)
     words, normals = device.empty((count, 4)), device.empty((count, 4), np.float32)
@@ -59,14 +49,99 @@ def _check_device_draws(backend: CudaBackend) -> None:
         raise ArithmeticError("the normals were rounded differently")
 
 
-def check(backend: Backend) -> None:
+Answers = list[NDArray[Any]]
+_PARTICLES = 601
+
+
+def _job(steps: int) -> Job:
+    """It has a blow-up, which is a crowded step."""
+    problem = Problem(1.5, TabulatedDensity([0, 0.1, 2], [0, 1, 0]), 0.03)
+    return make_job(
+        problem, Settings(_PARTICLES, steps, seed=2**63 + 1), keep_steps=True, crowd=300
+    )
+
+
+def _window(first: int, steps: int, absorbed: int) -> Windows:
+    return Windows(first, steps, absorbed, absorbed, np.full((1, steps), _PARTICLES))
+
+
+def _fates(system: System, paths: WholePaths | None) -> Answers:
+    counts = system.histogram(paths, np.array([1, 9], np.uint32), np.linspace(0, 8, 6))
+    return [counts, system.hit_steps(), system.profiles()]
+
+
+def _brownian(backend: Backend) -> Answers:
+    if isinstance(backend, CudaBackend):
+        _check_device_draws(backend)
+    steps = 21
+    whole, absorbed = Span(1, 0, steps), 0
+    with backend.open(_job(steps)) as system:
+        answers: Answers = [
+            np.vstack([y for _, y in system.positions(None, np.arange(0, 22, 3, dtype=np.uint32))])
+        ]
+        answers.append(system.resolve_start(_window(0, 1, 0)).counts)
+        system.refine(Source(-1, 0, whole), 0, whole, np.array([_PARTICLES], np.uint32))
+        for i, span in enumerate(children(steps, whole)):
+            outcome = system.sweep(
+                Source(0, i, span), _window(span.begin + 1, span.end - span.begin, absorbed)
+            )
+            absorbed = outcome.absorbed(0)
+            answers.append(outcome.counts)
+        return answers + _fates(system, None)
+
+
+def _scanned(system: System, paths: WholePaths) -> Answers:
+    outcome = system.scan(paths, _window(1, system.job.steps, 0), 0, silent)
+    return [outcome.counts, *_fates(system, paths)]
+
+
+def _given(backend: Backend) -> Answers:
+    with backend.open(_job(160)) as system:
+        return _scanned(system, np.outer(np.cos(np.arange(_PARTICLES)), np.arange(161) / 100))
+
+
+def _circulant(backend: Backend) -> Answers:
+    """FFTs round differently. So the paths must be close, and the counts exact for those paths."""
+    spectrum, steps = Spectrum(np.full(161, 0.003, np.float32)), np.arange(161, dtype=np.uint32)
+    with backend.open(_job(160)) as system, NumpyBackend().open(_job(160)) as reference:
+        ours, theirs = (
+            np.vstack([on_host(z) for _, z in s.tiles(spectrum, steps)])
+            for s in (system, reference)
+        )
+        if not np.allclose(ours, theirs, 0, 1e-4):
+            raise ArithmeticError("its fractional paths were wrong")
+        _compare(_scanned(system, spectrum), _scanned(reference, ours))
+    return []
+
+
+def _compare(ours: Answers, theirs: Answers) -> None:
+    if not all(map(np.array_equal, ours, theirs)):
+        raise ArithmeticError("a small run differed from NumPy's")
+
+
+# By the name of what they cover. Every run needs the first.
+CHECKS: dict[str, Callable[[Backend], Answers]] = {
+    "Brownian paths": _brownian,
+    "given paths": _given,
+    "circulant paths": _circulant,
+}
+
+
+def needed(problem: Problem, settings: Settings) -> tuple[str, ...]:
+    """The checks that this run needs beside the first."""
+    if isinstance(problem.driver, FractionalBrownian):
+        return ("circulant paths",)
+    return () if isinstance(problem.driver, Brownian) else ("given paths",)
+
+
+def check(backend: Backend, name: str) -> None:
     try:
-        if isinstance(backend, CudaBackend):
-            _check_device_draws(backend)
-        if not all(map(np.array_equal, _small_run(backend), _small_run(NumpyBackend()))):
-            raise ArithmeticError("a small run differed from NumPy's")
+        if answers := CHECKS[name](backend):
+            _compare(answers, CHECKS[name](NumpyBackend()))
+    except (BackendError, CancelledError):
+        raise
     except Exception as error:  # Compilers and drivers fail in many ways.
         raise BackendError(
-            f"it failed its known-answer check ({one_line(error)}): use another backend, and "
-            "update the driver or reinstall stefan-gpu"
+            f"it failed its known-answer check for {name} ({one_line(error)}): use another "
+            "backend, and update the driver or reinstall stefan-gpu"
         ) from error

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .arrays import adopted, on_host
 from .errors import ParameterError, one_line
 from .types import Floats
 
@@ -103,10 +104,11 @@ def several(name: str, values: Any, least: int) -> list[Any]:
 
 def vector(name: str, values: Any) -> Floats:
     """A private, read-only float64 copy of a non-empty row of finite numbers."""
+    values = adopted(name, values)
     try:
         if np.ma.is_masked(values):
             raise ValueError
-        array = np.asarray(values.get() if hasattr(values, "__cuda_array_interface__") else values)
+        array = on_host(values)
         if array.dtype.kind not in "fiuO":
             raise ValueError
         array = array.astype(np.float64)

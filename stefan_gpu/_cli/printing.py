@@ -1,10 +1,11 @@
 """What the commands print."""
 
 import platform
+import warnings
 
 import click
 
-from .._backends import survey
+from .._backends import get_backend, survey
 from .._base.machine import available_cores, available_memory, size_text
 from .._results.reports import Report
 from .._results.runs import Result, Solution, Tree
@@ -49,11 +50,13 @@ def print_survey(as_json: bool) -> list[str]:
     """Returns the backends that work, fastest first."""
     found = survey()
     working = [name for name, (works, _) in found.items() if works]
+    with warnings.catch_warnings(action="ignore"):
+        auto = get_backend("auto").name
     cores, memory = available_cores(), available_memory()
     if as_json:
         backends = {name: {"works": works, "detail": text} for name, (works, text) in found.items()}
         machine = {"version": __version__, "cores": cores, "free_memory": memory}
-        click.echo(json_text({"auto": working[0], "backends": backends} | machine))
+        click.echo(json_text({"auto": auto, "backends": backends} | machine))
         return working
     click.echo(
         f"stefan-gpu {__version__}, Python {platform.python_version()}, {platform.machine()}, "
@@ -61,5 +64,5 @@ def print_survey(as_json: bool) -> list[str]:
     )
     for name, (works, text) in found.items():
         click.echo(f"{name:<6} {'works' if works else 'unavailable'}: {text}")
-    click.echo(f"auto uses {working[0]}")
+    click.echo(f"auto uses {auto}")
     return working

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._base import checks
-from .._base.errors import ParameterError
+from .._base.arrays import adopted, on_device, on_host
+from .._base.errors import ParameterError, one_line
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,6 @@ class FractionalBrownian:
         object.__setattr__(self, "drift", checks.real("drift", self.drift))
 
 
-def on_host(rows: Any) -> NDArray[Any]:
-    return rows.get() if hasattr(rows, "__cuda_array_interface__") else np.asarray(rows)
-
-
 @dataclass(frozen=True)
 class PathSummary:
     """What one reading of a user's paths learns. It stands in for paths too large to save."""
@@ -62,11 +58,16 @@ class Paths:
     def __init__(self, array: Any) -> None:
         if np.ma.is_masked(array):
             raise ParameterError("paths must have no masked values: fill them in first")
-        if not hasattr(array, "__cuda_array_interface__"):
+        array = adopted("the array of paths", array)
+        if not on_device(array):
             try:
                 array = np.asarray(array)
             except ValueError:
                 raise ParameterError("paths must all have the same length") from None
+            except TypeError as error:
+                raise ParameterError(
+                    f"paths must be float32 or float64 ({one_line(error)})"
+                ) from None
         if array.dtype.kind not in "fiu":
             raise ParameterError(f"paths must hold real numbers, got dtype {array.dtype}")
         if array.ndim != 2 or array.shape[0] < 1 or array.shape[1] < 2:

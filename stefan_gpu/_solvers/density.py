@@ -22,16 +22,6 @@ class DensityRequest:
     times: Floats
     edges: Floats
 
-    def cells(self, x: Floats) -> NDArray[np.intp]:
-        """How many edges lie at or under each x. The last bin holds its upper edge too."""
-        edges = np.append(self.edges[:-1], np.nextafter(self.edges[-1], np.inf))
-        width = (edges[-1] - edges[0]) / (len(edges) - 1)
-        if np.abs(np.diff(edges) - width).max() > 1e-9 * width:
-            return np.searchsorted(edges, x, side="right")
-        # Even bins are found many times faster by division, which may be off by one.
-        guess = ((x - edges[0]) / width).clip(0, len(edges) - 2).astype(np.intp)
-        return guess + (x >= edges[guess]) + (x >= edges[guess + 1])
-
     def density(self, masses: Floats, alive: Floats) -> Density:
         """Both have a row for each of `steps`, and `masses` a column for each bin."""
         values, outside = masses / np.diff(self.edges), (alive - masses.sum(axis=1)).clip(0)

@@ -86,7 +86,7 @@ def open_system(
         memory=memory,
     )
     try:
-        with backend.open(job) as system:
+        with backend.translating(), backend.open(job) as system:
             yield system
     except MemoryError as error:
         raise ResourceError(
@@ -95,8 +95,10 @@ def open_system(
         ) from error
 
 
-def whole_paths(problem: Problem, job: Job) -> WholePaths:
+def whole_paths(problem: Problem, job: Job) -> WholePaths | None:
     driver = problem.driver
+    if isinstance(driver, Brownian):
+        return None
     if isinstance(driver, FractionalBrownian):
         return circulant.spectrum(driver, problem.horizon, job.steps * job.stride, job.unit)
     assert isinstance(driver, Paths)
@@ -136,10 +138,10 @@ def _absorbed(job: Job, hits: Counts) -> Counts:
 
 def solve(problem: Problem, system: System, backend: Backend, meter: Meter) -> Counts:
     """The absorbed counts, of shape (replicates, steps + 1)."""
-    if isinstance(problem.driver, Brownian):
-        hits = March(system, meter).run()
-    else:
-        hits = _solve_whole(system, whole_paths(problem, system.job), backend, meter)
+    paths = whole_paths(problem, system.job)
+    hits = (
+        March(system, meter).run() if paths is None else _solve_whole(system, paths, backend, meter)
+    )
     meter(1.0)
     return _absorbed(system.job, hits)
 

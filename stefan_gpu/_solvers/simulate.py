@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backends import get_backend
-from .._backends.contract import Backend, System
+from .._backends import backend_for
+from .._backends.contract import System
 from .._base import checks
 from .._base.errors import ParameterError
 from .._base.machine import require_memory
@@ -18,9 +18,8 @@ from .._model.problem import Problem
 from .._model.settings import checked_settings
 from .._results.jumps import coarse_mesh
 from .._results.runs import Density, Run, announced
-from . import tracing
 from .density import DensityRequest, density_request
-from .particles import open_system, solve_and_judge
+from .particles import open_system, solve_and_judge, whole_paths
 
 
 def simulate(
@@ -80,14 +79,14 @@ def simulate(
     )
     request = density_request(problem, settings.steps, density_times, density_bins)
     keep_steps = checks.flag("absorption_steps", absorption_steps) or request is not None
-    engine, index = get_backend(settings.backend), replicate or 0
+    engine, index = backend_for(problem, settings), replicate or 0
     with (
         metering(progress, "simulating") as meter,
         open_system(problem, settings, engine, range(index, index + 1), keep_steps) as system,
     ):
         (absorbed,), (verdict,) = solve_and_judge(problem, system, engine, meter)
         hit_steps = system.hit_steps() if absorption_steps else None
-        density = _measure_density(problem, system, engine, request) if request else None
+        density = _measure_density(problem, system, request) if request else None
     run = Run(
         problem=problem,
         jumps=verdict.jumps,
@@ -101,19 +100,11 @@ def simulate(
     return announced(run)
 
 
-def _measure_density(
-    problem: Problem, system: System, backend: Backend, request: DensityRequest
-) -> Density:
-    """Traces the same paths again after the run, so the loss cannot depend on it."""
-    hit_steps = system.hit_steps().view(np.uint32)  # -1, for never, becomes the largest
-    # Column 0 and the last column take what lies outside the edges.
-    counts = np.zeros((len(request.steps), len(request.edges) + 1), np.int64)
-    offsets = np.arange(len(request.steps)) * counts.shape[1]
-    for batch, values in tracing.positions(problem, system, backend, request.steps):
-        alive = hit_steps[batch, None] > request.steps
-        cells = request.cells(values[alive]) + np.broadcast_to(offsets, alive.shape)[alive]
-        np.add.at(counts.reshape(-1), cells, 1)
-    shares = counts / system.job.particles
+def _measure_density(problem: Problem, system: System, request: DensityRequest) -> Density:
+    """Makes the same paths again after the run, so the loss cannot depend on it."""
+    job, edges = system.job, request.edges / system.job.unit
+    edges[-1] = np.nextafter(edges[-1], np.inf)  # The last bin holds its upper edge too.
+    shares = system.histogram(whole_paths(problem, job), request.steps, edges) / job.particles
     return request.density(shares[:, 1:-1], shares.sum(axis=1))
 
 
@@ -144,10 +135,10 @@ def sample_paths(
     )
     index = checks.count("replicate", replicate, 0, checks.MAX_REPLICATES - 1)
     require_memory("the paths", settings.particles, 8 * (settings.steps + 1), "paths")
-    engine = get_backend(settings.backend)
+    engine = backend_for(problem, settings)
     out = np.empty((settings.particles, settings.steps + 1))
     every_step = np.arange(settings.steps + 1, dtype=np.uint32)
     with open_system(problem, settings, engine, range(index, index + 1)) as system:
-        for batch, values in tracing.positions(problem, system, engine, every_step):
-            out[batch] = values
+        for batch, values in system.positions(whole_paths(problem, system.job), every_step):
+            out[batch] = values * system.job.unit
     return out

@@ -4,16 +4,9 @@ from dataclasses import asdict
 
 import numpy as np
 
+from .._base.arrays import on_host
 from .._model.densities import PolynomialDensity, TabulatedDensity
-from .._model.drivers import (
-    Brownian,
-    Driver,
-    FractionalBrownian,
-    Paths,
-    PathSummary,
-    on_host,
-    summary_of,
-)
+from .._model.drivers import Brownian, Driver, FractionalBrownian, Paths, PathSummary, summary_of
 from .._model.laws import Law, ScipyName
 from .._model.problem import Problem, law_of, with_law
 from .._model.quantiles import QuantileTable

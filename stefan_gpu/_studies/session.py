@@ -39,7 +39,7 @@ class Series:
     ) -> None:
         # Fractional counts depend on the FFT's rounding, so one backend must make them all.
         if isinstance(problem.driver, FractionalBrownian):
-            settings = replace(settings, backend=workers.backend(settings.backend))
+            settings = replace(settings, backend=workers.backend(problem, settings))
         if folder is not None:
             options = settings.options() | {"stride": settings.stride}
             problem = folders.claim(folder, "replicate", problem, options)

@@ -26,16 +26,70 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
+class CuFFTError(RuntimeError):
+    def __init__(self, result):
+        super().__init__(f"CUFFT error {result}")
+        self.result = result
+
+
+class MemoryPool:
+    """It keeps freed blocks and cuts new arrays from them. It cannot give back a split one."""
+
+    def __init__(self):
+        self.blocks, self.limit = [], 0  # Each block is its size, and the bytes in use.
+
+    def take(self, size):
+        with machine.lock:
+            fitting = [block for block in self.blocks if block[0] - block[1] >= size]
+            if not fitting:
+                room = min(machine.memory, self.limit or machine.memory)
+                if self.total_bytes() + size > room:
+                    self.free_all_blocks()
+                if self.total_bytes() + size > room:
+                    raise OutOfMemoryError(size)
+                self.blocks.append(fresh := [size, 0])
+                fitting = [fresh]
+            block = min(fitting, key=lambda block: block[0] - block[1])
+            block[1] += size
+            machine.peak = max(machine.peak, self.used_bytes())
+            return block
+
+    def hold(self, owner, size):
+        block = self.take(size)
+        weakref.finalize(owner, lambda: block.__setitem__(1, block[1] - size))
+
+    def free_all_blocks(self):
+        with machine.lock:
+            self.blocks = [block for block in self.blocks if block[1]]
+
+    def total_bytes(self):
+        return sum(size for size, _ in self.blocks)
+
+    def used_bytes(self):
+        return sum(used for _, used in self.blocks)
+
+    def free_bytes(self):
+        return self.total_bytes() - self.used_bytes()
+
+    def get_limit(self):
+        return self.limit
+
+
 class Machine:
     """The imaginary devices, and a count of what was asked of them."""
 
     def __init__(self):
         self.lock = threading.RLock()
         self.local = threading.local()
-        self.used = Counter()
         self.reset()
 
-    def reset(self, devices=1, memory=2**33):
+    def reset(self, devices=1, memory=2**33, busy=(), capability=(8, 9)):
+        self.pools = [MemoryPool() for _ in range(max(devices, 1))]
+        self.busy, self.capability, self.local.device = busy, capability, 0
         self.devices, self.memory = devices, memory
         self.counts, self.launches = Counter(), []
         self.peak = self.largest_download = 0
@@ -58,19 +112,14 @@ class ndarray:
         self._data, self._owner = data, owner
         self._device = machine.current if owner is None else owner._device
         if owner is None:
-            with machine.lock:
-                if machine.used[self._device] + data.nbytes > machine.memory:
-                    raise OutOfMemoryError(data.nbytes)
-                machine.used[self._device] += data.nbytes
-                machine.peak = max(machine.peak, machine.used[self._device])
-            weakref.finalize(self, machine.used.subtract, {self._device: data.nbytes})
+            get_default_memory_pool().hold(self, data.nbytes)
 
     shape = property(lambda self: self._data.shape)
     dtype = property(lambda self: self._data.dtype)
     ndim = property(lambda self: self._data.ndim)
     size = property(lambda self: self._data.size)
     nbytes = property(lambda self: self._data.nbytes)
-    __cuda_array_interface__ = property(lambda self: {"version": 3})
+    __cuda_array_interface__ = property(lambda self: {"version": 3, "data": self})
 
     def __len__(self):
         return len(self._data)
@@ -113,15 +162,17 @@ def empty(shape, dtype=float):
 
 
 def asarray(a):
+    if hasattr(a, "__cuda_array_interface__") and not isinstance(a, ndarray):
+        return a.__cuda_array_interface__["data"][:]
     if isinstance(a, ndarray):
         return a if a._device == machine.current else ndarray(a._data.copy())
     machine.counts.update(uploads=1, bytes_uploaded=np.asarray(a).nbytes)
     return ndarray(np.array(a))
 
 
-def ascontiguousarray(a, dtype=None):
-    _require(isinstance(a, ndarray), "a host array where a device array belongs")
-    return ndarray(np.array(a._data, dtype, order="C"))
+def copyto(dst, src):
+    _require(isinstance(src, ndarray) and dst.shape == src.shape, "copyto needs a like array")
+    dst._data[...] = src._data
 
 
 def _address(array, where):
@@ -198,22 +249,24 @@ class RawModule:
         return RawKernel(self._library, name, self._bounds[name])
 
 
-class Device:
-    def __init__(self, device):
-        _require(0 <= device < machine.devices, "no such device")
-        self._device = device
+def _set_device(device):
+    _require(0 <= device < machine.devices, "no such device")
+    if device in machine.busy:
+        raise CUDARuntimeError("cudaErrorDevicesUnavailable: CUDA-capable device(s) is/are busy")
+    machine.local.device = device
 
-    def __enter__(self):
-        self._previous, machine.local.device = machine.current, self._device
 
-    def __exit__(self, *exception):
-        machine.local.device = self._previous
+def _properties(device):
+    major, minor = machine.capability
+    return {"name": b"Emulated GPU %d" % device, "major": major, "minor": minor}
 
 
 class Plan1d:
     def __init__(self, nx, fft_type, batch):
         _require(fft_type == cufft.CUFFT_C2C, "only complex64 is modelled")
         self._shape = (batch, nx)
+        self.work_area = types.SimpleNamespace(mem=types.SimpleNamespace(size=8 * batch * nx))
+        get_default_memory_pool().hold(self, self.work_area.mem.size)
 
     def fft(self, a, out, direction):
         for array in (a, out):
@@ -224,23 +277,21 @@ class Plan1d:
         out._data[...] = fft.fft(a._data)
 
 
-class MemoryPool:
-    def free_bytes(self):
-        return 0
-
-
 def get_default_memory_pool():
-    return MemoryPool()
+    _set_device(machine.current)
+    return machine.pools[machine.current]
 
 
 cufft = types.SimpleNamespace(Plan1d=Plan1d, CUFFT_C2C=0x29, CUFFT_FORWARD=-1)
 runtime = types.SimpleNamespace(
     getDeviceCount=lambda: machine.devices,
     getDevice=lambda: machine.current,
-    getDeviceProperties=lambda device: {"name": b"Emulated GPU %d" % device},
-    memGetInfo=lambda: (machine.memory - machine.used[machine.current], machine.memory),
+    setDevice=_set_device,
+    getDeviceProperties=_properties,
+    memGetInfo=lambda: (machine.memory - get_default_memory_pool().total_bytes(), machine.memory),
 )
-cuda = types.SimpleNamespace(Device=Device, runtime=runtime)
+nvrtc = types.SimpleNamespace(getSupportedArchs=lambda: (75, 80, 89, 90, 120))
+cuda = types.SimpleNamespace(runtime=runtime, nvrtc=nvrtc, cufft=cufft)
 
-# What to put in sys.modules.
-MODULES = {"cupy": sys.modules[__name__], "cupy.cuda.cufft": cufft}
+# What to put in sys.modules. Importing cuFFT by name fails, as it does with the wheels.
+MODULES = {"cupy": sys.modules[__name__], "cupy.cuda.cufft": None}

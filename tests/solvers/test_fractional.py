@@ -122,6 +122,13 @@ def test_earlier_runs_leave_no_trace():
         )
 
 
+@pytest.mark.parametrize("steps", [700, 2500])
+def test_long_paths_in_pieces_keep_the_counts(gpu, steps):
+    problem = rough(0.6, horizon=0.05)
+    ours, theirs = (sg.simulate(problem, 61, steps, seed=2, backend=b) for b in (gpu, "numpy"))
+    assert np.array_equal(ours.absorbed, theirs.absorbed) and ours.final_loss > 0.5
+
+
 @pytest.mark.parametrize("sampling", SAMPLINGS)
 def test_backends_share_their_normals(compiled, sampling):
     options = {"sampling": sampling, "replicate": 2}
@@ -134,9 +141,13 @@ def test_indices_hold_past_two_billion_path_points(backend):
     problem, engine = rough(0.3), get_backend(backend)
     job = make_job(problem, Settings(2**18, 2**15, seed=1))
     spectrum = circulant.spectrum(problem.driver, problem.horizon, job.steps, job.unit)
-    last = 2**17 // spectrum.tile_rows(engine.tile_points) - 1
     with engine.open(job) as system:
-        found = system.fractional_paths(spectrum, last)[-2:]
+        rows = spectrum.tile_rows(system.tile_points)
+        if backend == "cuda":
+            first = system._device.upload(np.zeros(1, np.uint32))
+            found = system._whole(spectrum).paths(2**17 - rows, rows, first).get()[-2:]
+        else:
+            found = system.fractional_paths(spectrum, 2**17 // rows - 1)[-2:]
     noise = np.fft.fft(
         draws.spectrum(job.params, spectrum.weights, 2**17 - 1, 1)[0].astype(complex)
     )

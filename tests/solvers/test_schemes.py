@@ -10,8 +10,7 @@ from scipy import stats
 import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
 from stefan_gpu._model.settings import checked_settings
-from stefan_gpu._solvers import tracing
-from stefan_gpu._solvers.particles import open_system
+from stefan_gpu._solvers.particles import open_system, whole_paths
 
 from ..literal import absorbed_counts
 from ..references import example
@@ -49,7 +48,10 @@ def positions_of(run, backend):
     options = {k: v for k, v in run.options.items() if k != "replicate"}
     engine, steps = get_backend(backend), np.arange(run.steps + 1, dtype=np.uint32)
     with open_system(run.problem, checked_settings(run.problem, **options), engine, range(1)) as s:
-        return np.vstack([y for _, y in tracing.positions(run.problem, s, engine, steps)])
+        return (
+            np.vstack([y for _, y in s.positions(whole_paths(run.problem, s.job), steps)])
+            * s.job.unit
+        )
 
 
 @settings(max_examples=25)

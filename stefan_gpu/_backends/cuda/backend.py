@@ -1,7 +1,5 @@
 """Finds CuPy and the GPUs."""
 
-import ctypes
-import importlib
 import sys
 import threading
 from collections.abc import Sequence
@@ -12,18 +10,11 @@ from ..._base.errors import BackendError, one_line
 from ..._model.drivers import Brownian, Driver
 from ..contract import Backend, System
 from ..job import Job
-from .device import HOW_TO_INSTALL, Device
+from .device import Device
+from .library import HOW_TO_INSTALL, check_capability, has_driver, load_cupy, translating
 from .search import RECORD_BYTES
 from .source import OPTIONS, kernel_text
 from .system import CudaSystem
-
-
-def _has_driver() -> bool:
-    try:
-        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-    except OSError:
-        return False
-    return True
 
 
 class CudaBackend(Backend):
@@ -36,17 +27,12 @@ class CudaBackend(Backend):
 
     def __init__(self) -> None:
         # Importing CuPy takes a second, which a machine without a driver is spared.
-        if "cupy" not in sys.modules and not _has_driver():
+        if "cupy" not in sys.modules and not has_driver():
             raise BackendError(
                 "no NVIDIA driver is installed: use backend 'auto', or on a machine with a GPU "
                 f"install the driver, and {HOW_TO_INSTALL}"
             )
-        try:
-            self.cupy = importlib.import_module("cupy")
-        except Exception as error:  # A broken installation raises nearly anything.
-            raise BackendError(
-                f"CuPy does not import ({one_line(error)}): {HOW_TO_INSTALL}"
-            ) from None
+        self.cupy = load_cupy()
         try:
             self._count = int(self.cupy.cuda.runtime.getDeviceCount())
             if self._count == 0:
@@ -65,6 +51,8 @@ class CudaBackend(Backend):
     def device(self, memory: int) -> Device:
         with self._lock:
             if self.current() not in self._modules:
+                card = self.cupy.cuda.runtime.getDeviceProperties(self.current())
+                check_capability(self.cupy, card["name"].decode(), card["major"], card["minor"])
                 self._modules[self.current()] = self.cupy.RawModule(
                     code=kernel_text(), options=OPTIONS
                 )
@@ -79,15 +67,20 @@ class CudaBackend(Backend):
         return f"{', '.join(names)}; CuPy {self.cupy.__version__}"
 
     def free_memory(self) -> int:
-        # CuPy's pool keeps freed blocks, and gives them up when an allocation fails.
-        pooled = self.cupy.get_default_memory_pool().free_bytes()
-        return int(self.cupy.cuda.runtime.memGetInfo()[0] + pooled)
+        # What the pool still calls free after this is in split blocks, too small to count on.
+        pool = self.cupy.get_default_memory_pool()
+        with translating():
+            pool.free_all_blocks()
+            free = int(self.cupy.cuda.runtime.memGetInfo()[0])
+        return (
+            min(free, max(pool.get_limit() - pool.total_bytes(), 0)) if pool.get_limit() else free
+        )
 
     def fixed_bytes(self, driver: Driver, steps: int) -> int:
         if isinstance(driver, Brownian):
             return 2**19
-        # A tile's transforms and paths, and a window over the whole grid.
-        return 2**19 + 12 * max(self.tile_points, 4 * steps) + 24 * steps
+        # A tile's transforms, cuFFT's work area and the paths, and a window over the whole grid.
+        return 2**19 + 20 * max(self.tile_points, 4 * steps) + 24 * steps
 
     def batch_particles(self, brownian: bool) -> int:
         return 2**24
@@ -95,5 +88,14 @@ class CudaBackend(Backend):
     def devices(self) -> Sequence[int]:
         return range(self._count)
 
-    def using(self, device: int) -> AbstractContextManager[Any]:
-        return self.cupy.cuda.Device(device)
+    def use(self, device: int) -> None:
+        try:
+            self.cupy.cuda.runtime.setDevice(device)
+        except RuntimeError as error:
+            raise BackendError(
+                f"GPU {device} is busy or unavailable ({one_line(error)}): wait for the process "
+                "that holds it, or choose another with CUDA_VISIBLE_DEVICES"
+            ) from None
+
+    def translating(self) -> AbstractContextManager[Any]:
+        return translating()

@@ -14,6 +14,8 @@ from .source import signatures
 _MAX_BLOCKS = 4096  # enough to fill any card; kernels stride over the rest
 
 
+BUSY_WARPS = 4096  # 131,072 threads
+_WARP, _LEAST_TURNS = 32, 4
 _SCALARS = {"u32": np.uint32, "u64": np.uint64, "float": np.float32, "double": np.float64}
 
 
@@ -26,6 +28,16 @@ class Device:
 
     def spare(self) -> int:
         return self._memory - sum(array.nbytes for array in self._arrays.values())
+
+    def charge(self, size: int) -> None:
+        """For memory that a library has taken."""
+        self._memory -= size
+        if self.spare() < 0:
+            raise MemoryError
+
+    def trim(self) -> None:
+        """Gives freed arrays back at once, since a small one in their place would pin them."""
+        self.cupy.get_default_memory_pool().free_all_blocks()
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike = np.uint32) -> Any:
         """It counts against the budget for as long as it lives."""
@@ -67,4 +79,7 @@ def blocks(items: int, per_block: int = 256, rows: int = 1) -> tuple[int, int]:
     return max(1, min(-(-items // per_block), _MAX_BLOCKS // rows)), rows
 
 
-HOW_TO_INSTALL = "in the checkout run pip install '.[cuda13]' (or '.[cuda12]' for a CUDA 12 driver)"
+def pieces(rows: int, length: int) -> dict[str, int]:
+    """How to cut each of so many rows, so that there are warps enough to fill a card."""
+    size = max(-(-length * rows // BUSY_WARPS // _WARP), _LEAST_TURNS) * _WARP
+    return {"pieces": -(-length // size), "size": size}

@@ -34,6 +34,7 @@ class Search:
         self._records: Any = None
         self._sorted: Any = None
         self._tally: Any = None
+        self._device.trim()
 
     def _reserve(self, needed: int, wanted: int) -> None:
         """Makes room for `wanted` records if it can, and otherwise for `needed`."""
@@ -77,7 +78,11 @@ class Search:
         def resolve_steps() -> None:
             block = 1024 if self._job.particles > 2**22 else 128
             inputs = dict(
-                params=self._params, **window, **self._buckets(offsets), count=count, crowd=CROWD
+                params=self._params,
+                **window,
+                **self._buckets(offsets),
+                count=count,
+                crowd=self._job.crowd or CROWD,
             )
             outputs = dict(**self._fates._asdict(), outcomes=outcomes)
             device.launch("resolve", (self._job.replicates,), block, **inputs, **outputs)

@@ -1,6 +1,6 @@
 """A job's particles on one GPU."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.progress import Meter
-from ..._base.types import Singles, Words
-from ..contract import Spectrum, System, tile_size
+from ..._base.types import Counts, Floats, Singles, Words
+from ..contract import Spectrum, System, WholePaths
 from ..job import Job, Quantiles, single_positions
 from ..spans import Source, Span, depth
 from ..window import NEVER, Outcome, Windows
-from .device import Device, blocks
+from .device import BUSY_WARPS, Device, blocks, pieces
 from .search import Fates, Search
-from .transforms import Transforms
+from .whole_paths import GivenPaths, Transforms
 
 _WALK_BLOCK = 128
 _FRAME_BYTES = 32
@@ -33,7 +33,7 @@ class Pool(NamedTuple):
 class CudaSystem(System):
     def __init__(self, job: Job, device: Device, tile_points: int) -> None:
         super().__init__(job)
-        self._device, self._tile_points = device, tile_points
+        self._device, self.tile_points = device, tile_points
         replicates, particles = shape = job.replicates, job.particles
         self._params = device.upload(np.frombuffer(job.params.tobytes(), np.uint8))
         self._fates = Fates(
@@ -42,7 +42,7 @@ class CudaSystem(System):
             profiles=device.full(job.profiles_shape),
         )
         self._search = Search(device, job, self._params, self._fates)
-        self._transforms: Transforms | None = None
+        self._maker: Transforms | GivenPaths | None = None
         self._ends = device.empty((replicates, 2, particles), np.float32)
         sizes = np.full(replicates, particles, np.uint32)
         self._pools = {-1: Pool(None, self._ends, device.upload(sizes), sizes)}
@@ -91,6 +91,7 @@ class CudaSystem(System):
                 break
             capacity = min(candidates, int(sizes.max()) * 5 // 4)
             del self._pools[level], ids, values, pool
+            device.trim()
         if (ceilings == NEVER).any():
             counts.set(sizes)
 
@@ -108,56 +109,76 @@ class CudaSystem(System):
         record = partial(self._device.launch, "walk", *shape, **self._source(source))
         return self._search.resolve(windows, record, has_positions=True)
 
-    def scan(self, paths: Any, windows: Windows, expected: int, meter: Meter) -> Outcome:
-        job, fractional = self.job, isinstance(paths, Spectrum)
-        slots = job.particles + fractional * job.particles % 2  # A transform makes a pair.
-        total, size = slots * job.replicates, tile_size(paths, job.steps, self._tile_points)
-        kernel, given = (
-            ("scan_single", {}) if fractional else ("scan_double", {"given": self._given})
-        )
-        particles = dict(stride=slots, ends=self._ends, gone=self._fates.gone, **given)
-        read = self._prepared(paths).paths if fractional else self._reader(paths, size)
+    def _whole(self, paths: WholePaths) -> Transforms | GivenPaths:
+        if self._maker is None and isinstance(paths, Spectrum):
+            self._maker = Transforms(self._device, self.job, self._params, paths, self.tile_points)
+        self._maker = self._maker or GivenPaths(self._device, self.job, paths, self.tile_points)
+        return self._maker
+
+    def scan(self, paths: WholePaths, windows: Windows, expected: int, meter: Meter) -> Outcome:
+        device, maker, single = self._device, self._whole(paths), isinstance(paths, Spectrum)
+        kernel, given = ("scan_single", {}) if single else ("scan_double", {"given": self._given})
+        unfinished = np.flatnonzero(windows.length).astype(np.uint32)
+        active = device.upload(unfinished)
+        particles = dict(active=active, ends=self._ends, gone=self._fates.gone, **given)
+        marks = device.empty((BUSY_WARPS,))
 
         def record(**target: Any) -> None:
-            for first in range(0, total, size):
-                rows = min(size, total - first)
-                tile = dict(paths=read(first // size), first=first, rows=rows)
-                self._device.launch(kernel, blocks(rows, 8), **tile, **particles, **target)
-                meter(first / total)
+            for tile in maker.tiles(unfinished, active):
+                cut = pieces(tile.rows, windows.width)
+                grid, sunk_at = blocks(tile.rows * cut["pieces"], 8), None
+                scan = partial(
+                    device.launch, kernel, grid, **tile._asdict(), **cut, **particles, **target
+                )
+                if cut["pieces"] > 1:
+                    marks.fill(NEVER)
+                    scan(marking=True, sunk_at=(sunk_at := marks))
+                scan(marking=False, sunk_at=sunk_at)
+                meter(tile.first / tile.stride / len(unfinished))
 
-        return self._search.resolve(windows, record, fractional, expected)
+        return self._search.resolve(windows, record, single, expected)
 
-    def _reader(self, paths: Any, size: int) -> Callable[[int], Any]:
-        """Brings a tile of the user's paths to the device."""
-        staging = self._device.empty((min(size, len(paths)), self.job.steps + 1), np.float64)
-
-        def read(tile: int) -> Any:
-            rows, cupy = paths[tile * size : (tile + 1) * size], self._device.cupy
-            if hasattr(rows, "__cuda_array_interface__"):
-                return cupy.ascontiguousarray(cupy.asarray(rows), np.float64)
-            staging[: len(rows)].set(np.ascontiguousarray(rows, np.float64))
-            return staging
-
-        return read
-
-    def _prepared(self, spectrum: Spectrum) -> Transforms:
-        if self._transforms is None:
-            rows = spectrum.tile_rows(self._tile_points)
-            self._transforms = Transforms(self._device, self.job, self._params, spectrum, rows)
-        return self._transforms
-
-    def fractional_paths(self, spectrum: Spectrum, tile: int) -> Singles:
-        paths = self._prepared(spectrum).paths(tile)
-        return paths[: self.job.particles - tile * paths.shape[0]].get()
-
-    def trace(self, first: int, count: int, steps: Words) -> Singles:
-        device = self._device
-        out = device.empty((count, len(steps)), np.float32)
-        points = dict(first=first, count=count, steps=device.upload(steps), columns=len(steps))
-        device.launch(
-            "trace", blocks(out.size), params=self._params, ends=self._ends, **points, out=out
+    def tiles(
+        self, paths: WholePaths | None, steps: Words, replicate: int = 0
+    ) -> Iterator[tuple[int, Any]]:
+        device, particles = self._device, self.job.particles
+        self.release()
+        if paths is not None:
+            chosen = np.array([replicate], np.uint32)
+            for tile in self._whole(paths).tiles(chosen, device.upload(chosen)):
+                yield tile.first, tile.paths[: min(tile.rows, particles - tile.first)]
+            return
+        inputs = dict(
+            params=self._params, ends=self._ends, steps=device.upload(steps), columns=len(steps)
         )
-        return out.get()
+        size = min(max(min(self.tile_points, device.spare() // 8) // len(steps), 1), particles)
+        out = device.empty((size, len(steps)), np.float32)
+        for first in range(0, particles, size):
+            rows = dict(replicate=replicate, first=first, count=min(size, particles - first))
+            device.launch("trace", blocks(out.size), **inputs, **rows, out=out)
+            yield first, out[: rows["count"]]
+
+    def histogram(self, paths: WholePaths | None, steps: Words, edges: Floats) -> Counts:
+        cupy = self._device.cupy  # Like other results, these arrays lie outside the budget.
+        counts = cupy.empty((len(steps), len(edges) + 1), np.uint32)
+        counts.fill(0)
+        bins = dict(
+            steps=cupy.asarray(steps),
+            times=len(steps),
+            edges=cupy.asarray(edges),
+            bins=len(edges) - 1,
+        )
+        particles = dict(ends=self._ends, given=self._given, hit_steps=self._fates.hit_steps)
+        for first, tile in self.tiles(paths, steps):
+            rows, columns = tile.shape
+            values = dict(
+                values=tile, first=first, rows=rows, columns=columns, whole=paths is not None
+            )
+            kernel = "bin_single" if tile.dtype == np.float32 else "bin_double"
+            self._device.launch(
+                kernel, blocks(rows * len(steps)), **values, **particles, **bins, counts=counts
+            )
+        return counts.get().astype(np.int64)
 
     def starts(self) -> Singles:
         return self._ends[0, 0].get()

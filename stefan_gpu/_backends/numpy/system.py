@@ -281,7 +281,6 @@ class NumpyBackend(Backend):
     name = "numpy"
     particle_bytes = 9 + _RECORD_BYTES
     record_bytes = _RECORD_BYTES
-    tile_points = NumpySystem.tile_points
     max_workers = 2  # More would wait for the GIL.
 
     def open(self, job: Job) -> System:

@@ -4,16 +4,18 @@ import copy
 import pickle
 import queue
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import groupby, islice
 from typing import Any
 
+from ..._backends import backend_for, working_devices
 from ..._base import checks
+from ..._base.arrays import on_host
 from ..._base.errors import BackendError, ParameterError, one_line
 from ..._base.progress import Meter
-from ..._model.drivers import Paths, on_host
+from ..._model.drivers import Paths
 from ..._model.laws import Law
 from ..._model.problem import Problem, law_of, with_law
 from ..._model.settings import Settings
@@ -55,8 +57,27 @@ def _portable(problem: Problem) -> Problem:
     )
 
 
-def _solve(problem: Problem, settings: Settings, task: range, rows: _Rows | None) -> Batch:
-    return solve_task(_with_rows(problem, rows), settings, task)
+def _seats(addresses: Iterable[str]) -> dict[str, int]:
+    """Numbers the workers of each host."""
+    hosts = groupby(sorted(addresses), lambda address: address.rpartition(":")[0])
+    return {address: seat for _, group in hosts for seat, address in enumerate(group)}
+
+
+def solve_seated(problem: Problem, settings: Settings, task: range, seat: int) -> Batch:
+    """Workers that see the same GPUs spread over them."""
+    devices = list(working_devices(problem, settings)) or [0]
+    with backend_for(problem, settings).using(devices[seat % len(devices)]):
+        return solve_task(problem, settings, task)
+
+
+def _solve(
+    problem: Problem, settings: Settings, task: range, rows: _Rows | None, seats: dict[str, int]
+) -> Batch:
+    from distributed import get_worker
+
+    return solve_seated(
+        _with_rows(problem, rows), settings, task, seats.get(get_worker().address, 0)
+    )
 
 
 class ClusterWorkers:
@@ -93,8 +114,8 @@ class ClusterWorkers:
         self._next(done)
         return future.result()
 
-    def backend(self, name: str) -> str:
-        return str(self._call(backend_name, name))
+    def backend(self, problem: Problem, settings: Settings) -> str:
+        return str(self._call(backend_name, _portable(problem), settings))
 
     def run(self, order: Order, finished: Callable[[Batch], None], meter: Meter) -> None:
         import cloudpickle
@@ -112,13 +133,14 @@ class ClusterWorkers:
         pending: set[Any] = set()
 
         def top_up() -> None:
-            wanted = 2 * sum(client.nthreads().values()) + 2
+            threads = client.nthreads()
+            wanted, seats = 2 * sum(threads.values()) + 2, _seats(threads)
             for task in islice(upcoming, max(wanted - len(pending), 0)):
                 rows = None
                 if isinstance(problem.driver, Paths):
                     first, stop = (end * settings.particles for end in (task.start, task.stop))
                     rows = _Rows(first, on_host(problem.driver.array[first:stop]))
-                pending.add(self._submit(arrivals, _solve, shared, settings, task, rows))
+                pending.add(self._submit(arrivals, _solve, shared, settings, task, rows, seats))
 
         try:
             top_up()

@@ -4,10 +4,9 @@ import queue
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 
-from ..._backends import get_backend
-from ..._backends.contract import Backend
-from ..._base.errors import BackendError
+from ..._backends import backend_for, working_devices
 from ..._base.machine import available_cores, usable_threads
 from ..._base.progress import Meter, portion
 from ..._base.threads import helpers
@@ -22,20 +21,13 @@ from .tasks import Order, backend_name, solve_task, split, task_size
 _COMFORT = {True: 128, False: 2048}
 
 
-def _usable(backend: Backend, device: int) -> bool:
-    try:
-        with backend.using(device):
-            return get_backend(backend.name) is backend
-    except BackendError:
-        return False
-
-
 def _lanes(problem: Problem, settings: Settings, replicates: int) -> list[tuple[int, Settings]]:
     """Each worker's device, and its settings with its share of the threads and the memory."""
-    backend = get_backend(settings.backend)
+    backend = backend_for(problem, settings)
     if backend.devices():
-        devices = [device for device in backend.devices()[:replicates] if _usable(backend, device)]
-        return [(device, settings) for device in devices or [backend.current()]]
+        return [
+            (device, settings) for device in islice(working_devices(problem, settings), replicates)
+        ]
     cores, memory = (
         usable_threads(settings.threads or available_cores()),
         memory_budget(backend, settings),
@@ -50,14 +42,14 @@ def _lanes(problem: Problem, settings: Settings, replicates: int) -> list[tuple[
 
 
 class LocalWorkers:
-    def backend(self, name: str) -> str:
-        return backend_name(name)
+    def backend(self, problem: Problem, settings: Settings) -> str:
+        return backend_name(problem, settings)
 
     def run(self, order: Order, finished: Callable[[Batch], None], meter: Meter) -> None:
         problem, settings, replicates = order
         lanes = _lanes(problem, settings, len(replicates))
         tasks = split(replicates, task_size(problem, settings), len(lanes))
-        backend = get_backend(settings.backend)
+        backend = backend_for(problem, settings)
         upcoming, underway = iter(tasks), [0.0] * len(lanes)
         results: queue.SimpleQueue[Batch] = queue.SimpleQueue()
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..._backends import get_backend
+from ..._backends import backend_for
 from ..._base.errors import ResourceError
 from ..._base.progress import Meter, silent
 from ..._base.types import Counts
@@ -28,21 +28,21 @@ class Order(NamedTuple):
 
 
 class Workers(Protocol):
-    def backend(self, name: str) -> str:
-        """The backend that this name stands for there."""
+    def backend(self, problem: Problem, settings: Settings) -> str:
+        """The backend that would run there."""
 
     def run(self, order: Order, finished: Callable[[Batch], None], meter: Meter) -> None:
         """Solves the replicates, and calls `finished` from the calling thread."""
 
 
-def backend_name(name: str) -> str:
-    return get_backend(name).name
+def backend_name(problem: Problem, settings: Settings) -> str:
+    return backend_for(problem, settings).name
 
 
 def _batch_size(problem: Problem, settings: Settings) -> int:
     """How many replicates the backend would solve as one job, or 0 if it does not batch them."""
     brownian = isinstance(problem.driver, Brownian)
-    return get_backend(settings.backend).batch_particles(brownian) // settings.particles
+    return backend_for(problem, settings).batch_particles(brownian) // settings.particles
 
 
 def task_size(problem: Problem, settings: Settings) -> int:
@@ -68,7 +68,7 @@ def split(replicates: Sequence[int], size: int, workers: int) -> list[range]:
 
 def solve_task(problem: Problem, settings: Settings, task: range, meter: Meter = silent) -> Batch:
     """Solves as many replicates at once as the backend likes, and fewer if memory runs out."""
-    backend, began = get_backend(settings.backend), time.perf_counter()
+    backend, began = backend_for(problem, settings), time.perf_counter()
     size = max(1, _batch_size(problem, settings))
     absorbed: list[Counts] = []
     verdicts: list[Verdict] = []
