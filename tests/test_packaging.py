@@ -84,3 +84,30 @@ def test_from_git_without_a_compiler(sdist, tmp_path):
     backend, said = main_job_from(next(tmp_path.glob("*.whl")), tmp_path)
     assert backend == "numpy"
     assert said.count("warning: ") == said.count("install a C++17 compiler") == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs bash")
+@pytest.mark.parametrize(
+    ("driver", "cards", "extra"),
+    [
+        ("13.0", "7.0", "cuda12"),
+        ("13.0", "12.0 7.0", "cuda12"),
+        ("13.0", "8.9", "cuda13"),
+        ("12.4", "8.0", "cuda12"),
+    ],
+)
+def test_setup_chooses_the_extra_for_the_card(tmp_path, driver, cards, extra):
+    for name, text in {
+        "bin/nvidia-smi": f'[ $# = 0 ] && echo "CUDA Version: {driver}" || printf "%s\\n" {cards}',
+        ".venv/bin/pip": 'echo "$@"',
+        "kernels/a": "",
+        "stefan_gpu/a.py": "",
+        "CMakeLists.txt": "",
+        "pyproject.toml": "",
+    }.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    shutil.copy(ROOT / "scripts" / "setup", tmp_path / "bin")
+    path = f"{tmp_path / 'bin'}:{os.environ['PATH']}"
+    assert f".[{extra}]" in run(tmp_path / "bin" / "setup", PATH=path, PYTHON=sys.executable).stderr

@@ -13,7 +13,7 @@ from tests.harness import cupy_double, nvrtc
 def resources() -> dict[str, dict[str, int]]:
     """For each kernel, the worst over the architectures."""
     worst: dict[str, dict[str, int]] = {}
-    for architecture in nvrtc.ARCHITECTURES:
+    for architecture in nvrtc.supported():
         cubin, usage = nvrtc.compile_for(architecture)
         for name, code in nvrtc.disassemble(cubin).items():
             found = usage[name] | {"float64": sum(bool(nvrtc.FLOAT64.search(i)) for i in code)}

@@ -12,22 +12,45 @@ import pytest
 import stefan_gpu as sg
 from stefan_gpu import _backends
 from stefan_gpu._backends import self_check
+from stefan_gpu._backends.contract import Spectrum
 from stefan_gpu._backends.cuda import search
-from stefan_gpu._backends.cuda.source import kernel_text
+from stefan_gpu._backends.cuda.backend import CudaBackend
+from stefan_gpu._backends.cuda.device import Device
+from stefan_gpu._backends.cuda.source import kernel_text, signatures
+from stefan_gpu._backends.job import make_job
+from stefan_gpu._backends.window import Windows
+from stefan_gpu._base.progress import silent
+from stefan_gpu._model.settings import Settings
+from stefan_gpu._solvers import circulant
+from stefan_gpu._studies.workers import cluster
 
-from ..harness import compiler, nvrtc
+from ..harness import compiler, cupy_double, nvrtc
+from ..literal import absorbed_counts
 from ..references import example
 
-PATH_KERNELS = ("draw", "refine", "walk", "trace", "spectrum", "accumulate", "scan_single")
+PATH_KERNELS = (
+    "draw",
+    "refine",
+    "walk",
+    "trace",
+    "spectrum",
+    "sum_pieces",
+    "accumulate",
+    "scan_single",
+)
 
 
 @pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
 def test_kernels_compile_without_spills_or_float64_paths(architecture):
     if not os.environ.get("CI"):
         pytest.importorskip("cupy", reason="NVRTC comes with the cuda12 or cuda13 extra")
+    if architecture not in nvrtc.supported():
+        pytest.skip("sm_70 needs the cuda12 extra")
     cubin, usage = nvrtc.compile_for(architecture)
     assert set(usage) == set(compiler.kernel_bounds(kernel_text()))
     assert {name: use for name, use in usage.items() if use["spills"] or use["stack"]} == {}
+    if architecture < 75:
+        return  # The disassembler is CUDA 13's.
     code = nvrtc.disassemble(cubin)
     assert any(map(nvrtc.FLOAT64.search, code["sort_records"]))  # The pattern does find it.
     for name in PATH_KERNELS:
@@ -90,9 +113,8 @@ def test_scarce_memory_means_smaller_batches_then_an_error(emulated):
 
 
 def test_a_run_gives_its_memory_back(emulated):
-    before = emulated.used[0]
     sg.simulate(example(), 2000, 20, seed=1, backend="cuda", density_times=0.01)
-    assert emulated.peak > emulated.used[0] == before
+    assert emulated.peak > emulated.pools[0].used_bytes() == 0
 
 
 def test_a_sound_device_passes_its_check_and_is_preferred(emulated, cli):
@@ -100,10 +122,11 @@ def test_a_sound_device_passes_its_check_and_is_preferred(emulated, cli):
     assert sg.simulate(example(), 10, 2).backend == "cuda"
     assert launches(emulated, "philox_normals") == [(1, 1)]
     assert re.search("cuda +works: Emulated GPU 0", cli("doctor")[1])
+    assert {name for name, _, _ in emulated.launches} == set(signatures())
 
 
 def test_the_check_s_run_has_a_blow_up():
-    _, *counts = self_check._small_run(_backends.get_backend("numpy"))
+    counts = self_check._brownian(_backends.get_backend("numpy"))[2:6]
     assert np.diff(np.hstack(counts).astype(int)).max() > 300
 
 
@@ -123,6 +146,176 @@ def test_a_faulty_device_is_refused(emulated, monkeypatch, kernel):
     with pytest.warns(UserWarning) as said:
         assert sg.simulate(example(), 10, 2).backend != "cuda"
     assert "not using the GPU" in str(said[0].message)
+
+
+@pytest.mark.parametrize("fault", ["wrong", "missing"])
+def test_a_faulty_cufft_stops_fractional_runs_alone(emulated, monkeypatch, cli, fault):
+    _backends._faults.clear()
+    if fault == "wrong":
+        monkeypatch.setattr(cupy_double.Plan1d, "fft", lambda *arguments: None)
+    else:
+        monkeypatch.setattr(cupy_double, "cuda", WithoutCufft())
+    rough = example(0.5, driver=sg.FractionalBrownian(0.3))
+    with pytest.raises(
+        sg.BackendError, match="paths were wrong" if fault == "wrong" else "cuFFT does not load"
+    ):
+        sg.simulate(rough, 10, 2, backend="cuda")
+    with pytest.warns(UserWarning, match="not using the GPU"):
+        assert sg.replicate(rough, 2, 10, 2).backend != "cuda"
+    assert sg.simulate(example(0.5), 10, 2).backend == "cuda"
+    assert cli("doctor --require cuda")[0] == 1
+
+
+class WithoutCufft:
+    def __getattr__(self, name):
+        if name == "cufft":
+            raise ImportError("libcufft.so.12")
+        return getattr(cupy_double, name)
+
+
+@pytest.mark.parametrize("busy", [0, 1])
+def test_an_occupied_gpu_is_left_out(emulated, cli, busy):
+    emulated.reset(devices=3, busy=[busy])
+    with pytest.warns(UserWarning, match=f"not using GPU {busy}: .*busy"):
+        study = sg.replicate(example(), 6, 900, 30, seed=1, backend="cuda")
+    assert {device for _, _, device in emulated.launches} == {0, 1, 2} - {busy}
+    assert np.array_equal(
+        study.absorbed, sg.replicate(example(), 6, backend="numpy", **study.options).absorbed
+    )
+    assert f"GPU {busy} is not used" in cli("doctor")[1]
+    emulated.reset(devices=3, busy=[0, 1, 2])
+    with pytest.raises(sg.BackendError, match="GPU 0 is busy"):
+        sg.simulate(example(), 10, 2, backend="cuda")
+
+
+def test_a_host_s_dask_workers_spread_over_its_gpus(emulated):
+    emulated.reset(devices=2)
+    seats = cluster._seats(["tcp://b:9", "tcp://a:7", "tcp://b:1"])
+    assert seats == {"tcp://a:7": 0, "tcp://b:1": 0, "tcp://b:9": 1}
+    cluster.solve_seated(example(), Settings(100, 4, 1, backend="cuda"), range(1), 1)
+    assert {device for _, _, device in emulated.launches} == {1}
+
+
+@pytest.mark.parametrize(
+    ("capability", "message"),
+    [
+        ((6, 1), "compute capability 6.1, and the kernels need 7.0"),
+        ((7, 0), r"7.0, for .*\[cuda12\]"),
+    ],
+)
+def test_an_old_card_is_told_what_it_needs(emulated, capability, message):
+    _backends._faults.clear()
+    emulated.reset(capability=capability)
+    with pytest.raises(sg.BackendError, match=message):
+        sg.simulate(example(), 10, 2, backend="cuda")
+
+
+@pytest.mark.parametrize("driver", [sg.Brownian(), sg.FractionalBrownian(0.4)], ids=repr)
+@pytest.mark.parametrize("shortage", ["split block", "pool limit"])
+def test_what_passes_the_memory_check_completes(emulated, driver, shortage):
+    emulated.reset(memory=2_200_000)
+    if shortage == "pool limit":
+        emulated.pools[0].limit = 1_100_000
+    else:
+        cupy_double.empty((1_100_000,), np.uint8)
+    pinned = cupy_double.empty((8,), np.uint8)
+    problem = example(initial=0.01, driver=driver)
+    with pytest.raises(sg.ResourceError, match="free is 990 kB") as refusal:
+        sg.simulate(problem, 10**6, 4, backend="cuda")
+    fitting = int(re.search(r"at most ([\d,]+)", str(refusal.value))[1].replace(",", ""))
+    assert sg.simulate(problem, fitting, 4, seed=1, backend="cuda").final_loss == 1
+    assert emulated.pools[0].used_bytes() == pinned.nbytes
+
+
+@pytest.mark.parametrize(("result", "ours"), [(2, sg.ResourceError), (5, sg.BackendError)])
+def test_cufft_s_errors_become_ours(emulated, monkeypatch, result, ours):
+    def fail(*arguments):
+        raise cupy_double.CuFFTError(result)
+
+    monkeypatch.setattr(cupy_double.Plan1d, "__init__", fail)
+    with pytest.raises(ours):
+        sg.simulate(example(driver=sg.FractionalBrownian(0.4)), 10, 4, backend="cuda")
+
+
+class Tensor:
+    """What PyTorch's GPU tensors offer: no `get`, and a dtype of their own."""
+
+    dtype = "torch.float64"
+
+    def __init__(self, values, requires_grad=True):
+        self._values, self._requires_grad = values, requires_grad
+
+    def __len__(self):
+        return len(self._values)
+
+    def detach(self):
+        return Tensor(self._values, False)
+
+    @property
+    def __cuda_array_interface__(self):
+        if self._requires_grad:
+            raise RuntimeError("Can't get __cuda_array_interface__ on Variable that requires grad")
+        return cupy_double.asarray(self._values).__cuda_array_interface__
+
+
+@pytest.mark.parametrize("solver", ["cuda", "numpy"])
+def test_other_libraries_gpu_arrays(emulated, solver):
+    z = sg.sample_paths(sg.Brownian(), paths=300, steps=20, horizon=0.02, seed=1, backend="numpy")
+    start = np.linspace(0.01, 2, 300)
+    run = sg.simulate(sg.Problem(0.5, Tensor(start), 0.02, sg.Paths(Tensor(z))), backend=solver)
+    assert np.array_equal(run.absorbed, absorbed_counts(0.5, start, z)[0])
+
+
+@pytest.mark.parametrize("steps", [16, 1000, 2**14, 2**20, 2**24])
+def test_whole_paths_keep_a_card_busy_at_any_step_count(emulated, monkeypatch, steps):
+    """Only the launches' shapes are looked at, so nothing is computed."""
+    threads = {}
+
+    def count(self, kernel, grid, block=256, /, **named):
+        threads.setdefault(kernel, grid[0] * block)
+        if kernel == "scan_single":
+            raise InterruptedError
+
+    monkeypatch.setattr(Device, "launch", count)
+    monkeypatch.setattr(
+        Device,
+        "empty",
+        lambda self, shape, dtype=np.uint32: cupy_double.ndarray(np.empty(shape, dtype)),
+    )
+    monkeypatch.setattr(CudaBackend, "tile_points", 2**22)
+    monkeypatch.setattr(cupy_double.Plan1d, "fft", lambda *arguments: None)
+    spectrum, high = Spectrum(np.zeros(steps + 1, np.float32)), np.zeros((1, steps), np.uint32)
+    job = make_job(example(), Settings(10**6, steps, 1))
+    with _backends.get_backend("cuda").open(job) as system, pytest.raises(InterruptedError):
+        system.scan(spectrum, Windows(1, steps, 0, 0, high), 0, silent)
+    assert {"spectrum", "accumulate", "scan_single"} <= set(threads)
+    assert min(threads.values()) >= 100_000
+
+
+@pytest.mark.parametrize("kind", ["fractional", "given"])
+def test_a_pass_skips_the_finished_replicates(emulated, kind):
+    job = make_job(example(), Settings(256, 16, 1), replicates=8)
+    paths = circulant.spectrum(sg.FractionalBrownian(0.4), 0.02, 16, job.unit)
+    if kind == "given":
+        paths = np.random.default_rng(1).normal(0, 0.3, (8 * 256, 17))
+    found = []
+    for lengths in ([16] * 8, [0, 16, 0, 0, 0, 0, 16, 0]):
+        emulated.launches.clear()
+        with _backends.get_backend("cuda").open(job) as system:
+            windows = Windows(1, lengths, 0, 0, np.full((8, 16), 256))
+            found.append(system.scan(paths, windows, 2**15, silent).counts[[1, 6]])
+        warps = sum(8 * grid[0] for name, grid, _ in emulated.launches if name.startswith("scan"))
+    assert warps == 2 * 256
+    assert np.array_equal(*found) and found[0].any()
+
+
+@pytest.mark.parametrize("driver", [sg.Brownian(), sg.FractionalBrownian(0.4)], ids=repr)
+def test_the_density_is_binned_on_the_device(emulated, driver):
+    asked = {"seed": 1, "density_times": [0, 0.004], "density_bins": 16}
+    run = sg.simulate(example(0.5, driver=driver), 5000, 10, backend="cuda", **asked)
+    assert emulated.largest_download < 5000
+    expected = sg.simulate(example(0.5, driver=driver), 5000, 10, backend="numpy", **asked)
+    assert np.array_equal(run.density.values, expected.density.values)
 
 
 def test_cuda_without_a_device_never_falls_back(emulated, cli):

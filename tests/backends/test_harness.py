@@ -7,6 +7,9 @@ import re
 import numpy as np
 import pytest
 
+import stefan_gpu as sg
+from stefan_gpu._backends.cuda.library import load_cufft, translating
+
 from ..harness import cupy_double as double
 
 CODE = """
@@ -96,18 +99,20 @@ def test_the_double_has_cupy_s_signatures():
     if not os.environ.get("CI"):
         pytest.importorskip("cupy", reason="CuPy comes with the cuda12 or cuda13 extra")
     import cupy
-    from cupy.cuda import cufft, runtime
+    from cupy.cuda import runtime
+
+    cufft = load_cufft(cupy)
 
     pairs = [
-        *(
-            (getattr(double, n), getattr(cupy, n))
-            for n in ("empty", "asarray", "ascontiguousarray")
-        ),
+        *((getattr(double, n), getattr(cupy, n)) for n in ("empty", "asarray", "copyto")),
         *((getattr(double.ndarray, n), getattr(cupy.ndarray, n)) for n in ("get", "set", "fill")),
         *((stand_in, getattr(runtime, name)) for name, stand_in in vars(double.runtime).items()),
         (double.get_default_memory_pool, cupy.get_default_memory_pool),
-        (double.MemoryPool.free_bytes, cupy.cuda.MemoryPool.free_bytes),
-        (double.Device.__init__, cupy.cuda.Device),
+        *(
+            (getattr(double.MemoryPool, n), getattr(cupy.cuda.MemoryPool, n))
+            for n in ("free_all_blocks", "total_bytes", "get_limit")
+        ),
+        (double.nvrtc.getSupportedArchs, cupy.cuda.nvrtc.getSupportedArchs),
         (double.RawModule.get_function, cupy.RawModule.get_function),
         (double.Plan1d.__init__, cufft.Plan1d),
         (double.Plan1d.fft, cufft.Plan1d.fft),
@@ -122,4 +127,13 @@ def test_the_double_has_cupy_s_signatures():
     for name in ("CUFFT_C2C", "CUFFT_FORWARD"):
         assert getattr(double.cufft, name) == getattr(cufft, name)
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
-    assert issubclass(runtime.CUDARuntimeError, RuntimeError)
+    assert hasattr(cufft.Plan1d, "work_area") and hasattr(cupy.cuda.MemoryPointer, "mem")
+    assert cupy.ndarray.__weakrefoffset__
+    for error, ours in (
+        (runtime.CUDARuntimeError(2), MemoryError),
+        (runtime.CUDARuntimeError(46), sg.BackendError),
+        (cufft.CuFFTError(2), MemoryError),
+        (cufft.CuFFTError(5), sg.BackendError),
+    ):
+        with pytest.raises(ours), translating():
+            raise error

@@ -9,8 +9,15 @@ from pathlib import Path
 
 from stefan_gpu._backends.cuda.source import OPTIONS, kernel_text
 
-ARCHITECTURES = (75, 80, 89, 90, 120)
+ARCHITECTURES = (70, 75, 80, 89, 90, 120)
 FLOAT64 = re.compile(r"\b(DADD|DMUL|DFMA|DSETP|DMNMX)\b|\.F64\b|64H\b")
+
+
+def supported():
+    """CUDA 13 has dropped sm_70."""
+    from cupy.cuda import nvrtc
+
+    return [x for x in ARCHITECTURES if x in nvrtc.getSupportedArchs()]
 
 
 def compile_for(architecture):
