@@ -6,9 +6,11 @@ MONITORINGS = ("grid", "continuous")
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
 MASSES = ("cdf", "density")
 KINDS = ("samples", "density")
+METHODS = ("circulant", "bisection")
 DECIMALS = (".", ",")
 
 SCHEME, SAMPLING, MONITORING, BACKEND, MASS = "implicit", "iid", "grid", "auto", "cdf"
+METHOD = "circulant"
 CONFIDENCE = 0.95
 DENSITY_BINS = 256
 REPLICATES = 32  # Fewer would let a small sample variance stop a study by luck.

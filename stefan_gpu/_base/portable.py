@@ -1,0 +1,41 @@
+"""Arithmetic that rounds alike on every machine, which libm and LAPACK do not promise."""
+
+import decimal
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from .types import Floats
+
+_CONTEXT = decimal.Context(prec=25)
+
+
+@lru_cache(4096)
+def power(base: float, exponent: float) -> float:
+    return float(_CONTEXT.power(_CONTEXT.create_decimal(base), _CONTEXT.create_decimal(exponent)))
+
+
+def total(terms: Floats) -> float:
+    return math.fsum(terms.ravel().tolist())
+
+
+def cholesky(matrix: Floats) -> Floats:
+    rest, factor = matrix.copy(), np.zeros_like(matrix)
+    for j in range(len(rest)):
+        column = factor[j:, j] = rest[j:, j] / math.sqrt(rest[j, j])
+        rest[j:, j:] -= np.multiply.outer(column, column)
+    return factor
+
+
+def least_squares(columns: Floats, target: Floats) -> Floats:
+    """By modified Gram-Schmidt."""
+    rest, count = np.column_stack([columns, target]).T.copy(), columns.shape[1]
+    upper, solution = np.zeros((count, count + 1)), np.zeros(count)
+    for j in range(count):
+        upper[j, j:] = [total(rest[j] * other) for other in rest[j:]]
+        upper[j] /= upper[j, j]
+        rest[j + 1 :] -= np.multiply.outer(upper[j, j + 1 :], rest[j])
+    for j in reversed(range(count)):
+        solution[j] = upper[j, -1] - total(upper[j, :-1] * solution)
+    return solution
