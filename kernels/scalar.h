@@ -16,6 +16,8 @@ typedef unsigned long long u64;
 SG_FN u32 as_bits(float x) { return __float_as_uint(x); }
 SG_FN float as_float(u32 x) { return __uint_as_float(x); }
 SG_FN float square_root(float x) { return __fsqrt_rn(x); }
+SG_FN u32 lowest_bit(u32 x) { return (u32)__ffs((int)x) - 1; }
+SG_FN u32 highest_bit(u32 x) { return 31 - (u32)__clz((int)x); }
 #else
 #include <math.h>
 #include <string.h>
@@ -40,6 +42,14 @@ SG_FN float as_float(u32 bits) {
   return x;
 }
 SG_FN float square_root(float x) { return sqrtf(x); }
+SG_FN u32 highest_bit(u32 x) {
+#if defined(__GNUC__)
+  return 31 - (u32)__builtin_clz(x);
+#else
+  return (u32)ilogb((double)x);
+#endif
+}
+SG_FN u32 lowest_bit(u32 x) { return highest_bit(x & (0u - x)); }
 #endif
 
 // For x < 2^31: AVX2 converts signed integers only.

@@ -10,6 +10,8 @@ enum Purpose : u32 {
   BRIDGE,    // words 0, 1, 2: a span's middle, first quarter and third quarter
   SPECTRUM,  // the Fourier coefficients of a fractional path: see spectrum.h
   SCRAMBLE,  // the scramble of Sobol dimension `node`
+  COARSE,    // a bisected path's coarse grid, four normals a node: see bisection.h
+  MIDPOINTS,  // the same for its finer levels
 };
 
 template <class U>
@@ -52,6 +54,15 @@ SG_FN U sobol_word(const Params& params, u32 replicate, u32 dimension, U particl
   x = x ^ (x * 0x9E3779BAu);
   x = x ^ (x * 0xBB67AE86u);
   return reverse_bits(x);
+}
+
+// How many of a path's weightiest normals are set by Sobol points.
+SG_FN u32 sobol_normals(const Params& params) { return params.sampling == SOBOL ? 4 : 0; }
+
+// The initial position has dimension 0.
+template <class U>
+SG_FN U sobol_normal_word(const Params& params, u32 replicate, u32 normal, U particle) {
+  return sobol_word(params, replicate, normal + 1, particle);
 }
 
 template <class U>

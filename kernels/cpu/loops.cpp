@@ -27,6 +27,8 @@ void normals(const u32* words, u32 count, float* to) {
     strip_normals(words + at, smaller(STRIP, count - at), to + at);
 }
 
+#include "bisector.h"
+
 void draw(const Params& params, u32 replicate, u32 first, u32 count, u32* words, float* increments) {
   for (u32 at = 0; at < count; at += STRIP) {
     const u32 size = smaller(STRIP, count - at);
@@ -181,4 +183,4 @@ const Loops AVX2_LOOPS = {"avx2",
 #else
 const Loops PORTABLE_LOOPS = {"portable",
 #endif
-                            draw, select_near, refine, dipping, spectrum, bare_philox, normals};
+                            draw, select_near, refine, dipping, spectrum, bisect, bare_philox, normals};

@@ -1,5 +1,6 @@
 // The vectorised loops. loops.cpp is compiled once for each instruction set.
 #pragma once
+#include "../bisection.h"
 #include "../bridge.h"
 #include "../spectrum.h"
 
@@ -24,6 +25,19 @@ struct List {
   u32 count;
 };
 
+// Some particles of one replicate, to be bisected within `limits`.
+struct Bisecting {
+  const Filters& filters;
+  const float *factor, *limits;
+  float top;  // the highest ceiling
+  u32 replicate, first, count;
+  const float* starts;
+  const u8* gone;  // or null
+  // Takes a particle's Z at step + i, for each bit i.
+  void (*found)(void* sink, u32 particle, float start, u32 step, const float* z, u32 bits);
+  void* sink;
+};
+
 struct Loops {
   const char* name;
   // The bits of each initial position, and each path's increment over the whole grid.
@@ -37,6 +51,8 @@ struct Loops {
   // One row of a transform. `scratch` holds 8 * (quarter + PADDING) floats.
   void (*spectrum)(const Params&, u32 replicate, u32 pair, const float* weights, u32 quarter,
                    float* scratch, Complex* row);
+  // Returns how many midpoints it made.
+  u64 (*bisect)(const Params&, const Bisecting&);
   // Philox and nothing else: the limit that `refine` is measured against.
   void (*bare_philox)(const u32* counter, const u32* key, u32 count, u32* sum);
   void (*normals)(const u32* words, u32 count, float* to);

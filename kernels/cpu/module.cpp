@@ -18,6 +18,7 @@ using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
 // Transforms, whose rows are contiguous but may have gaps between them.
 typedef nb::ndarray<std::complex<float>, nb::ndim<2>, nb::device::cpu> Rows;
 typedef Array<const u32> Counts;
+typedef Array<const float> Floats;
 typedef std::array<u32, 3> SpanTuple;
 typedef nb::call_guard<nb::gil_scoped_release> WithoutGil;
 
@@ -31,11 +32,12 @@ Span span_of(const SpanTuple& span) { return {span[0], span[1], span[2]}; }
 u32 width_of(const Counts& windows) { return (u32)(windows.shape(1) - 3) / 2; }
 Window lone_window(const Counts& windows) { return read_window(windows.data(), width_of(windows), 0); }
 
-Params params_of(const nb::bytes& packed) {
-  if (packed.size() != sizeof(Params)) throw nb::value_error("stale extension: reinstall stefan-gpu");
-  Params params;
-  memcpy(&params, packed.c_str(), sizeof params);
-  return params;
+template <class Struct>
+Struct unpacked(const nb::bytes& packed) {
+  if (packed.size() != sizeof(Struct)) throw nb::value_error("stale extension: reinstall stefan-gpu");
+  Struct value;
+  memcpy(&value, packed.c_str(), sizeof value);
+  return value;
 }
 
 // Fastest first.
@@ -63,7 +65,7 @@ void check_interrupt() {
 
 template <class Real>
 void scan(System& system, u32 worker, Counts windows, u32 first, Array<const Real> paths,
-          Array<const float> floors, Array<const float> ceilings) {
+          Floats floors, Floats ceilings) {
   system.scan(worker, lone_window(windows), first, (u32)paths.shape(0), paths.data(), floors.data(),
               ceilings.data());
 }
@@ -134,7 +136,7 @@ NB_MODULE(_native, module) {
               Array<u32> profiles, u32 threads, size_t bytes) {
              const Particles particles = {start.data(), end.data(), data_or_null(given), gone.data(),
                                           data_or_null(step), profiles.data()};
-             new (self) System(params_of(params), loops_named(loops), particles, (u32)gone.shape(0),
+             new (self) System(unpacked<Params>(params), loops_named(loops), particles, (u32)gone.shape(0),
                                threads, bytes, check_interrupt);
            })
       .def("draw", [](System& self) { self.draw(nullptr); }, WithoutGil())
@@ -160,9 +162,26 @@ NB_MODULE(_native, module) {
                         outcome.data());
            }, WithoutGil())
       .def("trace",
-           [](System& self, u32 first, Counts steps, Array<float> out) {
+           [](System& self, Counts steps, u32 first, Array<float> out) {
              self.trace(first, (u32)out.shape(0), steps.data(), (u32)steps.size(), out.data());
            }, WithoutGil())
+      .def("bisect",
+           [](System& self, nb::bytes packed, Floats factor, Floats limits, Floats tops,
+              Counts windows, Array<u32> outcome) {
+             const Filters filters = unpacked<Filters>(packed);
+             nb::gil_scoped_release unlocked;
+             self.bisect(filters, factor.data(), limits.data(), tops.data(), windows.data(),
+                         width_of(windows), outcome.data());
+           })
+      .def("trace_bisected",
+           [](System& self, nb::bytes packed, Floats factor, Floats limits, Counts columns, u32 first,
+              Array<float> out) {
+             const Filters filters = unpacked<Filters>(packed);
+             nb::gil_scoped_release unlocked;
+             self.trace_bisected(filters, factor.data(), limits.data(), columns.data(), first,
+                                 (u32)out.shape(0), out.shape(1), out.data());
+           })
+      .def("midpoints", &System::midpoints)
       .def("spectrum", &spectrum, WithoutGil())
       .def("open_buckets", &System::open_buckets)
       .def("scan", &scan<float>, WithoutGil())

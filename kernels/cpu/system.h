@@ -119,6 +119,38 @@ class System {
     });
   }
 
+  // `limits` and `tops` have a row and an entry for each replicate.
+  void bisect(const Filters& filters, const float* factor, const float* limits, const float* tops,
+              const u32* windows, u32 width, u32* outcome) {
+    record_and_resolve(windows, width, outcome, [&](const Window& window, u32 replicate, u32 shard,
+                                                    u32 worker, Buckets& buckets) {
+      const float* own = limits + ((size_t)replicate * 4 * COARSE_SPANS << filters.levels);
+      each_group(shard, worker, [&](u32 first, u32 count) {
+        each_point(filters, factor, own, tops[replicate], replicate, first, count, true, worker,
+                   [&](u32 particle, u32 step, float position) {
+                     buckets[step - window.first].push(
+                         {particle, threshold(params_, position, params_.shift)});
+                   });
+      });
+    });
+  }
+
+  // As `trace`. `columns` has each step's place in a row of `out`, or NEVER.
+  void trace_bisected(const Filters& filters, const float* factor, const float* limits,
+                      const u32* columns, u32 first, u32 count, size_t width, float* out) {
+    const u32 rows = 64;
+    team_.run((count + rows - 1) / rows, [&](u32 task, u32 worker) {
+      const u32 from = first + task * rows, size = smaller(rows, first + count - from);
+      auto write = [&](u32 particle, u32 step, float position) {
+        out[(particle - first) * width + columns[step]] = position;
+      };
+      for (u32 i = from; columns[0] != NEVER && i < from + size; ++i) write(i, 0, particles_.start[i]);
+      each_point(filters, factor, limits, INFINITY, 0, from, size, false, worker, write);
+    });
+  }
+
+  u64 midpoints() const { return midpoints_; }
+
   // Whole paths come from Python's threads, for a lone replicate: `open_buckets`, then
   // `scan` from each thread, then `resolve_buckets` or, after a failure, `drop_buckets`.
   void open_buckets(u32 width) {
@@ -178,6 +210,28 @@ class System {
         buckets[i].push({particle, threshold(params_, position, params_.shift)});
         if (position <= floors[i]) return;
       }
+    }
+  }
+
+  // Calls take(particle, step, position) for the points of bisected paths within `limits`.
+  template <class Take>
+  void each_point(const Filters& filters, const float* factor, const float* limits, float top,
+                  u32 replicate, u32 first, u32 count, bool living, u32 worker, Take take) {
+    auto take_bits = [&](u32 particle, float start, u32 step, const float* z, u32 bits) {
+      if (bits == ~0u && step % 4096 < 32) team_.checkpoint(worker);  // A path may be long.
+      for (; bits; bits &= bits - 1) take(particle, step + lowest_bit(bits), start + z[lowest_bit(bits)]);
+    };
+    auto found = [](void* sink, u32 particle, float start, u32 step, const float* z, u32 bits) {
+      (*(decltype(take_bits)*)sink)(particle, start, step, z, bits);
+    };
+    // Without pruning every point is made, so the groups between checkpoints are small.
+    const u32 group = filters.reach[0] < 1e29f ? (u32)BLOCK : larger<u32>(BLOCK >> filters.levels / 2, 2);
+    for (u32 at = first; at < first + count; at += group) {
+      const size_t place = offset(replicate) + at;
+      midpoints_ += loops_.bisect(params_, {filters, factor, limits, top, replicate, at,
+                                            smaller(group, first + count - at), particles_.start + place,
+                                            living ? particles_.gone + place : nullptr, found, &take_bits});
+      team_.checkpoint(worker);
     }
   }
 
@@ -290,6 +344,7 @@ class System {
   const Loops& loops_;
   const Particles particles_;
   const u32 replicates_, shards_;
+  std::atomic<u64> midpoints_{0};  // for the benchmark
   Budget budget_;
   Arena arena_;
   std::vector<Pool> pools_;

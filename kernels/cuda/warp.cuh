@@ -21,6 +21,9 @@ SG_FN u32 lanes_before(u32 lanes) { return (u32)__popc(lanes & ((1u << lane()) -
 #define SG_WARP_LOOP(i, count) \
   for (u64 i = thread_number(); i - lane() < (count); i += thread_count())
 
+#define SG_EACH_WARP(warp, count) \
+  for (u64 warp = thread_number() / WARP; warp < (count); warp += thread_count() / WARP)
+
 // Consecutive places for the lanes that want one, at one atomic a warp.
 template <class Count>
 SG_FN Count claim(Count* counter, bool wanted) {

@@ -61,9 +61,6 @@ SG_FN Piece piece_of(u64 warp, u32 pieces, u32 size, u32 length) {
   return {(u32)(warp / pieces), index, begin, smaller(begin + size, length)};
 }
 
-#define SG_EACH_WARP(warp, count) \
-  for (u64 warp = thread_number() / WARP; warp < (count); warp += thread_count() / WARP)
-
 SG_FN void add_up(const Complex* terms, u32 begin, u32 end, Carry& a, Carry& b) {
   for (u32 k = begin + lane(); k - lane() < end; k += WARP) {
     const Complex term = k < end ? terms[k] : Complex{0.0f, 0.0f};

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -16,40 +15,9 @@ from .._base.progress import Meter
 from .._base.types import Counts, Floats, Singles, Words
 from .._model.drivers import Brownian, Driver
 from .job import Job, Quantiles
+from .paths import WholePaths, is_traced
 from .spans import Source, Span
 from .window import Outcome, Windows
-
-
-@dataclass(frozen=True)
-class Spectrum:
-    """Fractional paths, as the weights of frequencies 0 to length / 2."""
-
-    weights: Singles
-
-    @property
-    def length(self) -> int:
-        return 2 * (len(self.weights) - 1)
-
-    def tile_rows(self, points: int) -> int:
-        """How many transforms to do at once.
-
-        An FFT may round differently in a batch of another shape. So the shape depends on
-        the length alone, and counts cannot depend on threads or memory.
-        """
-        return max(1, points >> (self.length - 1).bit_length())
-
-
-# Whole paths: a spectrum, or the user's array with a row for each particle of each replicate.
-WholePaths = Spectrum | Any
-
-
-def tile_size(paths: WholePaths, steps: int, points: int) -> int:
-    """How many paths to make or read at a time."""
-    return (
-        2 * paths.tile_rows(points)
-        if isinstance(paths, Spectrum)
-        else max(1, points // (steps + 1))
-    )
 
 
 class System(ABC):
@@ -95,17 +63,17 @@ class System(ABC):
     def tiles(self, paths: WholePaths | None, steps: Words) -> Iterator[tuple[int, Any]]:
         """The first replicate's paths, where the backend keeps them: each first particle and tile.
 
-        Whole paths come as Z at every step, and Brownian ones (None) as X_0 + Z at sorted `steps`.
+        Traced paths come as X_0 + Z at sorted `steps`, and others as Z at every step.
         """
 
     def positions(self, paths: WholePaths | None, steps: Words) -> Iterator[tuple[slice, Floats]]:
         """X_0 + Z at sorted steps on the host, with the particles of each tile."""
         starts: Any = self.job.start
-        if paths is not None and isinstance(starts, Quantiles):
+        if not is_traced(paths) and isinstance(starts, Quantiles):
             starts = self.starts()
         for first, tile in self.tiles(paths, steps):
             batch, values = slice(first, first + len(tile)), on_host(tile)
-            if paths is not None:
+            if not is_traced(paths):
                 values = values[:, steps].astype(np.float64) + starts[batch, None]
             yield batch, values.astype(np.float64, copy=False)
 
@@ -148,7 +116,7 @@ class Backend(ABC):
         # Whole paths need a transform, its sums and a window over the whole grid.
         return 2**16 + (0 if isinstance(driver, Brownian) else 64 * steps)
 
-    def batch_particles(self, brownian: bool) -> int:
+    def batch_particles(self, driver: Driver) -> int:
         """How many particles of several replicates are worth solving as one job."""
         return 0
 

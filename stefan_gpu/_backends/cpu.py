@@ -2,6 +2,8 @@
 
 import importlib
 import os
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,11 @@ from .._base.errors import BackendError
 from .._base.machine import available_cores
 from .._base.progress import Meter
 from .._base.types import Singles, Words
-from .contract import Backend, Spectrum, System, WholePaths
+from .._model.drivers import Driver, is_local
+from .contract import Backend, System
 from .host import HostSystem
 from .job import Job, Quantiles
+from .paths import Bisection, Spectrum, WholePaths
 from .spans import Source, Span
 from .window import Outcome, Windows
 
@@ -59,8 +63,14 @@ class CpuSystem(HostSystem):
         return outcome
 
     def scan(self, paths: WholePaths, windows: Windows, expected: int, meter: Meter) -> Outcome:
-        corridor = windows.corridor(self.job.params)
         outcome = Outcome(windows)
+        if isinstance(paths, Bisection):
+            limits = paths.corridor(windows, self.job.params)
+            self._engine.bisect(
+                paths.filters.tobytes(), paths.factor, *limits, windows.rows, outcome.rows
+            )
+            return outcome
+        corridor = [bound[0] for bound in windows.corridor(self.job.params)]
 
         def visit(worker: int, first: int, tile: NDArray[Any]) -> None:
             self._engine.scan(worker, windows.rows, first, tile, *corridor)
@@ -73,10 +83,15 @@ class CpuSystem(HostSystem):
             self._engine.drop_buckets()
         return outcome
 
-    def trace(self, first: int, count: int, steps: Words) -> Singles:
-        out = np.empty((count, len(steps)), np.float32)
-        self._engine.trace(first, steps, out)
-        return out
+    def tracer(self, paths: Bisection | None, steps: Words) -> Callable[[int, Singles], None]:
+        if paths is None:
+            return partial(self._engine.trace, steps)
+        return partial(
+            self._engine.trace_bisected,
+            paths.filters.tobytes(),
+            paths.factor,
+            *paths.wanting(steps),
+        )
 
     def _spectrum(self, spectrum: Spectrum, first_pair: int, rows: int) -> NDArray[np.complex64]:
         # The FFT reads several rows at once. Without a gap they would share cache sets.
@@ -117,5 +132,5 @@ class CpuBackend(Backend):
     def describe(self) -> str:
         return f"{self.instruction_set}, {available_cores()} threads"
 
-    def batch_particles(self, brownian: bool) -> int:
-        return 2**20 if brownian else 0
+    def batch_particles(self, driver: Driver) -> int:
+        return 2**20 if is_local(driver) else 0

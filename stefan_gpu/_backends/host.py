@@ -11,8 +11,9 @@ from .._base.arrays import on_host
 from .._base.progress import Meter, checkpoint
 from .._base.threads import helpers
 from .._base.types import Counts, Floats, Singles, Words
-from .contract import Spectrum, System, WholePaths, tile_size
+from .contract import System
 from .job import Job, Quantiles, single_positions
+from .paths import Bisection, Spectrum, WholePaths, is_traced, tile_size
 
 _KEPT_BYTES = 2**25
 _TRACED_TILES = 4  # Tracing needs no room for a transform, so it takes this many tiles at once.
@@ -59,17 +60,24 @@ class HostSystem(System):
 
     def tiles(self, paths: WholePaths | None, steps: Words) -> Iterator[tuple[int, Any]]:
         particles = self.job.particles
+        if is_traced(paths):
+            trace, size = (
+                self.tracer(paths, steps),
+                max(1, _TRACED_TILES * self.tile_points // len(steps)),
+            )
+            for first in range(0, particles, size):
+                checkpoint()
+                trace(
+                    first, tile := np.empty((min(size, particles - first), len(steps)), np.float32)
+                )
+                yield first, tile
+            return
         size = tile_size(paths, self.job.steps, self.tile_points)
-        if paths is None:
-            size = max(1, _TRACED_TILES * self.tile_points // len(steps))
         for first in range(0, particles, size):
             checkpoint()
-            if paths is None:
-                yield first, self.trace(first, min(size, particles - first), steps)
-            else:
-                yield first, self._tile(paths, first // size, size)[: particles - first]
+            yield first, self._tile(paths, first // size, size)[: particles - first]
 
-    def _tile(self, paths: WholePaths, tile: int, size: int) -> NDArray[Any]:
+    def _tile(self, paths: Any, tile: int, size: int) -> NDArray[Any]:
         if isinstance(paths, Spectrum):
             return self.fractional_paths(paths, tile)
         rows = on_host(paths[tile * size : (tile + 1) * size])
@@ -86,8 +94,8 @@ class HostSystem(System):
         return counts
 
     @abstractmethod
-    def trace(self, first: int, count: int, steps: Words) -> Singles:
-        """X_0 + Z at sorted steps, for some Brownian particles."""
+    def tracer(self, paths: Bisection | None, steps: Words) -> Callable[[int, Singles], None]:
+        """A function that fills an array with X_0 + Z at these steps, from a first particle on."""
 
     def fractional_paths(self, spectrum: Spectrum, tile: int) -> Singles:
         from scipy import fft

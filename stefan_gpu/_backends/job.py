@@ -11,12 +11,11 @@ from .._base.errors import ParameterError
 from .._base.types import Floats, Singles, Words
 from .._model.defaults import SAMPLINGS
 from .._model.drivers import Paths, PathSummary, deviation
+from .._model.overshoot import continuity_shift
 from .._model.problem import Problem, law_of
 from .._model.quantiles import QuantileTable
 from .._model.settings import Settings, avalanche
 
-# -zeta(1/2) / sqrt(2 pi), after Broadie, Glasserman and Kou (1997).
-CONTINUITY_SHIFT = 0.5826
 GUIDE_SHIFT = 18
 PROFILE_WORDS = 17
 # Positions stay between these, so that no float32 product overflows or goes subnormal.
@@ -144,6 +143,11 @@ def _unit(problem: Problem) -> float:
     return math.ldexp(1.0, math.frexp(noise)[1])
 
 
+def set_shift(params: Any, shift: float) -> None:
+    params.shift = shift
+    params.shift_up, params.shift_down = shift * (1 + _SLACK), shift * (1 - _SLACK)
+
+
 def with_particles(params: Any, particles: int) -> Any:
     """A copy for a system of this size."""
     params, alpha = np.array([params]).view(np.recarray)[0], float(params.alpha)
@@ -166,15 +170,15 @@ def make_job(problem: Problem, settings: Settings, first_replicate: int = 0, **h
         params.step_drift = _flushed(driver.drift * problem.horizon / unit / (steps * stride))
         params.step_variance = noise * noise / steps
         if settings.monitoring == "continuous":
-            shift = CONTINUITY_SHIFT * noise / math.sqrt(steps)
-    params.alpha, params.shift = alpha, shift
+            shift = continuity_shift(driver, noise, steps)
+    params.alpha = alpha
+    set_shift(params, shift)
     params.steps, params.odd_unit = steps, steps & -steps
     params.implicit = settings.scheme == "implicit"
     params.key = (settings.seed % 2**32, settings.seed >> 32)
     params.first_replicate = first_replicate
     params.sampling = SAMPLINGS.index(settings.sampling)
     params.reach = 20 * params.step_variance if settings.prune else math.inf
-    params.shift_up, params.shift_down = shift * (1 + _SLACK), shift * (1 - _SLACK)
     params.index_bits = particles.bit_length()
     params.directions = sobol_directions()
 

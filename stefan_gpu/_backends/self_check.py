@@ -14,11 +14,12 @@ from .._model.densities import TabulatedDensity
 from .._model.drivers import Brownian, FractionalBrownian
 from .._model.problem import Problem
 from .._model.settings import Settings
-from .contract import Backend, Spectrum, System, WholePaths
+from .contract import Backend, System
 from .cuda.backend import CudaBackend
 from .job import Job, make_job
 from .numpy import draws
 from .numpy.system import NumpyBackend
+from .paths import FILTERS, Bisection, Spectrum, WholePaths
 from .spans import Source, Span, children
 from .window import Windows
 
@@ -114,6 +115,18 @@ def _circulant(backend: Backend) -> Answers:
     return []
 
 
+def _bisected(backend: Backend) -> Answers:
+    """Any filters will do to compare backends."""
+    filters = np.zeros(1, FILTERS).view(np.recarray)[0]
+    filters.levels, filters.half, filters.spans, filters.margin = 2, 2, 17, 4
+    filters.normals, filters.points, filters.row = 8, 26, 64
+    filters.weights[:2], filters.taps[:], filters.reach[:] = (0.6, -0.1), 0.01, 0.5
+    filters.used[:], filters.scout_reach = 8, 1e30
+    factor = np.outer(np.arange(9) % 3 - 0.8, np.arange(64) % 29 / 40).astype(np.float32)
+    with backend.open(_job(66)) as system:
+        return _scanned(system, Bisection(filters, factor))
+
+
 def _compare(ours: Answers, theirs: Answers) -> None:
     if not all(map(np.array_equal, ours, theirs)):
         raise ArithmeticError("a small run differed from NumPy's")
@@ -124,13 +137,14 @@ CHECKS: dict[str, Callable[[Backend], Answers]] = {
     "Brownian paths": _brownian,
     "given paths": _given,
     "circulant paths": _circulant,
+    "bisection paths": _bisected,
 }
 
 
 def needed(problem: Problem, settings: Settings) -> tuple[str, ...]:
     """The checks that this run needs beside the first."""
     if isinstance(problem.driver, FractionalBrownian):
-        return ("circulant paths",)
+        return (f"{problem.driver.method} paths",)
     return () if isinstance(problem.driver, Brownian) else ("given paths",)
 
 

@@ -36,9 +36,9 @@ class Windows:
         self.low[:], self.high[:] = low, high
 
     def corridor(self, params: Any) -> tuple[Singles, Singles]:
-        """The first replicate's floor and ceiling, as positions."""
-        floor = self.low[0].astype(np.float32) * params.rate_down + params.shift_down
-        return floor, barrier_above(params, self.high[0])
+        """The floors and ceilings, as positions."""
+        floor = self.low.astype(np.float32) * params.rate_down + params.shift_down
+        return floor, barrier_above(params, self.high)
 
 
 def barrier_above(params: Any, count: Any) -> Singles:

@@ -262,6 +262,7 @@ static T atomicMin(T* target, T value) {
 }
 
 static inline int __popc(unsigned x) { return __builtin_popcount(x); }
+static inline int __clz(int x) { return __builtin_clz(x); }
 static inline int __ffs(int x) { return __builtin_ffs(x); }
 static inline float __fsqrt_rn(float x) { return sqrtf(x); }
 static inline float __uint_as_float(unsigned x) { return harness::from_bits<float>(x); }

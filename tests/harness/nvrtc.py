@@ -33,7 +33,7 @@ def compile_for(architecture):
         raise AssertionError(nvrtc.getProgramLog(program)) from error
     log, cubin = nvrtc.getProgramLog(program), nvrtc.getCUBIN(program)
     nvrtc.destroyProgram(program)
-    assert "warning" not in log, log
+    assert not re.search("warning(?!: Architectures prior)", log), log
     pattern = (
         r"Compiling entry function '(\w+)'.*?(\d+) bytes stack frame, (\d+) bytes spill stores"
         r".*?Used (\d+) registers"

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from ..._base.errors import BackendError, one_line
-from ..._model.drivers import Brownian, Driver
+from ..._model.drivers import Brownian, Driver, is_local
 from ..contract import Backend, System
 from ..job import Job
 from .device import Device
@@ -79,10 +79,12 @@ class CudaBackend(Backend):
     def fixed_bytes(self, driver: Driver, steps: int) -> int:
         if isinstance(driver, Brownian):
             return 2**19
+        if is_local(driver):
+            return 2**19 + 64 * steps  # a window over the whole grid, and its limits
         # A tile's transforms, cuFFT's work area and the paths, and a window over the whole grid.
         return 2**19 + 20 * max(self.tile_points, 4 * steps) + 24 * steps
 
-    def batch_particles(self, brownian: bool) -> int:
+    def batch_particles(self, driver: Driver) -> int:
         return 2**24
 
     def devices(self) -> Sequence[int]:

@@ -1,6 +1,6 @@
 """A job's particles on one GPU."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 
 from ..._base.progress import Meter
 from ..._base.types import Counts, Floats, Singles, Words
-from ..contract import Spectrum, System, WholePaths
+from ..contract import System
 from ..job import Job, Quantiles, single_positions
+from ..paths import Bisection, Spectrum, WholePaths, is_traced
 from ..spans import Source, Span, depth
 from ..window import NEVER, Outcome, Windows
+from .bisection import Bisector
 from .device import BUSY_WARPS, Device, blocks, pieces
 from .search import Fates, Search
 from .whole_paths import GivenPaths, Transforms
@@ -116,6 +118,11 @@ class CudaSystem(System):
         return self._maker
 
     def scan(self, paths: WholePaths, windows: Windows, expected: int, meter: Meter) -> Outcome:
+        if isinstance(paths, Bisection):
+            bisect = Bisector(self._device, self.job, paths, self._ends).recorder(
+                windows, self._fates.gone
+            )
+            return self._search.resolve(windows, bisect, True, expected)
         device, maker, single = self._device, self._whole(paths), isinstance(paths, Spectrum)
         kernel, given = ("scan_single", {}) if single else ("scan_double", {"given": self._given})
         unfinished = np.flatnonzero(windows.length).astype(np.uint32)
@@ -143,19 +150,26 @@ class CudaSystem(System):
     ) -> Iterator[tuple[int, Any]]:
         device, particles = self._device, self.job.particles
         self.release()
-        if paths is not None:
+        if not is_traced(paths):
             chosen = np.array([replicate], np.uint32)
             for tile in self._whole(paths).tiles(chosen, device.upload(chosen)):
                 yield tile.first, tile.paths[: min(tile.rows, particles - tile.first)]
             return
-        inputs = dict(
-            params=self._params, ends=self._ends, steps=device.upload(steps), columns=len(steps)
-        )
         size = min(max(min(self.tile_points, device.spare() // 8) // len(steps), 1), particles)
         out = device.empty((size, len(steps)), np.float32)
+        if paths is None:
+            trace: Callable[..., None] = partial(
+                device.launch,
+                "trace",
+                blocks(out.size),
+                ends=self._ends,
+                steps=device.upload(steps),
+            )
+        else:
+            trace = Bisector(device, self.job, paths, self._ends).tracer(steps, size)
         for first in range(0, particles, size):
             rows = dict(replicate=replicate, first=first, count=min(size, particles - first))
-            device.launch("trace", blocks(out.size), **inputs, **rows, out=out)
+            trace(params=self._params, **rows, columns=len(steps), out=out)
             yield first, out[: rows["count"]]
 
     def histogram(self, paths: WholePaths | None, steps: Words, edges: Floats) -> Counts:
@@ -172,7 +186,7 @@ class CudaSystem(System):
         for first, tile in self.tiles(paths, steps):
             rows, columns = tile.shape
             values = dict(
-                values=tile, first=first, rows=rows, columns=columns, whole=paths is not None
+                values=tile, first=first, rows=rows, columns=columns, whole=not is_traced(paths)
             )
             kernel = "bin_single" if tile.dtype == np.float32 else "bin_double"
             self._device.launch(

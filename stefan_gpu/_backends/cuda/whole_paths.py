@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._base.arrays import on_device
 from ..._base.types import Words
-from ..contract import Spectrum, tile_size
 from ..job import Job
+from ..paths import Spectrum, tile_size
 from .device import Device, blocks, pieces
 from .library import load_cufft
 

@@ -22,6 +22,8 @@ class Purpose(IntEnum):
     BRIDGE = 1
     SPECTRUM = 2
     SCRAMBLE = 3
+    COARSE = 4
+    MIDPOINTS = 5
 
 
 def philox(counter: Any, key: Any) -> Words:
@@ -63,7 +65,7 @@ def normal(words: Words) -> Singles:
     return (lower_tail.view(np.uint32) ^ (words & 0x80000000)).view(np.float32)
 
 
-def _random_words(params: Any, purpose: Purpose, particle: Words, node: Any) -> Words:
+def random_words(params: Any, purpose: Purpose, particle: Words, node: Any) -> Words:
     paired = int(params.sampling == _ANTITHETIC)
     words = philox((particle >> paired, node, params.first_replicate, purpose), params.key)
     if paired:
@@ -90,17 +92,25 @@ def sobol_word(params: Any, dimension: int, particle: Words) -> Words:
     return _reverse_bits(x)
 
 
+def sobol_normals(params: Any) -> int:
+    return 4 if params.sampling == _SOBOL else 0
+
+
+def sobol_normal_word(params: Any, normal: int, particle: Words) -> Words:
+    return sobol_word(params, normal + 1, particle)
+
+
 def end_words(params: Any, particle: Words) -> Words:
     if params.sampling == _SOBOL:
         return np.stack([sobol_word(params, dimension, particle) for dimension in (0, 1)])
-    return _random_words(params, Purpose.ENDS, particle, 0)[:2]
+    return random_words(params, Purpose.ENDS, particle, 0)[:2]
 
 
 def bridge_words(params: Any, particle: Words, node: Any) -> Words:
     """`node` is one node, or a node of the same depth for each particle."""
     if params.sampling == _SOBOL and np.all(node == 1):
         return np.stack([sobol_word(params, dimension, particle) for dimension in (2, 3, 4)])
-    return _random_words(params, Purpose.BRIDGE, particle, node)[:3]
+    return random_words(params, Purpose.BRIDGE, particle, node)[:3]
 
 
 def initial_positions(params: Any, table: Quantiles, particle: Words, word: Words) -> Singles:
@@ -114,7 +124,7 @@ def spectrum(params: Any, weights: Singles, first_pair: int, rows: int) -> NDArr
     """Each row is the spectrum of one particle's noise plus i times the next particle's."""
     half = len(weights) - 1
     particle = np.arange(2 * first_pair, 2 * (first_pair + rows), dtype=np.uint32)
-    words = _random_words(params, Purpose.SPECTRUM, particle[:, None], np.arange(half // 2))
+    words = random_words(params, Purpose.SPECTRUM, particle[:, None], np.arange(half // 2))
     if params.sampling == _SOBOL:
         for dimension, (word, node) in enumerate(((0, 0), (1, 1), (0, 1), (1, 2)), start=1):
             words[word, :, node] = sobol_word(params, dimension, particle)

@@ -1,6 +1,6 @@
 """The NumPy backend, which solves one replicate at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +8,14 @@ from numpy.typing import NDArray
 
 from ..._base.progress import Meter, checkpoint
 from ..._base.types import Singles, Words
-from ..contract import Backend, Spectrum, System, WholePaths
+from ..contract import Backend, System
 from ..host import HostSystem
 from ..job import PROFILE_WORDS, Job, Quantiles
+from ..paths import Bisection, Spectrum, WholePaths
 from ..spans import Source, Span, children, quarters
 from ..window import Outcome, Status, Windows, barrier_above
 from . import draws
+from .bisection import points_within
 
 _CHUNK = 2**14  # paths at a time, so that temporaries stay in cache
 _RECORD_BYTES = 48
@@ -134,7 +136,7 @@ class NumpySystem(HostSystem):
         self._pools.clear()
 
     def sweep(self, source: Source, windows: Windows) -> Outcome:
-        floor, ceiling = windows.corridor(self._params)
+        (floor,), (ceiling,) = windows.corridor(self._params)
         first = int(windows.first[0])
         # Without pruning, each path has a span for every step of the window.
         size = (
@@ -181,7 +183,11 @@ class NumpySystem(HostSystem):
             path, left, right = path[parent], left.take(kept), right.take(kept)
 
     def scan(self, paths: WholePaths, windows: Windows, expected: int, meter: Meter) -> Outcome:
-        floor, ceiling = windows.corridor(self._params)
+        if isinstance(paths, Bisection):
+            return self._resolve(
+                self._bisect(paths, paths.corridor(windows, self._params)[0][0]), windows
+            )
+        (floor,), (ceiling,) = windows.corridor(self._params)
         first_step, found, total = int(windows.first[0]), [], 0
 
         def visit(worker: int, first: int, tile: NDArray[Any]) -> None:
@@ -203,6 +209,14 @@ class NumpySystem(HostSystem):
 
         self._each_tile(paths, visit, meter, threads=1)
         return self._resolve(found, windows)
+
+    def _bisect(self, paths: Bisection, limits: Singles) -> Iterator[Records]:
+        for ids, chunk in self._chunks():
+            living = ids[self._gone[0, chunk] == 0]
+            for steps, places, positions in points_within(
+                self._params, paths, limits, living, self._start[living]
+            ):
+                yield Records(steps.astype(np.int32), living[places], positions)
 
     def _resolve(self, found: Iterable[Records], windows: Windows) -> Outcome:
         pieces, total = [Records(np.empty(0, np.int32), np.empty(0, np.uint32), self._end[:0])], 0
@@ -242,8 +256,24 @@ class NumpySystem(HostSystem):
         words = np.bincount(np.searchsorted(barriers, positions), minlength=PROFILE_WORDS)
         self._profiles[0, before // int(params.avalanche)] = words
 
-    def trace(self, first: int, count: int, steps: Words) -> Singles:
-        ids = np.arange(first, first + count, dtype=np.uint32)
+    def tracer(self, paths: Bisection | None, steps: Words) -> Callable[[int, Singles], None]:
+        wanted = paths.wanting(steps) if paths else None
+
+        def trace(first: int, out: Singles) -> None:
+            ids = np.arange(first, first + len(out), dtype=np.uint32)
+            if paths is None or wanted is None:
+                out[:] = self._trace_bridges(ids, steps)
+                return
+            out[:, 0] = self._start[ids]
+            for found, places, positions in points_within(
+                self._params, paths, wanted[0], ids, self._start[ids]
+            ):
+                out[places, wanted[1][found]] = positions
+
+        return trace
+
+    def _trace_bridges(self, ids: Words, steps: Words) -> Singles:
+        count = len(ids)
         wanted = steps.astype(np.int64)
         # The grid points known so far, and the paths there, for spans that hold a wanted step.
         node, begin, end = np.array([[1], [0], [self.job.steps]])

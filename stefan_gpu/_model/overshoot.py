@@ -1,0 +1,36 @@
+"""How far a grid misses a path's extreme: beta(H) standard deviations of a step, on average."""
+
+import math
+
+import numpy as np
+
+from .._base import checks, portable
+from .._base.errors import ParameterError
+from .drivers import Brownian, FractionalBrownian
+
+BROWNIAN = 0.5826  # -zeta(1/2) / sqrt(2 pi), after Broadie, Glasserman and Kou (1997)
+# At H = 0.15, 0.2, ..., 0.95, from scripts/overshoot.py. No formula is known to us.
+_MEASURED = (
+    *(1.92, 1.53, 1.25, 1.047, 0.893, 0.77, 0.667, BROWNIAN),
+    *(0.51, 0.447, 0.39, 0.338, 0.29, 0.245, 0.2, 0.155, 0.104),
+)
+_HURSTS = np.arange(3, 20) / 20
+
+
+def overshoot(hurst: float) -> float:
+    low, high = _HURSTS[0], _HURSTS[-1]
+    if not low - checks.ROUNDING <= hurst <= high + checks.ROUNDING:
+        raise ParameterError(
+            f"monitoring='continuous' has been measured for {low} <= hurst <= {high}, "
+            f"got {hurst:g}: use monitoring='grid'"
+        )
+    # With this factor, what is interpolated is nearly straight.
+    flat = np.interp(hurst, _HURSTS, _MEASURED * _HURSTS / np.sqrt(1 - _HURSTS))
+    return round(float(flat) * math.sqrt(1 - hurst) / hurst, 5)
+
+
+def continuity_shift(driver: Brownian | FractionalBrownian, spread: float, steps: int) -> float:
+    """By how much to raise the barrier, for a path with this `spread` at the horizon."""
+    if isinstance(driver, Brownian):
+        return BROWNIAN * spread / math.sqrt(steps)
+    return overshoot(driver.hurst) * spread / portable.power(steps, driver.hurst)
