@@ -78,3 +78,16 @@ def fractional_covariance(times, hurst):
 
 
 FOUR_SIGMA = 6.3e-5  # as a p-value
+
+
+def fractional_example(hurst, alpha=0.5, method="circulant", **changes):
+    """Z has the example's spread at the horizon 1."""
+    driver = sg.FractionalBrownian(hurst, 0.02**0.5, method=method)
+    return example(alpha, **{"horizon": 1.0, "driver": driver} | changes)
+
+
+# In continuous time, from an independent sampler with X_0 integrated out and a corrected
+# barrier. H: L_T for alpha = 0.5 and the jump time for alpha = 1.5, each with its margin.
+FRACTIONAL = {0.3: ((0.172, 0.001), (0.045, 0.001)), 0.7: ((0.0476, 0.0001), (0.815, 0.003))}
+# The mean overshoot from maxima on nested grids of an interval, good to about 2%.
+OVERSHOOT = {0.2: 1.52, 0.3: 1.04, 0.4: 0.76, 0.6: 0.45, 0.7: 0.34}

@@ -39,9 +39,9 @@ from .references import example
         (lambda: sg.simulate(example(1e30), 1, 1), "at most 1e15 times the spread"),
         (
             lambda: sg.simulate(
-                example(driver=sg.FractionalBrownian(0.3)), 1, 1, monitoring="continuous"
+                example(driver=sg.FractionalBrownian(0.1)), 1, 1, monitoring="continuous"
             ),
-            "Brownian driver only",
+            "measured for 0.15 <= hurst <= 0.95, got 0.1",
         ),
         (lambda: sg.simulate(example(), 1, 1).plot_density(), "density_times="),
         (lambda: sg.replicate(example(), 0, 1, 1), "replicates must lie between 1"),

@@ -121,6 +121,7 @@ def convergence(**given: Any) -> int:
 @option("--alpha", REALS, "One, or several: A,B,... or FIRST:LAST:COUNT.", flags.EXAMPLE_ALPHA)
 @flags.SETTING
 @option("--hurst", REALS, "One value, or several to sweep.")
+@flags.METHOD
 @flags.PATHS
 @flags.replicates(defaults.SWEEP_REPLICATES)
 @flags.particles()

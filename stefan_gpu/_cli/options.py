@@ -35,6 +35,11 @@ def together(*decorators: Decorator) -> Decorator:
 
 ALPHA = option("--alpha", REAL, "Strength of the feedback.", EXAMPLE_ALPHA)
 HURST = option("--hurst", REAL, "Drive by fractional Brownian motion with this index.")
+METHOD = option(
+    "--method",
+    defaults.METHODS,
+    f"For --hurst: exact, or far faster.  [default: {defaults.METHOD}]",
+)
 PATHS = option(
     "--paths", str, "Drive by Z from an .npy file of shape (particles, steps + 1).", metavar="FILE"
 )
@@ -60,7 +65,7 @@ SETTING = together(
     option("--volatility", REAL, "Scale of the noise.  [default: 1]"),
     option("--drift", REAL, "Drift of the noise.  [default: 0]"),
 )
-PROBLEM = together(ALPHA, SETTING, HURST, PATHS)
+PROBLEM = together(ALPHA, SETTING, HURST, METHOD, PATHS)
 
 SCHEME = option("--scheme", defaults.SCHEMES, "Time-stepping scheme.", defaults.SCHEME)
 

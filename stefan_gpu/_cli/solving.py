@@ -49,8 +49,10 @@ def _initial(given: dict[str, Any]) -> Any:
 
 
 def _driver(given: dict[str, Any]) -> Driver:
-    path, shape = given.pop("paths"), _take(given, "hurst", "volatility", "drift")
+    path, shape = given.pop("paths"), _take(given, "hurst", "volatility", "drift", "method")
     if path is None:
+        if "method" in shape and "hurst" not in shape:
+            raise ParameterError(f"--method {shape['method']} is for fractional paths: add --hurst")
         return FractionalBrownian(**shape) if "hurst" in shape else Brownian(**shape)
     if shape:
         raise ParameterError(f"--paths is the whole driver: leave out --{next(iter(shape))}")

@@ -7,7 +7,8 @@ from typing import Any
 from .._base import checks
 from .._base.errors import ParameterError
 from . import defaults
-from .drivers import Brownian, Paths, PathSummary, summary_of
+from .drivers import Paths, PathSummary, summary_of
+from .overshoot import continuity_shift
 from .problem import Problem, checked_problem, law_of
 
 
@@ -102,11 +103,13 @@ def checked_settings(
         threads=_optional_count("threads", given.threads, checks.MAX_THREADS),
         max_memory=_optional_count("max_memory", given.max_memory, 2**62),
     )
-    if settings.monitoring == "continuous" and not isinstance(problem.driver, Brownian):
-        raise ParameterError(
-            f"monitoring='continuous' holds for the Brownian driver only, got {problem.driver!r}: "
-            "use monitoring='grid'"
-        )
+    if settings.monitoring == "continuous":
+        if isinstance(problem.driver, Paths | PathSummary):
+            raise ParameterError(
+                f"monitoring='continuous' needs the law of the paths, got {problem.driver!r}: "
+                "use monitoring='grid'"
+            )
+        continuity_shift(problem.driver, 1.0, 1)
     return settings
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._backends.contract import Spectrum
+from .._backends.paths import Spectrum
 from .._base.errors import ParameterError
 from .._base.types import Floats
 from .._model.drivers import FractionalBrownian, deviation

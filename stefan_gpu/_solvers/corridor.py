@@ -7,23 +7,17 @@ breach it has no ceiling at its first step, so it gains that one.
 
 import numpy as np
 
-from .._backends.contract import System, WholePaths
+from .._backends.contract import System
+from .._backends.paths import WholePaths
 from .._backends.window import Outcome, Status, Windows
 from .._base.progress import Meter
 from .._base.types import Counts, Floats
+from .allowance import Allowance
 from .guide import Guide
 from .history import History
 
 # A corridor that fails is doubled in width, and past this factor the pilot is ignored.
 _MAX_WIDENING = 32
-# A corridor too costly to span a jump is cut to this height, which holds the run-up.
-_CAP = 0.12
-# The particles' density in a corridor, against a critical one: thin at the boundary, then rising.
-_THINNEST, _THICKENING = 0.25, 3.0
-# More records than these cost more than another pass, or than users expect of memory.
-_RECORDS_A_PARTICLE, _LEAST_RECORDS, _RECORD_MEMORY = 160, 2**21, 2**30
-_JUMP_RECORDS = 4  # a particle: allowed on top of that memory
-HELD_BYTES = 17  # a particle: its two ends, its fate and a given position
 
 
 class Corridor:
@@ -34,13 +28,7 @@ class Corridor:
         self._system, self._paths, self._guides = system, paths, guides
         self._history = History(system)
         job = system.job
-        self._size = size = job.particles * job.replicates
-        room = min(
-            job.memory - HELD_BYTES * size, _RECORD_MEMORY + _JUMP_RECORDS * record_bytes * size
-        )
-        self._allowed = (
-            min(max(_RECORDS_A_PARTICLE * size, _LEAST_RECORDS), room / record_bytes) / size
-        )
+        self._allowance = Allowance(job, paths, record_bytes)
         self._widen = np.ones(job.replicates)
         self._capped = np.zeros(job.replicates, bool)
         self._breached = np.zeros(job.replicates, bool)
@@ -70,7 +58,7 @@ class Corridor:
             except MemoryError:
                 if windows.width == 1:
                     raise
-                self._allowed = min(self._allowed, expected / self._size) / 4
+                self._allowance.lower(expected)
 
     def _guess(self) -> tuple[Windows, int]:
         """Each replicate's corridor, and how many records they will hold."""
@@ -78,10 +66,13 @@ class Corridor:
         corridors, expected = {}, 0.0
         for row in np.flatnonzero(history.next <= history.steps).tolist():
             low, high = self._bounds(row)
-            low, capped = _within(low, high, self._allowed)
+            low, capped = self._allowance.within(low, high)
             self._capped[row] = (capped < high[: len(low)]).any()
             corridors[row] = np.floor(low * n), np.ceil(capped * n)
-            expected += n * (_records(capped - low).sum() + capped[-1]) - history.absorbed[row]
+            expected += (
+                n * (self._allowance.records(low, capped).sum() + capped[-1])
+                - history.absorbed[row]
+            )
         lengths = np.zeros(len(history.next))
         bounds = np.zeros((2, len(lengths), max(len(low) for low, _ in corridors.values())))
         for row, corridor in corridors.items():
@@ -101,20 +92,3 @@ class Corridor:
         low = np.maximum.accumulate(low.clip(loss, 1))
         high = np.maximum(high + max(loss - guide.loss[-1], 0), low)
         return low, np.maximum.accumulate(high.clip(max=1))
-
-
-def _records(width: Floats) -> Floats:
-    """The share of all particles in a corridor this wide."""
-    return width * np.minimum(_THINNEST + _THICKENING * width, 1)
-
-
-def _within(low: Floats, high: Floats, allowed: float) -> tuple[Floats, Floats]:
-    """Narrows, then shortens, a corridor to about `allowed` records a particle.
-
-    Around a jump this lowers the ceiling: the pass then ends at the jump and finds its step.
-    """
-    width = high - low
-    cap = 1.0 if _records(width).sum() <= allowed else max(_CAP, float(np.median(width)))
-    cost = np.cumsum(_records(width.clip(0, cap)))
-    length = max(1, int(np.searchsorted(cost, allowed)))
-    return low[:length], np.maximum.accumulate(np.minimum(high, low + cap))[:length]

@@ -18,7 +18,8 @@ _TAIL = 8  # Past its end, the pilot goes on at the pace of its last eighth.
 @dataclass(frozen=True)
 class Guide:
     loss: Floats
-    particles: int
+    particles: float  # a pilot's, or as many as would be as precise
+    grain: int = _LEAST_DELAY  # steps by which it may be early or late in any case
 
     def band(self, first: int, passed: float, widen: float) -> tuple[Floats, Floats]:
         """Bounds on the loss from step `first` on, where it is known to be `passed` or more.
@@ -31,7 +32,7 @@ class Guide:
         centre = matching + elapsed
         gains = np.diff(loss[centre.clip(0, last)], prepend=loss[min(matching, last)])
         events = self.particles * np.cumsum(gains.clip(max=_TELLING_GAIN))
-        delay = widen * (_LEAST_DELAY + _DELAY * elapsed / np.sqrt(1 + events))
+        delay = widen * (self.grain + _DELAY * elapsed / np.sqrt(1 + events))
         delay = np.maximum.accumulate(delay).astype(np.int64)
         recent = max(last // _TAIL, 1)
         beyond = (centre + delay - last).clip(0) * (loss[last] - loss[last - recent]) / recent

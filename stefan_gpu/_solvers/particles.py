@@ -2,36 +2,26 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from .._backends.contract import Backend, Spectrum, System, WholePaths
-from .._backends.job import Job, Quantiles, make_job, with_particles
+from .._backends.contract import Backend, System
+from .._backends.job import Job, make_job
+from .._backends.paths import Bisection, WholePaths
 from .._base.errors import ResourceError
 from .._base.machine import available_cores, require_memory, size_text, usable_threads
 from .._base.progress import Meter, silent
 from .._base.types import Counts
-from .._model.drivers import Brownian, FractionalBrownian, Paths
+from .._model.drivers import Brownian, FractionalBrownian, Paths, is_local
 from .._model.problem import Problem, law_of
 from .._model.settings import Settings
 from .._results.cascades import from_profiles, large_steps
 from .._results.jumps import Verdict, judge
-from . import circulant
-from .corridor import HELD_BYTES, Corridor
+from . import bisection, circulant, pilots
+from .corridor import Corridor
 from .guide import Guide
 from .march import March
-
-PILOT_SHARE = 16
-_LEAST_PILOT, _UNGUIDED_POINTS = (
-    16,
-    2**18,
-)  # Fewer particles tell nothing, and so few points all fit.
-
-
-def needs_pilot(particles: int, steps: int) -> bool:
-    return particles >= _LEAST_PILOT * PILOT_SHARE and particles * steps > _UNGUIDED_POINTS
 
 
 def memory_budget(backend: Backend, settings: Settings) -> int:
@@ -71,10 +61,10 @@ def open_system(
     memory = memory_budget(backend, settings)
     spare = check_fit(problem, settings, backend, memory, keep_steps)
     # A thread needs enough work to pay for waking it.
-    work = settings.particles * len(replicates)
+    work: float = settings.particles * len(replicates)
     if not isinstance(problem.driver, Brownian):
-        work = work * settings.steps * settings.stride // 16
-    threads = usable_threads(settings.threads or min(available_cores(), work // 2**14 + 1))
+        work *= 4 if is_local(problem.driver) else settings.steps * settings.stride / 16
+    threads = usable_threads(settings.threads or min(available_cores(), int(work / 2**14) + 1))
     threads = min(threads, 1 + spare // backend.thread_bytes)
     job = make_job(
         problem,
@@ -100,50 +90,50 @@ def whole_paths(problem: Problem, job: Job) -> WholePaths | None:
     if isinstance(driver, Brownian):
         return None
     if isinstance(driver, FractionalBrownian):
+        if driver.method == "bisection":
+            return bisection.plan(driver, problem.horizon, job.steps, job.unit, job.prunes)
         return circulant.spectrum(driver, problem.horizon, job.steps * job.stride, job.unit)
     assert isinstance(driver, Paths)
     first = int(job.params.first_replicate) * job.particles
     return driver.array[first : first + job.replicates * job.particles, :: job.stride]
 
 
-def _pilot(job: Job, paths: WholePaths) -> tuple[Job, WholePaths]:
-    """A smaller job with the same law. Given data is thinned evenly, in case it is sorted."""
-    particles = job.particles // PILOT_SHARE
-    params = with_particles(job.params, particles)
-    start = (
-        job.start
-        if isinstance(job.start, Quantiles)
-        else job.start[::PILOT_SHARE][:particles].copy()
-    )
-    if not isinstance(paths, Spectrum):
-        paths = paths[::PILOT_SHARE][: particles * job.replicates]
-    memory = job.memory - HELD_BYTES * job.particles * job.replicates
-    return replace(job, params=params, start=start, keep_steps=False, memory=memory), paths
+def _guides(problem: Problem, job: Job, paths: WholePaths, backend: Backend) -> list[Guide]:
+    """One for each replicate, or none if the run is small enough to do without."""
+
+    def absorbed(other: Problem, smaller: Job, its_paths: WholePaths) -> Counts:
+        with backend.open(smaller) as system:
+            return _solve(other, system, its_paths, backend, silent)
+
+    if isinstance(paths, Bisection) and (ratio := pilots.coarsening(job)) > 1:
+        longer, coarse = pilots.coarser_grid(problem, job, ratio)
+        counts = absorbed(longer, coarse, whole_paths(longer, coarse))
+        return [pilots.coarse_guide(problem, job, ratio, row) for row in counts]
+    if not pilots.needs_pilot(job.particles, job.steps):
+        return []
+    small, thinned = pilots.fewer_particles(job, paths)
+    return [
+        Guide(row / small.particles, small.particles) for row in absorbed(problem, small, thinned)
+    ]
 
 
-def _solve_whole(system: System, paths: WholePaths, backend: Backend, meter: Meter) -> Counts:
-    job, guides = system.job, []
-    if needs_pilot(job.particles, job.steps):
-        small, thinned = _pilot(job, paths)
-        with backend.open(small) as pilot:
-            counts = _absorbed(small, _solve_whole(pilot, thinned, backend, silent))
-        guides = [Guide(row / small.particles, small.particles) for row in counts]
-    return Corridor(system, paths, guides, backend.record_bytes).run(meter)
-
-
-def _absorbed(job: Job, hits: Counts) -> Counts:
-    """The explicit scheme's loss at a step counts the hits before it."""
-    return hits if job.params.implicit else np.pad(hits[:, :-1], ((0, 0), (1, 0)))
+def _solve(
+    problem: Problem, system: System, paths: WholePaths | None, backend: Backend, meter: Meter
+) -> Counts:
+    if paths is None:
+        hits = March(system, meter).run()
+    else:
+        guides = _guides(problem, system.job, paths, backend)
+        hits = Corridor(system, paths, guides, backend.record_bytes).run(meter)
+    # The explicit scheme's loss at a step counts the hits before it.
+    return hits if system.job.params.implicit else np.pad(hits[:, :-1], ((0, 0), (1, 0)))
 
 
 def solve(problem: Problem, system: System, backend: Backend, meter: Meter) -> Counts:
     """The absorbed counts, of shape (replicates, steps + 1)."""
-    paths = whole_paths(problem, system.job)
-    hits = (
-        March(system, meter).run() if paths is None else _solve_whole(system, paths, backend, meter)
-    )
+    absorbed = _solve(problem, system, whole_paths(problem, system.job), backend, meter)
     meter(1.0)
-    return _absorbed(system.job, hits)
+    return absorbed
 
 
 def solve_and_judge(

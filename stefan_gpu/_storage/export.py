@@ -29,7 +29,7 @@ def parameters(result: Result) -> Meta:
     found = {"alpha": problem.alpha, "horizon": problem.horizon, "initial": repr(law_of(problem))}
     driver = describe_driver(problem.driver)
     found["driver"] = driver["kind"]
-    kept = ("hurst", "volatility", "drift", "checksum")
+    kept = ("hurst", "method", "volatility", "drift", "checksum")
     found |= {name: driver[name] for name in kept if name in driver}
     found |= {name: value for name, value in result.options.items() if value is not None}
     if isinstance(result, Study):

@@ -5,6 +5,7 @@ from dataclasses import asdict
 import numpy as np
 
 from .._base.arrays import on_host
+from .._model import defaults
 from .._model.densities import PolynomialDensity, TabulatedDensity
 from .._model.drivers import Brownian, Driver, FractionalBrownian, Paths, PathSummary, summary_of
 from .._model.laws import Law, ScipyName
@@ -58,7 +59,9 @@ def _decode_law(spec: Meta, arrays: Arrays) -> Law:
 def describe_driver(driver: Driver) -> Meta:
     if isinstance(driver, Paths | PathSummary):
         return {"kind": "paths"} | asdict(summary_of(driver))
-    return {"kind": "brownian" if isinstance(driver, Brownian) else "fractional"} | asdict(driver)
+    # The default method goes unnamed, as in the folders of format 1.
+    fields = {name: value for name, value in asdict(driver).items() if value != defaults.METHOD}
+    return {"kind": "brownian" if isinstance(driver, Brownian) else "fractional"} | fields
 
 
 def _decode_driver(spec: Meta, arrays: Arrays) -> Driver:

@@ -13,7 +13,7 @@ from .._base.errors import ParameterError
 from .._base.progress import Progress
 from .._base.types import Floats, PathLike
 from .._model import defaults
-from .._model.drivers import Brownian
+from .._model.drivers import is_local
 from .._model.problem import Problem
 from .._model.settings import checked_settings
 from .._results import estimates
@@ -85,8 +85,8 @@ def convergence_study(
     finest = checked_settings(
         problem, replicates, particles=particles, steps=levels[-1], seed=seed, **options
     )
-    # Brownian paths nest by their construction. Others are read off the finest grid.
-    nested = isinstance(problem.driver, Brownian)
+    # Paths that do not nest by their construction are read off the finest grid.
+    nested = is_local(problem.driver)
     runs = {
         f"steps-{n}": (problem, replace(finest, steps=n, stride=1 if nested else levels[-1] // n))
         for n in levels

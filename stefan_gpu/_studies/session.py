@@ -12,7 +12,7 @@ from .._base.errors import FileError
 from .._base.machine import require_memory
 from .._base.progress import Meter, Progress, metering, portion
 from .._base.types import PathLike
-from .._model.drivers import FractionalBrownian
+from .._model.drivers import uses_fft
 from .._model.problem import Problem, law_of
 from .._model.settings import Settings, checked_seed
 from .._results.ledger import Batch, Ledger, joined
@@ -37,15 +37,15 @@ class Series:
     def __init__(
         self, problem: Problem, settings: Settings, workers: Workers, folder: Path | None
     ) -> None:
-        # Fractional counts depend on the FFT's rounding, so one backend must make them all.
-        if isinstance(problem.driver, FractionalBrownian):
+        # Counts depend on the FFT's rounding, so one backend must make them all.
+        if uses_fft(problem.driver):
             settings = replace(settings, backend=workers.backend(problem, settings))
         if folder is not None:
             options = settings.options() | {"stride": settings.stride}
             problem = folders.claim(folder, "replicate", problem, options)
         self._workers, self._folder, self.ledger = workers, folder, Ledger(problem, settings)
         for batch in folders.batches(folder, problem, settings) if folder else ():
-            if isinstance(problem.driver, FractionalBrownian) and batch.backend != settings.backend:
+            if uses_fft(problem.driver) and batch.backend != settings.backend:
                 raise FileError(
                     f"{folder} holds fractional replicates from backend={batch.backend}, got "
                     f"{settings.backend}, which rounds differently: use that one or another folder"

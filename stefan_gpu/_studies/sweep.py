@@ -1,7 +1,7 @@
 """Studies across alpha or the Hurst index, with common random numbers."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from .._base import checks
@@ -23,7 +23,7 @@ def _varied(problem: Problem, name: str, value: Any) -> Problem:
     driver = problem.driver
     if not isinstance(driver, Brownian | FractionalBrownian):
         raise ParameterError(f"{driver!r} has no Hurst index to vary: sweep over alpha")
-    return replace(problem, driver=FractionalBrownian(value, driver.volatility, driver.drift))
+    return replace(problem, driver=FractionalBrownian(**asdict(driver) | {"hurst": value}))
 
 
 def sweep(

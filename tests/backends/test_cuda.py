@@ -12,12 +12,12 @@ import pytest
 import stefan_gpu as sg
 from stefan_gpu import _backends
 from stefan_gpu._backends import self_check
-from stefan_gpu._backends.contract import Spectrum
 from stefan_gpu._backends.cuda import search
 from stefan_gpu._backends.cuda.backend import CudaBackend
 from stefan_gpu._backends.cuda.device import Device
 from stefan_gpu._backends.cuda.source import kernel_text, signatures
 from stefan_gpu._backends.job import make_job
+from stefan_gpu._backends.paths import Spectrum
 from stefan_gpu._backends.window import Windows
 from stefan_gpu._base.progress import silent
 from stefan_gpu._model.settings import Settings
@@ -35,6 +35,8 @@ PATH_KERNELS = (
     "trace",
     "spectrum",
     "sum_pieces",
+    "bisect",
+    "trace_bisected",
     "accumulate",
     "scan_single",
 )
@@ -337,7 +339,9 @@ sys.modules.update(cupy_double.MODULES)
 backend.CudaBackend.tile_points, search.CROWD, search.FIRST_CAPACITY = 2**10, 300, 64
 problem = sg.Problem(1.5, sg.TabulatedDensity([0, 0.1, 2], [0, 1, 0]), 0.03)
 z = sg.sample_paths(sg.Brownian(), paths=903, steps=33, horizon=0.03, seed=1, backend="cuda")
-for driver in (sg.Brownian(), sg.FractionalBrownian(0.4), sg.Paths(z)):
+bisected = sg.FractionalBrownian(0.25, 0.5, method="bisection")
+sg.sample_paths(bisected, paths=3, steps=999, horizon=1, seed=1, backend="cuda")
+for driver in (sg.Brownian(), sg.FractionalBrownian(0.4), bisected, sg.Paths(z)):
     varied = replace(problem, driver=driver)
     assert sg.simulate(varied, 903, 33, seed=1, backend="cuda", density_times=0.01).final_loss > 0.5
     sg.replicate(varied, 3, 301, 33, seed=1, backend="cuda", sampling="sobol", scheme="explicit")

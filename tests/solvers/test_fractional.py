@@ -202,7 +202,7 @@ def test_a_wrong_corridor_keeps_the_answer(backend, monkeypatch, fault, scheme):
         return WRONG[fault](*band(*arguments))
 
     monkeypatch.setattr(Guide, "band", wrong_band)
-    monkeypatch.setattr("stefan_gpu._solvers.particles.needs_pilot", lambda n, steps: n > 400)
+    monkeypatch.setattr("stefan_gpu._solvers.pilots.needs_pilot", lambda n, steps: n > 400)
     assert np.array_equal(sg.simulate(rough(0.35), **options).absorbed, expected)
     assert guesses
     assert expected[-1] > 300

@@ -46,8 +46,11 @@ def test_given_paths_match_the_literal_scheme(backend, system, scheme):
 def positions_of(run, backend):
     """X_0 + Z at every step, exactly as the solver compares it."""
     options = {k: v for k, v in run.options.items() if k != "replicate"}
+    r = run.replicate or 0
     engine, steps = get_backend(backend), np.arange(run.steps + 1, dtype=np.uint32)
-    with open_system(run.problem, checked_settings(run.problem, **options), engine, range(1)) as s:
+    with open_system(
+        run.problem, checked_settings(run.problem, **options), engine, range(r, r + 1)
+    ) as s:
         return (
             np.vstack([y for _, y in s.positions(whole_paths(run.problem, s.job), steps)])
             * s.job.unit

@@ -177,7 +177,7 @@ def test_an_interrupt_stops_the_workers_midway(cpu, monkeypatch, driver, options
         raise KeyboardInterrupt
 
     monkeypatch.setattr(History, "__init__", created)
-    monkeypatch.setattr("stefan_gpu._solvers.particles.needs_pilot", lambda n, steps: n > 10**6)
+    monkeypatch.setattr("stefan_gpu._solvers.pilots.needs_pilot", lambda n, steps: n > 10**6)
     monkeypatch.setattr("stefan_gpu._solvers.march._LEAST_OPENING", 1e9)
     with pytest.raises(KeyboardInterrupt):
         sg.replicate(

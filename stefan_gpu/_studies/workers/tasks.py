@@ -10,7 +10,6 @@ from ..._backends import backend_for
 from ..._base.errors import ResourceError
 from ..._base.progress import Meter, silent
 from ..._base.types import Counts
-from ..._model.drivers import Brownian
 from ..._model.problem import Problem
 from ..._model.settings import Settings
 from ..._results.jumps import Verdict
@@ -41,8 +40,7 @@ def backend_name(problem: Problem, settings: Settings) -> str:
 
 def _batch_size(problem: Problem, settings: Settings) -> int:
     """How many replicates the backend would solve as one job, or 0 if it does not batch them."""
-    brownian = isinstance(problem.driver, Brownian)
-    return backend_for(problem, settings).batch_particles(brownian) // settings.particles
+    return backend_for(problem, settings).batch_particles(problem.driver) // settings.particles
 
 
 def task_size(problem: Problem, settings: Settings) -> int:
