@@ -2,8 +2,8 @@
 #pragma once
 #include "scalar.h"
 
-enum Sampling : u32 { IID, ANTITHETIC, STRATIFIED, SOBOL };
-enum : u32 { SOBOL_DIMENSIONS = 5 };
+enum Sampling : u32 { IID, ANTITHETIC, STRATIFIED, SOBOL, CONDITIONAL };
+enum : u32 { SOBOL_DIMENSIONS = 64 };
 
 // Lengths are in the run's unit, a power of two that keeps float32 in range.
 struct Params {
@@ -28,4 +28,4 @@ struct Params {
   u32 index_bits;
   u32 directions[SOBOL_DIMENSIONS][32];  // Sobol direction numbers, bit-reversed
 };
-static_assert(sizeof(Params) == 744, "Params must match its NumPy dtype");
+static_assert(sizeof(Params) == 8296, "Params must match its NumPy dtype");

@@ -8,15 +8,13 @@
 #include "normal.h"
 #include "streams.h"
 
-enum : u32 { SOBOL_NODES = 3 };
-
-// Sobol points take the four coefficients that weigh most in the path.
+// Sobol points take the lowest frequencies, which weigh most in the path.
 SG_FN Words<u32> spectrum_words(const Params& params, u32 replicate, u32 particle, u32 node) {
   Words<u32> drawn = random_words(params, replicate, SPECTRUM, particle, node);
-  if (params.sampling == SOBOL) {
-    if (node < 2) drawn.word[0] = sobol_word(params, replicate, 1 + 2 * node, particle);
-    if (node == 1 || node == 2) drawn.word[1] = sobol_word(params, replicate, 2 * node, particle);
-  }
+  if (2 * node < sobol_normals(params))
+    drawn.word[0] = sobol_normal_word(params, replicate, 2 * node, particle);
+  if (node && 2 * node <= sobol_normals(params))
+    drawn.word[1] = sobol_normal_word(params, replicate, 2 * node - 1, particle);
   return drawn;
 }
 

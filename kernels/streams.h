@@ -12,6 +12,7 @@ enum Purpose : u32 {
   SCRAMBLE,  // the scramble of Sobol dimension `node`
   COARSE,    // a bisected path's coarse grid, four normals a node: see bisection.h
   MIDPOINTS,  // the same for its finer levels
+  PATH_SCRAMBLE,  // as SCRAMBLE, where the initial position is integrated out
 };
 
 template <class U>
@@ -46,7 +47,8 @@ SG_FN U sobol_word(const Params& params, u32 replicate, u32 dimension, U particl
   U x(0u);
   for (u32 bit = 0; bit < params.index_bits; ++bit)
     x = x ^ ((U(0u) - ((particle >> bit) & 1u)) & params.directions[dimension][bit]);
-  const Words<u32> key = philox<u32>(0u, dimension, params.first_replicate + replicate, SCRAMBLE,
+  const Purpose purpose = params.sampling == SOBOL ? SCRAMBLE : PATH_SCRAMBLE;
+  const Words<u32> key = philox<u32>(0u, dimension, params.first_replicate + replicate, purpose,
                                      params.key[0], params.key[1]);
   x = (x + key.word[0]) * (key.word[1] | 1u);
   x = x ^ (x * (key.word[2] << 1));
@@ -57,25 +59,29 @@ SG_FN U sobol_word(const Params& params, u32 replicate, u32 dimension, U particl
 }
 
 // How many of a path's weightiest normals are set by Sobol points.
-SG_FN u32 sobol_normals(const Params& params) { return params.sampling == SOBOL ? 4 : 0; }
+SG_FN u32 sobol_normals(const Params& params) {
+  return params.sampling == SOBOL ? 4 : params.sampling == CONDITIONAL ? (u32)SOBOL_DIMENSIONS : 0;
+}
 
-// The initial position has dimension 0.
+// The initial position has dimension 0, if it is drawn.
 template <class U>
 SG_FN U sobol_normal_word(const Params& params, u32 replicate, u32 normal, U particle) {
-  return sobol_word(params, replicate, normal + 1, particle);
+  return sobol_word(params, replicate, normal + (params.sampling == SOBOL), particle);
 }
 
 template <class U>
 SG_FN Words<U> end_words(const Params& params, u32 replicate, U particle) {
-  if (params.sampling != SOBOL) return random_words(params, replicate, ENDS, particle, U(0u));
-  return {{sobol_word(params, replicate, 0, particle), sobol_word(params, replicate, 1, particle),
-           U(0u), U(0u)}};
+  if (!sobol_normals(params)) return random_words(params, replicate, ENDS, particle, U(0u));
+  return {{sobol_word(params, replicate, 0, particle),
+           sobol_normal_word(params, replicate, 0, particle), U(0u), U(0u)}};
 }
 
 template <class U>
 SG_FN Words<U> bridge_words(const Params& params, u32 replicate, U particle, u32 node) {
-  if (params.sampling != SOBOL || node != 1)
-    return random_words(params, replicate, BRIDGE, particle, U(node));
-  return {{sobol_word(params, replicate, 2, particle), sobol_word(params, replicate, 3, particle),
-           sobol_word(params, replicate, 4, particle), U(0u)}};
+  if (node >= sobol_normals(params)) return random_words(params, replicate, BRIDGE, particle, U(node));
+  // The spans of a depth are numbered from `count` on, and so are their normals, middles first.
+  const u32 count = 1u << highest_bit(node);
+  return {{sobol_normal_word(params, replicate, node, particle),
+           sobol_normal_word(params, replicate, node + count, particle),
+           sobol_normal_word(params, replicate, node + 2 * count, particle), U(0u)}};
 }

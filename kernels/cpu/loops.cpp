@@ -106,6 +106,16 @@ u32 dipping(const float* const* values, u32 count, float level, u32* places) {
   return found;
 }
 
+u32 sums_under(const float* a, const float* b, u32 count, float level, u32* places) {
+  u32 found = 0;
+  for (u32 i = 0; i < count; i += LANES) {
+    const u32 lanes = filled_lanes(count - i) & false_lanes(load(a + i) + load(b + i) > F(level));
+    store_packed(places + found, lane_numbers() + i, lanes);
+    found += count_lanes(lanes);
+  }
+  return found;
+}
+
 // Word w of node c goes to planes[w * stride + c].
 void spectrum_normals(const Params& params, u32 replicate, u32 particle, u32 quarter, u64 stride,
                       float* planes) {
@@ -120,8 +130,8 @@ void spectrum_normals(const Params& params, u32 replicate, u32 particle, u32 qua
     }
     for (u32 w = 0; w < 4; ++w) normals(words[w], size, planes + w * stride + at);
   }
-  if (params.sampling != SOBOL) return;
-  for (u32 node = 0; node < SOBOL_NODES; ++node) {
+  if (!sobol_normals(params)) return;
+  for (u32 node = 0; node < quarter && 2 * node <= sobol_normals(params); ++node) {
     const Words<u32> drawn = spectrum_words(params, replicate, particle, node);
     for (u32 w = 0; w < 2; ++w) planes[w * stride + node] = normal(drawn.word[w]);
   }
@@ -183,4 +193,4 @@ const Loops AVX2_LOOPS = {"avx2",
 #else
 const Loops PORTABLE_LOOPS = {"portable",
 #endif
-                            draw, select_near, refine, dipping, spectrum, bisect, bare_philox, normals};
+                            draw, select_near, refine, dipping, sums_under, spectrum, bisect, bare_philox, normals};

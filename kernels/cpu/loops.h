@@ -48,6 +48,8 @@ struct Loops {
   void (*refine)(const Params&, u32 replicate, const Span&, const Quarters&, u32 from, u32 to, List&);
   // The places of the items with a value at or under `level` at one of four cuts.
   u32 (*dipping)(const float* const* values, u32 count, float level, u32* places);
+  // The same for a[i] + b[i].
+  u32 (*sums_under)(const float* a, const float* b, u32 count, float level, u32* places);
   // One row of a transform. `scratch` holds 8 * (quarter + PADDING) floats.
   void (*spectrum)(const Params&, u32 replicate, u32 pair, const float* weights, u32 quarter,
                    float* scratch, Complex* row);

@@ -15,8 +15,10 @@ namespace {
 
 template <class T>
 using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+template <class T>
+using Matrix = nb::ndarray<T, nb::ndim<2>, nb::device::cpu>;
 // Transforms, whose rows are contiguous but may have gaps between them.
-typedef nb::ndarray<std::complex<float>, nb::ndim<2>, nb::device::cpu> Rows;
+typedef Matrix<std::complex<float>> Rows;
 typedef Array<const u32> Counts;
 typedef Array<const float> Floats;
 typedef std::array<u32, 3> SpanTuple;
@@ -68,6 +70,13 @@ void scan(System& system, u32 worker, Counts windows, u32 first, Array<const Rea
           Floats floors, Floats ceilings) {
   system.scan(worker, lone_window(windows), first, (u32)paths.shape(0), paths.data(), floors.data(),
               ceilings.data());
+}
+
+template <class Real>
+void integrate(System& system, Array<const u8> cells, double total, Array<const Real> paths,
+               Array<const double> shifts, Array<uint64_t> out) {
+  const Distribution law = {(const Cell*)cells.data(), (u32)(cells.size() / sizeof(Cell)), total};
+  system.integrate(law, paths.data(), paths.shape(1), shifts.data(), (u64*)out.data());
 }
 
 void spectrum(const System& system, u32 first_pair, Array<const float> weights, Rows rows) {
@@ -162,8 +171,9 @@ NB_MODULE(_native, module) {
                         outcome.data());
            }, WithoutGil())
       .def("trace",
-           [](System& self, Counts steps, u32 first, Array<float> out) {
-             self.trace(first, (u32)out.shape(0), steps.data(), (u32)steps.size(), out.data());
+           [](System& self, Counts steps, u32 first, Matrix<float> out) {
+             self.trace(first, (u32)out.shape(0), steps.data(), (u32)steps.size(),
+                        {out.data(), (size_t)out.stride(0), (size_t)out.stride(1)});
            }, WithoutGil())
       .def("bisect",
            [](System& self, nb::bytes packed, Floats factor, Floats limits, Floats tops,
@@ -181,6 +191,8 @@ NB_MODULE(_native, module) {
              self.trace_bisected(filters, factor.data(), limits.data(), columns.data(), first,
                                  (u32)out.shape(0), out.shape(1), out.data());
            })
+      .def("integrate", &integrate<float>, WithoutGil())
+      .def("integrate", &integrate<double>, WithoutGil())
       .def("midpoints", &System::midpoints)
       .def("spectrum", &spectrum, WithoutGil())
       .def("open_buckets", &System::open_buckets)

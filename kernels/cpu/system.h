@@ -1,6 +1,7 @@
 // A batch of particle systems: the operations of stefan_gpu/_backends/contract.py.
 #pragma once
 #include "../initial.h"
+#include "integrator.h"
 #include "walker.h"
 
 // Where paths are read from: child `child` of the pool at `level`, or the whole grid.
@@ -104,8 +105,8 @@ class System {
   }
 
   // X_0 + Z at sorted steps for particles first..first + count - 1 of replicate 0.
-  void trace(u32 first, u32 count, const u32* steps, u32 columns, float* out) {
-    const u32 rows = 128;
+  void trace(u32 first, u32 count, const u32* steps, u32 columns, Strided out) {
+    const u32 rows = out.path == 1 ? 512 : 128;  // whose writes should stay in cache
     team_.run((count + rows - 1) / rows, [&](u32 task, u32 worker) {
       const u32 from = first + task * rows;
       const Span whole = {1, 0, params_.steps};
@@ -114,7 +115,7 @@ class System {
       walker.gather({nullptr, from, particles_.start + from, particles_.end + from,
                      smaller(rows, first + count - from)},
                     whole, INFINITY, nullptr);
-      walker.trace(whole, steps, steps + columns, out + (size_t)task * rows * columns, columns);
+      walker.trace(whole, steps, steps + columns, {out.at + task * rows * out.path, out.path, out.step});
       team_.checkpoint(worker);
     });
   }
@@ -147,6 +148,12 @@ class System {
       for (u32 i = from; columns[0] != NEVER && i < from + size; ++i) write(i, 0, particles_.start[i]);
       each_point(filters, factor, limits, INFINITY, 0, from, size, false, worker, write);
     });
+  }
+
+  template <class Real>
+  void integrate(const Distribution& law, const Real* paths, size_t stride, const double* shifts,
+                 u64* out) {
+    integrate_paths(params_, loops_, team_, law, paths, stride, shifts, out);
   }
 
   u64 midpoints() const { return midpoints_; }

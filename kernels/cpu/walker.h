@@ -4,6 +4,12 @@
 
 #include "resolve.h"
 
+// An array with an entry for each path and step.
+struct Strided {
+  float* at;
+  size_t path, step;
+};
+
 class Walker {
  public:
   // Paths that descend together: enough to fill vectors at the finest spans,
@@ -61,19 +67,21 @@ class Walker {
   }
 
   // Writes the batch's values at the sorted steps from..to into columns of `out`.
-  void trace(const Span& span, const u32* from, const u32* to, float* out, size_t stride,
-             u32 depth = 0) {
+  void trace(const Span& span, const u32* from, const u32* to, Strided out, u32 depth = 0) {
     const Quarters cuts = refine(depth, span, 0, span.end);
     const List& paths = list(depth);
     for (u32 i = 0; i < 5 && from < to; ++i) {
       const u32* reached = std::lower_bound(from, to, cuts.at[i]);
       if (reached > from) {
         select(depth, i - 1, INFINITY, 0.0f);
-        trace(child(span, cuts, i - 1), from, reached, out, stride, depth + 1);
+        trace(child(span, cuts, i - 1), from, reached, out, depth + 1);
       }
-      out += reached - from;
-      for (from = reached; from < to && *from == cuts.at[i]; ++from, ++out)
-        for (u32 item = 0; item < paths.count; ++item) out[item * stride] = paths.value[i][item];
+      out.at += (reached - from) * out.step;
+      for (from = reached; from < to && *from == cuts.at[i]; ++from, out.at += out.step) {
+        if (out.path == 1) std::copy_n(paths.value[i], paths.count, out.at);
+        for (u32 item = 0; out.path > 1 && item < paths.count; ++item)
+          out.at[item * out.path] = paths.value[i][item];
+      }
     }
   }
 

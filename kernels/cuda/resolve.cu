@@ -183,7 +183,7 @@ tally_crowd(u32* sorted, u64 capacity, const u32* offsets, u32 key, u32 absorbed
 // The next two run a thread for each entry of the tally.
 SG_KERNEL(256) sum_tiles(const u32* tally, u32 length, u32* tiles) {
   u32 total;
-  block_sums(thread_number() < length ? tally[thread_number()] : 0, total);
+  block_sums(thread_number() < length ? tally[thread_number()] : 0u, total);
   if (threadIdx.x == 0) tiles[blockIdx.x] = total;
 }
 

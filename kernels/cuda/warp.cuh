@@ -54,14 +54,15 @@ SG_FN T warp_sums(T x) {
   return x;
 }
 
-SG_FN u32 block_sums(u32 x, u32& total) {
-  __shared__ u32 warps[WARP];
+template <class T>
+SG_FN T block_sums(T x, T& total) {
+  __shared__ T warps[WARP];
   const u32 warp = threadIdx.x / WARP, count = blockDim.x / WARP;
   x = warp_sums(x);
   if (lane() == WARP - 1) warps[warp] = x;
   __syncthreads();
   if (warp == 0) {
-    const u32 sum = warp_sums(lane() < count ? warps[lane()] : 0u);
+    const T sum = warp_sums(lane() < count ? warps[lane()] : (T)0);
     warps[lane()] = sum;
   }
   __syncthreads();

@@ -12,9 +12,10 @@ from .._base.arrays import on_host
 from .._base.errors import BackendError
 from .._base.machine import available_memory
 from .._base.progress import Meter
-from .._base.types import Counts, Floats, Singles, Words
+from .._base.types import Counts, Floats, Singles, Sums, Words
 from .._model.drivers import Brownian, Driver
-from .job import Job, Quantiles
+from .._model.settings import Settings
+from .job import Distribution, Job, Quantiles
 from .paths import WholePaths, is_traced
 from .spans import Source, Span
 from .window import Outcome, Windows
@@ -78,6 +79,13 @@ class System(ABC):
             yield batch, values.astype(np.float64, copy=False)
 
     @abstractmethod
+    def integrate(self, paths: WholePaths | None, law: Distribution, meter: Meter) -> Sums:
+        """Solves with X_0 integrated out, holding the paths whole.
+
+        For each replicate and step it gives the sum, seed and growth of kernels/conditional.h.
+        """
+
+    @abstractmethod
     def histogram(self, paths: WholePaths | None, steps: Words, edges: Floats) -> Counts:
         """At each step, column j counts the living that have j edges at or under them."""
 
@@ -116,7 +124,7 @@ class Backend(ABC):
         # Whole paths need a transform, its sums and a window over the whole grid.
         return 2**16 + (0 if isinstance(driver, Brownian) else 64 * steps)
 
-    def batch_particles(self, driver: Driver) -> int:
+    def batch_particles(self, driver: Driver, settings: Settings) -> int:
         """How many particles of several replicates are worth solving as one job."""
         return 0
 

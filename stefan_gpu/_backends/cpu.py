@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 from .._base.errors import BackendError
 from .._base.machine import available_cores
 from .._base.progress import Meter
-from .._base.types import Singles, Words
+from .._base.types import Singles, Sums, Words
 from .._model.drivers import Driver, is_local
+from .._model.settings import Settings
 from .contract import Backend, System
 from .host import HostSystem
-from .job import Job, Quantiles
+from .job import Distribution, Job, Quantiles
 from .paths import Bisection, Spectrum, WholePaths
 from .spans import Source, Span
 from .window import Outcome, Windows
@@ -93,6 +94,12 @@ class CpuSystem(HostSystem):
             *paths.wanting(steps),
         )
 
+    def _iterate(self, held: NDArray[Any], law: Distribution, out: Sums) -> None:
+        # An argument that needs converting would let nanobind round float64 paths as well.
+        self._engine.integrate(
+            law.cells.view(np.uint8), float(law.total), held, self.job.shifts(), out
+        )
+
     def _spectrum(self, spectrum: Spectrum, first_pair: int, rows: int) -> NDArray[np.complex64]:
         # The FFT reads several rows at once. Without a gap they would share cache sets.
         out = np.empty((rows, spectrum.length + 24), np.complex64)[:, : spectrum.length]
@@ -132,5 +139,5 @@ class CpuBackend(Backend):
     def describe(self) -> str:
         return f"{self.instruction_set}, {available_cores()} threads"
 
-    def batch_particles(self, driver: Driver) -> int:
-        return 2**20 if is_local(driver) else 0
+    def batch_particles(self, driver: Driver, settings: Settings) -> int:
+        return 2**20 if is_local(driver) and not settings.is_conditional else 0

@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 from .._base.arrays import on_host
 from .._base.progress import Meter, checkpoint
 from .._base.threads import helpers
-from .._base.types import Counts, Floats, Singles, Words
+from .._base.types import Counts, Floats, Singles, Sums, Words
 from .contract import System
-from .job import Job, Quantiles, single_positions
-from .paths import Bisection, Spectrum, WholePaths, is_traced, tile_size
+from .job import Distribution, Job, Quantiles, single_positions
+from .paths import Bisection, Spectrum, WholePaths, is_given, is_traced, tile_size
 
 _KEPT_BYTES = 2**25
+_ROW_GAP = 80  # It also pads the rows for the CPU's vectors.
 _TRACED_TILES = 4  # Tracing needs no room for a transform, so it takes this many tiles at once.
 
 
@@ -82,6 +83,30 @@ class HostSystem(System):
             return self.fractional_paths(paths, tile)
         rows = on_host(paths[tile * size : (tile + 1) * size])
         return np.require(rows, np.float32 if rows.dtype == np.float32 else np.float64, ["C", "A"])
+
+    def integrate(self, paths: WholePaths | None, law: Distribution, meter: Meter) -> Sums:
+        n, steps = self.job.particles, np.arange(self.job.steps + 1, dtype=np.uint32)
+        exact = is_given(paths) and self._tile(paths, 0, 1).dtype != np.float32
+        # A row a step. Without a gap between them, the rows would share cache sets.
+        held = np.zeros((len(steps), n + _ROW_GAP), np.float64 if exact else np.float32)
+
+        def store(worker: int, first: int, tile: NDArray[Any]) -> None:
+            held[1:, first : first + len(tile)] = tile[:, 1:].T
+
+        if paths is None:
+            self.tracer(None, steps)(0, held[:, :n].T)
+        elif isinstance(paths, Bisection):
+            for first, tile in self.tiles(paths, steps):
+                store(0, first, tile)
+                meter(first / n)
+        else:
+            self._each_tile(paths, store, meter, self.job.threads)
+        out = np.empty((1, len(steps), 3), np.uint64)
+        self._iterate(held, law, out)
+        return out
+
+    @abstractmethod
+    def _iterate(self, held: NDArray[Any], law: Distribution, out: Sums) -> None: ...
 
     def histogram(self, paths: WholePaths | None, steps: Words, edges: Floats) -> Counts:
         hit_steps = self.hit_steps().view(np.uint32)  # -1, for never, becomes the largest

@@ -3,17 +3,20 @@
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._base.errors import ParameterError
 from .._base.types import Floats, Singles, Words
 from .._model.defaults import SAMPLINGS
 from .._model.drivers import Paths, PathSummary, deviation
+from .._model.laws import Law
 from .._model.overshoot import continuity_shift
 from .._model.problem import Problem, law_of
-from .._model.quantiles import QuantileTable
+from .._model.quantiles import WORDS, QuantileTable
 from .._model.settings import Settings, avalanche
 
 GUIDE_SHIFT = 18
@@ -30,7 +33,7 @@ PARAMS = np.dtype(
     + [("key", "u4", 2), ("first_replicate", "u4"), ("sampling", "u4")]
     + [(name, "f4") for name in ("step_variance", "step_drift", "end_mean", "end_deviation")]
     + [(name, "f4") for name in ("reach", "rate_up", "shift_up", "rate_down", "shift_down")]
-    + [("avalanche", "u4"), ("index_bits", "u4"), ("directions", "u4", (5, 32))],
+    + [("avalanche", "u4"), ("index_bits", "u4"), ("directions", "u4", (64, 32))],
     align=True,
 )
 
@@ -42,6 +45,32 @@ class Quantiles(NamedTuple):
     base: Singles
     slope: Singles
     guide: Words
+
+
+# Mirrors kernels/conditional.h.
+CELL = np.dtype([("low", "f8"), ("high", "f8"), ("slope", "f8"), ("before", "u8"), ("mass", "u8")])
+
+
+class Distribution(NamedTuple):
+    """A law's CDF as a whole number of parts in `total`."""
+
+    cells: NDArray[Any]
+    total: int
+
+
+def distribution(law: Law, unit: float) -> Distribution:
+    """Samples count as they are, since a tie must not depend on how a word rounds."""
+    table, total = law.table, len(law.positions) if law.positions is not None else WORDS
+    cells = np.zeros(len(table.knots), CELL)
+    cells["low"], cells["high"] = (
+        _in_units(x, unit).clip(-1e300, 1e300) for x in (table.low, table.high)
+    )
+    cells["before"] = (
+        -(-table.knots.astype(np.int64) * total // WORDS) if total < WORDS else table.knots
+    )
+    cells["mass"] = np.diff(cells["before"], append=np.uint64(total))
+    cells["slope"] = cells["mass"] / np.maximum(cells["high"] - cells["low"], 1e-290)
+    return Distribution(cells, total)
 
 
 @dataclass(frozen=True)
@@ -66,9 +95,23 @@ class Job:
     def steps(self) -> int:
         return int(self.params.steps)
 
+    def shifts(self) -> Floats:
+        """How far each replicate's barrier stands above alpha * loss at each step."""
+        shifts = np.full((self.replicates, self.steps + 1), self.params.shift)
+        shifts[:, 0] = 0.0
+        return shifts
+
+    @property
+    def is_conditional(self) -> bool:
+        return SAMPLINGS[self.params.sampling] == "conditional"
+
     @property
     def profiles_shape(self) -> tuple[int, int, int]:
         return self.replicates, self.particles // int(self.params.avalanche), PROFILE_WORDS
+
+    @property
+    def scheme(self) -> str:
+        return "implicit" if self.params.implicit else "explicit"
 
     @cached_property
     def prunes(self) -> bool:
@@ -82,14 +125,15 @@ class Job:
 
 @cache
 def sobol_directions() -> Words:
-    """The first five dimensions of Joe and Kuo (2008), with the digits in reverse."""
+    """A row for each dimension, with the digits in reverse."""
     rows = [[1] * 32]
-    for inner_terms, first in (((), [1]), ((1,), [1, 3]), ((2,), [1, 3, 1]), ((1,), [1, 1, 1])):
-        numbers, degree = list(first), len(first)
+    for line in Path(__file__).with_name("sobol.txt").read_text().splitlines()[2:]:
+        polynomial, *numbers = map(int, line.split())
+        degree = len(numbers)
         while len(numbers) < 32:
-            following = numbers[-degree] ^ numbers[-degree] << degree
-            for lag in inner_terms:
-                following ^= numbers[-lag] << lag
+            following = numbers[-degree]
+            for lag in range(1, degree + 1):
+                following ^= (polynomial >> degree - lag & 1) * numbers[-lag] << lag
             numbers.append(following)
         rows.append(numbers)
     return np.array(
@@ -182,6 +226,7 @@ def make_job(problem: Problem, settings: Settings, first_replicate: int = 0, **h
     params.index_bits = particles.bit_length()
     params.directions = sobol_directions()
 
-    law = law_of(problem).for_particles(particles)
+    # Where X_0 is integrated out, the paths start from 0.
+    law = (Law(0.0) if settings.is_conditional else law_of(problem)).for_particles(particles)
     start = _quantiles(law, unit) if isinstance(law, QuantileTable) else _in_units(law, unit)
     return Job(with_particles(params, particles), unit, start, stride, **how)

@@ -102,3 +102,7 @@ def tile_size(paths: WholePaths, steps: int, points: int) -> int:
         if isinstance(paths, Spectrum)
         else max(1, points // (steps + 1))
     )
+
+
+def is_given(paths: WholePaths | None) -> bool:
+    return not isinstance(paths, Spectrum | Bisection | None)

@@ -11,12 +11,12 @@ from .._base.arrays import on_host
 from .._base.errors import BackendError, one_line
 from .._base.progress import silent
 from .._model.densities import TabulatedDensity
-from .._model.drivers import Brownian, FractionalBrownian
-from .._model.problem import Problem
+from .._model.drivers import Brownian
+from .._model.problem import Problem, law_of
 from .._model.settings import Settings
 from .contract import Backend, System
 from .cuda.backend import CudaBackend
-from .job import Job, make_job
+from .job import Job, distribution, make_job
 from .numpy import draws
 from .numpy.system import NumpyBackend
 from .paths import FILTERS, Bisection, Spectrum, WholePaths
@@ -52,13 +52,13 @@ def _check_device_draws(backend: CudaBackend) -> None:
 
 Answers = list[NDArray[Any]]
 _PARTICLES = 601
+_PROBLEM = Problem(1.5, TabulatedDensity([0, 0.1, 2], [0, 1, 0]), 0.03)
 
 
 def _job(steps: int) -> Job:
     """It has a blow-up, which is a crowded step."""
-    problem = Problem(1.5, TabulatedDensity([0, 0.1, 2], [0, 1, 0]), 0.03)
     return make_job(
-        problem, Settings(_PARTICLES, steps, seed=2**63 + 1), keep_steps=True, crowd=300
+        _PROBLEM, Settings(_PARTICLES, steps, seed=2**63 + 1), keep_steps=True, crowd=300
     )
 
 
@@ -127,6 +127,16 @@ def _bisected(backend: Backend) -> Answers:
         return _scanned(system, Bisection(filters, factor))
 
 
+def _conditional(backend: Backend) -> Answers:
+    job = make_job(_PROBLEM, Settings(70, 40, seed=1, sampling="conditional"))
+    law, given = (
+        distribution(law_of(_PROBLEM), job.unit),
+        np.outer(np.cos(np.arange(70)), np.arange(41) / 30),
+    )
+    with backend.open(job) as system:
+        return [system.integrate(paths, law, silent) for paths in (None, given)]
+
+
 def _compare(ours: Answers, theirs: Answers) -> None:
     if not all(map(np.array_equal, ours, theirs)):
         raise ArithmeticError("a small run differed from NumPy's")
@@ -138,14 +148,15 @@ CHECKS: dict[str, Callable[[Backend], Answers]] = {
     "given paths": _given,
     "circulant paths": _circulant,
     "bisection paths": _bisected,
+    "conditional sampling": _conditional,
 }
 
 
 def needed(problem: Problem, settings: Settings) -> tuple[str, ...]:
     """The checks that this run needs beside the first."""
-    if isinstance(problem.driver, FractionalBrownian):
-        return (f"{problem.driver.method} paths",)
-    return () if isinstance(problem.driver, Brownian) else ("given paths",)
+    driver = problem.driver
+    paths = () if isinstance(driver, Brownian) else (f"{getattr(driver, 'method', 'given')} paths",)
+    return paths + ("conditional sampling",) * settings.is_conditional
 
 
 def check(backend: Backend, name: str) -> None:

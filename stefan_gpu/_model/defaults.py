@@ -1,7 +1,8 @@
 """The choices and the defaults that the functions and the command line share."""
 
 SCHEMES = ("implicit", "explicit")
-SAMPLINGS = ("iid", "antithetic", "stratified", "sobol")  # in the order of kernels/params.h
+PARTICLE_SAMPLINGS = ("iid", "antithetic", "stratified", "sobol")
+SAMPLINGS = (*PARTICLE_SAMPLINGS, "conditional")  # in the order of kernels/params.h
 MONITORINGS = ("grid", "continuous")
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
 MASSES = ("cdf", "density")
@@ -18,5 +19,6 @@ MAX_REPLICATES = 100_000
 VARIANCE_REPLICATES, VARIANCE_PARTICLES = 200, (2**12, 2**14, 2**16)
 CONVERGENCE_STEPS = (128, 256, 512, 1024, 2048)
 SWEEP_REPLICATES, RESOLUTION = 16, 1e-3
+CONDITIONAL_PATHS = 2**12
 STEPS = 3200  # the paper's finest grid
 VALIDATION_PARTICLES, VALIDATION_SAMPLING, VALIDATION_MONITORING = 2**17, "sobol", "continuous"

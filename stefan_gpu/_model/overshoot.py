@@ -11,8 +11,8 @@ from .drivers import Brownian, FractionalBrownian
 BROWNIAN = 0.5826  # -zeta(1/2) / sqrt(2 pi), after Broadie, Glasserman and Kou (1997)
 # At H = 0.15, 0.2, ..., 0.95, from scripts/overshoot.py. No formula is known to us.
 _MEASURED = (
-    *(1.92, 1.53, 1.25, 1.047, 0.893, 0.77, 0.667, BROWNIAN),
-    *(0.51, 0.447, 0.39, 0.338, 0.29, 0.245, 0.2, 0.155, 0.104),
+    *(1.911, 1.505, 1.234, 1.0435, 0.8904, 0.769, 0.668, BROWNIAN, 0.5095),
+    *(0.4453, 0.3883, 0.3367, 0.2889, 0.2436, 0.1997, 0.1547, 0.1041),
 )
 _HURSTS = np.arange(3, 20) / 20
 

@@ -30,7 +30,7 @@ class QuantileTable:
     def __repr__(self) -> str:
         return self.name
 
-    @property
+    @cached_property
     def widths(self) -> Counts:
         return np.diff(np.append(self.knots, WORDS))
 
@@ -62,7 +62,7 @@ class QuantileTable:
 
     def most_mass(self, length: float) -> float:
         """In any one interval of this length."""
-        return float((self.cdf(self.low + length) - self.knots / WORDS).max())
+        return max(float((self.cdf(self.low + length) - self.knots / WORDS).max()), 1 / WORDS)
 
 
 def invert(

@@ -27,6 +27,10 @@ class Settings:
     # Whole paths are made on a grid this many times finer, so that coarse runs nest in fine ones.
     stride: int = 1
 
+    @property
+    def is_conditional(self) -> bool:
+        return self.sampling == "conditional"
+
     def options(self) -> dict[str, Any]:
         """The arguments of `simulate` that decide the answer."""
         names = ("particles", "steps", "seed", "scheme", "sampling", "monitoring")

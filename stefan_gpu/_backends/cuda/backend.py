@@ -8,6 +8,7 @@ from typing import Any
 
 from ..._base.errors import BackendError, one_line
 from ..._model.drivers import Brownian, Driver, is_local
+from ..._model.settings import Settings
 from ..contract import Backend, System
 from ..job import Job
 from .device import Device
@@ -84,8 +85,8 @@ class CudaBackend(Backend):
         # A tile's transforms, cuFFT's work area and the paths, and a window over the whole grid.
         return 2**19 + 20 * max(self.tile_points, 4 * steps) + 24 * steps
 
-    def batch_particles(self, driver: Driver) -> int:
-        return 2**24
+    def batch_particles(self, driver: Driver, settings: Settings) -> int:
+        return 2**29 // settings.steps if settings.is_conditional else 2**24
 
     def devices(self) -> Sequence[int]:
         return range(self._count)

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.progress import Meter
-from ..._base.types import Counts, Floats, Singles, Words
+from ..._base.types import Counts, Floats, Singles, Sums, Words
 from ..contract import System
-from ..job import Job, Quantiles, single_positions
-from ..paths import Bisection, Spectrum, WholePaths, is_traced
+from ..job import Distribution, Job, Quantiles, single_positions
+from ..paths import Bisection, Spectrum, WholePaths, is_given, is_traced
 from ..spans import Source, Span, depth
 from ..window import NEVER, Outcome, Windows
+from . import conditional
 from .bisection import Bisector
 from .device import BUSY_WARPS, Device, blocks, pieces
 from .search import Fates, Search
@@ -149,7 +150,8 @@ class CudaSystem(System):
         self, paths: WholePaths | None, steps: Words, replicate: int = 0
     ) -> Iterator[tuple[int, Any]]:
         device, particles = self._device, self.job.particles
-        self.release()
+        if replicate == 0:
+            self.release()
         if not is_traced(paths):
             chosen = np.array([replicate], np.uint32)
             for tile in self._whole(paths).tiles(chosen, device.upload(chosen)):
@@ -171,6 +173,12 @@ class CudaSystem(System):
             rows = dict(replicate=replicate, first=first, count=min(size, particles - first))
             trace(params=self._params, **rows, columns=len(steps), out=out)
             yield first, out[: rows["count"]]
+
+    def integrate(self, paths: WholePaths | None, law: Distribution, meter: Meter) -> Sums:
+        tiles = partial(self.tiles, paths, np.arange(self.job.steps + 1, dtype=np.uint32))
+        return conditional.integrate(
+            self._device, self.job, self._params, tiles, not is_given(paths), law, meter
+        )
 
     def histogram(self, paths: WholePaths | None, steps: Words, edges: Floats) -> Counts:
         cupy = self._device.cupy  # Like other results, these arrays lie outside the budget.

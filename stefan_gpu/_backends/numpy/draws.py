@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.types import Singles, Words
-from ..._model.defaults import SAMPLINGS
 from ..job import Quantiles
 
-_ANTITHETIC, _STRATIFIED, _SOBOL = map(SAMPLINGS.index, ("antithetic", "stratified", "sobol"))
+_IID, _ANTITHETIC, _STRATIFIED, _SOBOL, _CONDITIONAL = range(5)
 _LOG_EVEN = (-0.17063595, -0.29726335, -0.48046497, -1.4426997)
 _LOG_ODD = (0.27270123, 0.35896152, 0.7213759)
 _TOP = (4.761049e-06, 2.3239808e-04, 3.9586625e-03, 4.315818e-02, 0.3134484, 1.2533149)
@@ -24,6 +23,7 @@ class Purpose(IntEnum):
     SCRAMBLE = 3
     COARSE = 4
     MIDPOINTS = 5
+    PATH_SCRAMBLE = 6
 
 
 def philox(counter: Any, key: Any) -> Words:
@@ -79,11 +79,12 @@ def _reverse_bits(x: Any) -> Words:
     return x.byteswap()
 
 
-def sobol_word(params: Any, dimension: int, particle: Words) -> Words:
+def sobol_word(params: Any, dimension: Any, particle: Words) -> Words:
     x = np.zeros_like(particle)
-    for bit, direction in enumerate(params.directions[dimension, : params.index_bits]):
-        x ^= (particle >> bit & 1) * direction
-    key = philox((0, dimension, params.first_replicate, Purpose.SCRAMBLE), params.key)
+    for bit in range(params.index_bits):
+        x ^= (particle >> bit & 1) * params.directions[dimension, bit]
+    purpose = Purpose.SCRAMBLE if params.sampling == _SOBOL else Purpose.PATH_SCRAMBLE
+    key = philox((0, dimension, params.first_replicate, purpose), params.key)
     x = (x + key[0]) * (key[1] | 1)
     x ^= x * (key[2] << 1)
     x += key[3]
@@ -93,23 +94,24 @@ def sobol_word(params: Any, dimension: int, particle: Words) -> Words:
 
 
 def sobol_normals(params: Any) -> int:
-    return 4 if params.sampling == _SOBOL else 0
+    return {_SOBOL: 4, _CONDITIONAL: 64}.get(params.sampling, 0)
 
 
-def sobol_normal_word(params: Any, normal: int, particle: Words) -> Words:
-    return sobol_word(params, normal + 1, particle)
+def sobol_normal_word(params: Any, normal: Any, particle: Words) -> Words:
+    return sobol_word(params, normal + int(params.sampling == _SOBOL), particle)
 
 
 def end_words(params: Any, particle: Words) -> Words:
-    if params.sampling == _SOBOL:
-        return np.stack([sobol_word(params, dimension, particle) for dimension in (0, 1)])
+    if sobol_normals(params):
+        return np.stack([sobol_word(params, 0, particle), sobol_normal_word(params, 0, particle)])
     return random_words(params, Purpose.ENDS, particle, 0)[:2]
 
 
 def bridge_words(params: Any, particle: Words, node: Any) -> Words:
     """`node` is one node, or a node of the same depth for each particle."""
-    if params.sampling == _SOBOL and np.all(node == 1):
-        return np.stack([sobol_word(params, dimension, particle) for dimension in (2, 3, 4)])
+    if np.size(node) and (some := int(np.ravel(node)[0])) < sobol_normals(params):
+        count = 1 << some.bit_length() - 1
+        return np.stack([sobol_normal_word(params, node + w * count, particle) for w in range(3)])
     return random_words(params, Purpose.BRIDGE, particle, node)[:3]
 
 
@@ -125,9 +127,8 @@ def spectrum(params: Any, weights: Singles, first_pair: int, rows: int) -> NDArr
     half = len(weights) - 1
     particle = np.arange(2 * first_pair, 2 * (first_pair + rows), dtype=np.uint32)
     words = random_words(params, Purpose.SPECTRUM, particle[:, None], np.arange(half // 2))
-    if params.sampling == _SOBOL:
-        for dimension, (word, node) in enumerate(((0, 0), (1, 1), (0, 1), (1, 2)), start=1):
-            words[word, :, node] = sobol_word(params, dimension, particle)
+    for j in range(min(sobol_normals(params), 2 * (half // 2) - 1)):
+        words[j % 2, :, (j + 1) // 2] = sobol_normal_word(params, j, particle)
     normals = normal(words)
     cosines, sines = np.hstack([normals[0], normals[2]]), np.hstack([normals[1], normals[3]])
     a_cos, b_cos, a_sin, b_sin = cosines[::2], cosines[1::2], sines[::2], sines[1::2]

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.progress import Meter, checkpoint
-from ..._base.types import Singles, Words
+from ..._base.types import Singles, Sums, Words
 from ..contract import Backend, System
 from ..host import HostSystem
-from ..job import PROFILE_WORDS, Job, Quantiles
+from ..job import PROFILE_WORDS, Distribution, Job, Quantiles
 from ..paths import Bisection, Spectrum, WholePaths
 from ..spans import Source, Span, children, quarters
 from ..window import Outcome, Status, Windows, barrier_above
-from . import draws
+from . import conditional, draws
 from .bisection import points_within
 
 _CHUNK = 2**14  # paths at a time, so that temporaries stay in cache
@@ -262,7 +262,10 @@ class NumpySystem(HostSystem):
         def trace(first: int, out: Singles) -> None:
             ids = np.arange(first, first + len(out), dtype=np.uint32)
             if paths is None or wanted is None:
-                out[:] = self._trace_bridges(ids, steps)
+                size = max(4 * self.tile_points // len(steps), 1)
+                for at in range(0, len(ids), size):
+                    checkpoint()
+                    out[at : at + size] = self._trace_bridges(ids[at : at + size], steps)
                 return
             out[:, 0] = self._start[ids]
             for found, places, positions in points_within(
@@ -294,6 +297,9 @@ class NumpySystem(HostSystem):
             at = order[np.minimum(np.searchsorted(end[order], wanted), len(end) - 1)]
             known = end[at] == wanted
             out[known] = right[at[known]]
+
+    def _iterate(self, held: NDArray[Any], law: Distribution, out: Sums) -> None:
+        conditional.iterate(self._params, law, held, self.job.shifts()[0], out[0])
 
     def _spectrum(self, spectrum: Spectrum, first_pair: int, rows: int) -> NDArray[np.complex64]:
         return draws.spectrum(self._params, spectrum.weights, first_pair, rows)
