@@ -93,7 +93,7 @@ def study(**given: Any) -> int:
 @flags.replicates(defaults.VARIANCE_REPLICATES)
 @option("--particles", COUNTS, "The counts to compare.", defaults.VARIANCE_PARTICLES)
 @flags.steps(64)
-@option("--sampling", WORDS, "The methods to compare.", defaults.SAMPLINGS)
+@option("--sampling", WORDS, "The methods to compare.", defaults.PARTICLE_SAMPLINGS)
 @flags.solver()
 @flags.STUDY
 @flags.OUTPUT

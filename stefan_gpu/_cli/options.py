@@ -93,7 +93,9 @@ def _size(name: str, default: int, source: str) -> Decorator:
 
 
 def particles(default: int = 2**16) -> Decorator:
-    return _size("--particles", default, "a file gives")
+    return _size(
+        "--particles", default, f"a file gives; {defaults.CONDITIONAL_PATHS} if conditional"
+    )
 
 
 def steps(default: int = defaults.STEPS) -> Decorator:

@@ -8,7 +8,7 @@ import click
 from .._backends import get_backend, survey
 from .._base.machine import available_cores, available_memory, size_text
 from .._results.reports import Report
-from .._results.runs import Result, Solution, Tree
+from .._results.runs import Result, Run, Solution, Tree
 from .._results.studies import Study
 from .._storage.export import json_text, parameters, summary
 from .._version import __version__
@@ -29,6 +29,13 @@ def _findings(result: Result) -> list[tuple[str, object]]:
         lines += [(name.replace("_", " "), value) for name, value in result.estimates.items()]
         level = f"{100 * result.confidence:g}%"
         lines.append(("intervals", f"{level}, of sampling error alone: no mesh or finite-n bias"))
+    if isinstance(result, Run | Study) and result.sampling == "conditional":
+        lines.append(
+            (
+                "estimates",
+                f"the limit of infinitely many particles, from {result.particles:,} paths",
+            )
+        )
     return lines
 
 

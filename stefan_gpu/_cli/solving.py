@@ -72,7 +72,7 @@ def _check_outputs(results: Sequence[str], pictures: Sequence[str], inputs: Sequ
 
 def _fill_sizes(function: str, problem: Problem, given: dict[str, Any]) -> None:
     """Files that give the particles or the steps come before the command's defaults."""
-    has_positions = law_of(problem).positions is not None
+    has_positions = law_of(problem).positions is not None and given.get("sampling") != "conditional"
     rows = len(problem.driver.array) if isinstance(problem.driver, Paths) else None
     if isinstance(given.get("particles"), Default) and (rows or has_positions):
         given["particles"] = None
@@ -111,6 +111,8 @@ def solve(function: str, given: dict[str, Any]) -> int:
     if given.get("absorption_steps") and not any(o.lower().endswith(".npz") for o in outputs):
         raise ParameterError("--absorption-steps are saved, not printed: add --output FILE.npz")
 
+    if given.get("sampling") == "conditional" and isinstance(given["particles"], Default):
+        given["particles"] = Default(defaults.CONDITIONAL_PATHS)
     problem = Problem(given["alpha"], 0.0, given.pop("horizon"), _driver(given))
     if not inputs:
         _refuse_early(problem, given)

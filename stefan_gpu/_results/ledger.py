@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.types import Counts, Floats
+from .._base.types import Absorbed, Counts, Floats
 from .._model.problem import Problem
 from .._model.settings import Settings
 from .jumps import Jump, Verdict, coarse_mesh, largest
@@ -20,7 +20,7 @@ class Batch:
     """Consecutive replicates from `first` on: all that is kept of their particles."""
 
     first: int
-    absorbed: Counts
+    absorbed: Absorbed
     verdicts: Floats  # as `verdict_rows` makes them
     seconds: float
     backend: str

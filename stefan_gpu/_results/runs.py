@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.types import Counts, Floats, PathLike
+from .._base.types import Absorbed, Counts, Floats, PathLike
 from .._model.problem import Problem, time_grid
 from .._model.settings import Settings
 from .._version import __version__
@@ -173,12 +173,15 @@ class Solution(Result):
 class Run(Solution, HasSettings):
     """A particle run. `absorbed` counts particles at each of the steps + 1 `times`.
 
+    With conditional sampling it holds expected counts, and `loss` estimates the limit of
+    infinitely many particles.
+
     `absorption_steps`, if asked for, has the step at which each particle hit the
     boundary, or -1.
     """
 
     _settings: Settings
-    absorbed: Counts
+    absorbed: Absorbed
     replicate: int | None = None
     absorption_steps: NDArray[np.int32] | None = None
 

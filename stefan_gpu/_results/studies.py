@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
-from .._base.types import Counts, Floats
+from .._base.types import Absorbed, Floats
 from .._model.problem import time_grid
 from .._model.settings import Settings
 from . import estimates
@@ -26,7 +26,7 @@ class Study(Result, HasSettings):
     """
 
     _settings: Settings
-    absorbed: Counts
+    absorbed: Absorbed
     jump_times: Floats
     jump_sizes: Floats
     _undecided: int = 0  # replicates without a jump whose mesh was too coarse to tell

@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._backends.contract import System
+from .._backends.job import Job
 from .._backends.window import Outcome, Windows
-from .._base.types import Counts, Mask
+from .._base.types import Absorbed, Counts, Mask
 
 
 class History:
@@ -49,3 +50,8 @@ class History:
     @property
     def progress(self) -> float:
         return (int(self.next.min()) - 1) / self.steps
+
+
+def counted(job: Job, hits: Absorbed) -> Absorbed:
+    """The explicit scheme's loss at a step counts the hits before it."""
+    return hits if job.params.implicit else np.pad(hits[:, :-1], ((0, 0), (1, 0)))

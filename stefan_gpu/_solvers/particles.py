@@ -4,23 +4,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
-import numpy as np
-
 from .._backends.contract import Backend, System
 from .._backends.job import Job, make_job
 from .._backends.paths import Bisection, WholePaths
 from .._base.errors import ResourceError
 from .._base.machine import available_cores, require_memory, size_text, usable_threads
 from .._base.progress import Meter, silent
-from .._base.types import Counts
+from .._base.types import Absorbed, Counts
 from .._model.drivers import Brownian, FractionalBrownian, Paths, is_local
 from .._model.problem import Problem, law_of
 from .._model.settings import Settings
 from .._results.cascades import from_profiles, large_steps
 from .._results.jumps import Verdict, judge
 from . import bisection, circulant, pilots
+from .conditional import path_bytes, solve_conditionally
 from .corridor import Corridor
 from .guide import Guide
+from .history import counted
 from .march import March
 
 
@@ -36,12 +36,20 @@ def check_fit(
     positions = law_of(problem).positions
     each = backend.particle_bytes + 4 * keep_steps + 8 * (positions is not None)
     fixed = backend.fixed_bytes(problem.driver, settings.steps * settings.stride)
+    noun, more = "particles", ""
+    if settings.is_conditional:
+        each, noun, more = (
+            path_bytes(problem.driver, settings.steps),
+            "paths",
+            ", so use more replicates of fewer",
+        )
+        fixed += 40 * (settings.steps + len(law_of(problem).table.knots)) + 80 * each
     if fixed + each * settings.particles > memory:
         limit = "max_memory allows" if memory == settings.max_memory else "the memory free is"
         fitting = (memory - fixed) // each
-        remedy = f"at most {fitting:,} particles would fit" if fitting > 0 else "allow more"
+        remedy = f"at most {fitting:,} {noun} would fit{more}" if fitting > 0 else "allow more"
         raise ResourceError(
-            f"{settings.particles:,} particles and {settings.steps:,} steps need "
+            f"{settings.particles:,} {noun} and {settings.steps:,} steps need "
             f"{size_text(fixed + each * settings.particles)} on {backend.name}, and {limit} "
             f"{size_text(memory)}: {remedy}"
         )
@@ -62,8 +70,10 @@ def open_system(
     spare = check_fit(problem, settings, backend, memory, keep_steps)
     # A thread needs enough work to pay for waking it.
     work: float = settings.particles * len(replicates)
-    if not isinstance(problem.driver, Brownian):
-        work *= 4 if is_local(problem.driver) else settings.steps * settings.stride / 16
+    if settings.is_conditional or not is_local(problem.driver):
+        work *= settings.steps * settings.stride / 16
+    elif not isinstance(problem.driver, Brownian):
+        work *= 4
     threads = usable_threads(settings.threads or min(available_cores(), int(work / 2**14) + 1))
     threads = min(threads, 1 + spare // backend.thread_bytes)
     job = make_job(
@@ -125,8 +135,7 @@ def _solve(
     else:
         guides = _guides(problem, system.job, paths, backend)
         hits = Corridor(system, paths, guides, backend.record_bytes).run(meter)
-    # The explicit scheme's loss at a step counts the hits before it.
-    return hits if system.job.params.implicit else np.pad(hits[:, :-1], ((0, 0), (1, 0)))
+    return counted(system.job, hits)
 
 
 def solve(problem: Problem, system: System, backend: Backend, meter: Meter) -> Counts:
@@ -138,9 +147,11 @@ def solve(problem: Problem, system: System, backend: Backend, meter: Meter) -> C
 
 def solve_and_judge(
     problem: Problem, system: System, backend: Backend, meter: Meter
-) -> tuple[Counts, list[Verdict]]:
+) -> tuple[Absorbed, list[Verdict]]:
+    if system.job.is_conditional:
+        return solve_conditionally(problem, system, whole_paths(problem, system.job), meter)
     absorbed, n = solve(problem, system, backend, meter), system.job.particles
-    scheme = "implicit" if system.job.params.implicit else "explicit"
+    scheme = system.job.scheme
     profiles, verdicts = cache(system.profiles), []
     for row, counts in enumerate(absorbed):
         has_profiles = scheme == "implicit" and large_steps(counts, n)

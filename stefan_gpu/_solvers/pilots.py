@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.job import Job, Quantiles, set_shift, with_particles
-from .._backends.paths import Bisection, Spectrum
+from .._backends.paths import is_given
 from .._base.types import Counts
 from .._model.drivers import FractionalBrownian, deviation
 from .._model.overshoot import overshoot
@@ -39,7 +39,7 @@ def fewer_particles(job: Job, paths: Any) -> tuple[Job, Any]:
     start = job.start
     if not isinstance(start, Quantiles):
         start = start[::PILOT_SHARE][:particles].copy()
-    if not isinstance(paths, Spectrum | Bisection | None):
+    if is_given(paths):
         paths = paths[::PILOT_SHARE][: particles * job.replicates]
     return _beside(job, params=with_particles(job.params, particles), start=start), paths
 

@@ -11,13 +11,14 @@ from .._base import checks
 from .._base.errors import ParameterError
 from .._base.machine import require_memory
 from .._base.progress import Progress, metering
-from .._base.types import Floats
+from .._base.types import Absorbed, Floats
 from .._model import defaults
 from .._model.drivers import Brownian, FractionalBrownian
 from .._model.problem import Problem
 from .._model.settings import checked_settings
 from .._results.jumps import coarse_mesh
 from .._results.runs import Density, Run, announced
+from .conditional import smooth_density
 from .density import DensityRequest, density_request
 from .particles import open_system, solve_and_judge, whole_paths
 
@@ -49,9 +50,11 @@ def simulate(
         seed: From 0 to 2**64 - 1. Without one, a seed is drawn and kept in `run.seed`.
         scheme: "implicit" (the minimal solution) or "explicit".
         backend: "auto", "cuda", "cpu" or "numpy". A named backend never falls back.
-        sampling: "iid", "antithetic", "stratified" or "sobol".
-        monitoring: "grid", or "continuous" to correct for hits between Brownian steps.
-        prune: False refines every living Brownian path. The answer is the same.
+        sampling: "iid", "antithetic", "stratified", "sobol", or "conditional", which
+            integrates X_0 out. `particles` then counts paths, and the run estimates the limit
+            of infinitely many particles, not a system of that size.
+        monitoring: "grid", or "continuous" to correct for hits between the steps.
+        prune: False refines every living Brownian or bisected path. The answer is the same.
         threads: For the cpu backend. By default, the cores that are available.
         max_memory: Bytes for the particles' arrays. By default, most of what is free.
         replicate: Reruns that replicate of a study with this seed.
@@ -78,7 +81,12 @@ def simulate(
         max_memory=max_memory,
     )
     request = density_request(problem, settings.steps, density_times, density_bins)
-    keep_steps = checks.flag("absorption_steps", absorption_steps) or request is not None
+    if checks.flag("absorption_steps", absorption_steps) and settings.is_conditional:
+        raise ParameterError(
+            "absorption_steps needs particles, and sampling='conditional' draws no initial "
+            "positions: use sampling='sobol'"
+        )
+    keep_steps = absorption_steps or (request is not None and not settings.is_conditional)
     engine, index = backend_for(problem, settings), replicate or 0
     with (
         metering(progress, "simulating") as meter,
@@ -86,7 +94,7 @@ def simulate(
     ):
         (absorbed,), (verdict,) = solve_and_judge(problem, system, engine, meter)
         hit_steps = system.hit_steps() if absorption_steps else None
-        density = _measure_density(problem, system, request) if request else None
+        density = _measure_density(problem, system, absorbed, request) if request else None
     run = Run(
         problem=problem,
         jumps=verdict.jumps,
@@ -100,8 +108,12 @@ def simulate(
     return announced(run)
 
 
-def _measure_density(problem: Problem, system: System, request: DensityRequest) -> Density:
+def _measure_density(
+    problem: Problem, system: System, absorbed: Absorbed, request: DensityRequest
+) -> Density:
     """Makes the same paths again after the run, so the loss cannot depend on it."""
+    if system.job.is_conditional:
+        return smooth_density(problem, system, whole_paths(problem, system.job), absorbed, request)
     job, edges = system.job, request.edges / system.job.unit
     edges[-1] = np.nextafter(edges[-1], np.inf)  # The last bin holds its upper edge too.
     shares = system.histogram(whole_paths(problem, job), request.steps, edges) / job.particles

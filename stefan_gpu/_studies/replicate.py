@@ -76,7 +76,7 @@ def replicate(
                 note = (
                     f"stopped at {count:,} replicates with an interval {width:.2g} wide: "
                     f"tolerance={tolerance:g} needs about {needed:,.0f}; raise max_replicates or "
-                    "particles, or use sampling='sobol'"
+                    "particles, or use sampling='conditional'"
                 )
                 return announced(replace(study, notes=(*study.notes, note)))
             # This depends on the results alone, so a resumed study stops at the same count.

@@ -12,7 +12,6 @@ from .._base.errors import ParameterError
 from .._base.progress import Progress
 from .._base.types import Floats, PathLike
 from .._model import defaults
-from .._model.defaults import SAMPLINGS
 from .._model.problem import Problem, law_of
 from .._model.settings import checked_settings
 from .._results import estimates
@@ -54,7 +53,7 @@ def variance_study(
     particles: Sequence[int] = defaults.VARIANCE_PARTICLES,
     steps: int | None = None,
     *,
-    sampling: Sequence[str] | str = SAMPLINGS,
+    sampling: Sequence[str] | str = defaults.PARTICLE_SAMPLINGS,
     seed: int | None = None,
     confidence: float = defaults.CONFIDENCE,
     folder: PathLike | None = None,
@@ -74,7 +73,12 @@ def variance_study(
     listed = checks.several("particles", [particles] if np.isscalar(particles) else particles, 1)
     counts = sorted(checks.count("particles", n, 1, checks.MAX_PARTICLES) for n in listed)
     positions = law_of(problem).positions if isinstance(problem, Problem) else None
-    if len(counts) > 1 and positions is not None and len(positions) in counts:
+    if (
+        len(counts) > 1
+        and methods != ["conditional"]
+        and positions is not None
+        and len(positions) in counts
+    ):
         raise ParameterError(
             f"particles={len(positions):,} would use the given positions as they are, while the "
             "other counts draw from them: leave that count out"

@@ -11,7 +11,7 @@ import pytest
 
 import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
-from stefan_gpu._model.defaults import SAMPLINGS
+from stefan_gpu._model.defaults import PARTICLE_SAMPLINGS
 from stefan_gpu._solvers import march
 
 from ..references import example
@@ -45,7 +45,7 @@ def test_instruction_sets_agree(cpu, monkeypatch):
     for name in engine.native.instruction_sets():
         monkeypatch.setattr(engine, "instruction_set", name)
         found.append(
-            [counts(example(), 20_011, 301, backend=cpu, sampling=s) for s in SAMPLINGS]
+            [counts(example(), 20_011, 301, backend=cpu, sampling=s) for s in PARTICLE_SAMPLINGS]
             + [counts(fractional, 2001, 50, backend=cpu)]
         )
     assert found[0][0] == counts(example(), 20_011, 301, backend="numpy")
@@ -69,7 +69,7 @@ def test_the_least_memory_that_is_accepted_suffices(backend):
         counts(example(), 6000, 150, backend=backend, max_memory=least - 1)
 
 
-@pytest.mark.parametrize("sampling", SAMPLINGS)
+@pytest.mark.parametrize("sampling", PARTICLE_SAMPLINGS)
 @pytest.mark.parametrize("steps", [1, 13, 100])
 def test_paths_are_nested(sampling, steps):
     options = {"paths": 200, "horizon": 0.7, "seed": 3, "sampling": sampling}
@@ -80,7 +80,7 @@ def test_paths_are_nested(sampling, steps):
     assert np.array_equal(finer[:, ::8], coarse)
 
 
-@pytest.mark.parametrize("sampling", SAMPLINGS)
+@pytest.mark.parametrize("sampling", PARTICLE_SAMPLINGS)
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
 def test_a_finer_grid_absorbs_no_fewer(alpha, sampling):
     runs = [np.array(counts(example(alpha), 20_000, 25 << k, sampling=sampling)) for k in range(5)]
@@ -99,7 +99,7 @@ def test_pruning_keeps_the_answer(backend, problem):
     assert pruned == counts(problem, 1203, 130, backend=backend, prune=False)
 
 
-@pytest.mark.parametrize("sampling", SAMPLINGS)
+@pytest.mark.parametrize("sampling", PARTICLE_SAMPLINGS)
 def test_pruning_keeps_the_answer_of_a_large_run(fast, sampling):
     options = {"backend": fast, "sampling": sampling}
     assert counts(example(), 10**5, 1031, **options) == counts(
@@ -139,7 +139,7 @@ RELEASED = {
 }
 
 
-@pytest.mark.parametrize("sampling", SAMPLINGS)
+@pytest.mark.parametrize("sampling", PARTICLE_SAMPLINGS)
 def test_released_streams_never_change(backend, sampling):
     """These checksums are not references: they pin what users' seeds have meant so far."""
     problem = sg.Problem(1.5, sg.TabulatedDensity([0, 0.5, 2], [0, 1, 0]), 0.125)

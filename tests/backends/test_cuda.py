@@ -345,6 +345,7 @@ for driver in (sg.Brownian(), sg.FractionalBrownian(0.4), bisected, sg.Paths(z))
     varied = replace(problem, driver=driver)
     assert sg.simulate(varied, 903, 33, seed=1, backend="cuda", density_times=0.01).final_loss > 0.5
     sg.replicate(varied, 3, 301, 33, seed=1, backend="cuda", sampling="sobol", scheme="explicit")
+    sg.replicate(varied, 2, 45, 33, seed=1, backend="cuda", sampling="conditional")
 print(*sorted({name for name, _, _ in cupy_double.machine.launches}), flush=True)
 
 system.blocks = lambda *sizes, **more: (1, 2)  # a row for a replicate that is not there

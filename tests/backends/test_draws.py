@@ -9,7 +9,7 @@ import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
 from stefan_gpu._backends.job import sobol_directions
 from stefan_gpu._backends.numpy import draws
-from stefan_gpu._model.defaults import SAMPLINGS
+from stefan_gpu._model.defaults import PARTICLE_SAMPLINGS
 
 from ..references import FOUR_SIGMA, PHILOX
 
@@ -71,7 +71,7 @@ def test_the_counter_is_particle_node_replicate_purpose():
     assert z == pytest.approx([0, end / 2 + middle / 2, end], abs=1e-6)
 
 
-@pytest.mark.parametrize("sampling", SAMPLINGS)
+@pytest.mark.parametrize("sampling", PARTICLE_SAMPLINGS)
 @pytest.mark.parametrize("steps", [8, 13, 20])
 def test_increments_are_independent_with_the_right_law(steps, sampling):
     options = {"paths": 200_000, "steps": steps, "horizon": 3.0, "seed": 1, "sampling": sampling}
@@ -94,9 +94,11 @@ def test_a_long_prime_grid_has_equal_steps():
 
 
 def test_sobol_directions_are_scipy_s():
-    points = np.zeros((5, 1024), np.uint32)
+    points = np.zeros((64, 1024), np.uint32)
     for bit in range(10):
         points ^= (np.arange(1024, dtype=np.uint32) >> bit & 1) * sobol_directions()[:, bit, None]
     ours = draws._reverse_bits(points).T / 2**32
-    theirs = qmc.Sobol(5, scramble=False).random(1024)
+    theirs = qmc.Sobol(64, scramble=False).random(1024)
     assert sorted(map(tuple, ours)) == sorted(map(tuple, theirs))
+    far = qmc.Sobol(64, scramble=False).fast_forward(2**16 - 1).random(1)[0]  # Gray code 2**15
+    assert (draws._reverse_bits(sobol_directions()[:, 15].copy()) / 2**32 == far).all()

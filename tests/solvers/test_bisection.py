@@ -9,7 +9,7 @@ import pytest
 import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
 from stefan_gpu._backends.job import make_job
-from stefan_gpu._model.defaults import SAMPLINGS
+from stefan_gpu._model.defaults import PARTICLE_SAMPLINGS
 from stefan_gpu._model.overshoot import overshoot
 from stefan_gpu._model.settings import Settings
 from stefan_gpu._solvers import bisection
@@ -61,7 +61,7 @@ def test_the_kernels_make_that_law(hurst, steps, sampling):
     assert not z[:, 0].any() and np.abs(white.mean(axis=1)).max() < 4 / np.sqrt(len(z))
 
 
-@pytest.mark.parametrize("sampling", SAMPLINGS)
+@pytest.mark.parametrize("sampling", PARTICLE_SAMPLINGS)
 @pytest.mark.parametrize("steps", [1, 5, 13, 33, 100])
 def test_paths_are_nested(sampling, steps):
     coarse, fine, finer = (paths(0.3, 70, k * steps, 0.4, sampling=sampling) for k in (1, 2, 64))
@@ -74,7 +74,7 @@ def test_paths_are_nested(sampling, steps):
         (0.25, 131, 700, {"sampling": "sobol", "replicate": 3}),
         (0.3, 301, 65, {"scheme": "explicit", "sampling": "antithetic"}),
         (0.7, 901, 1000, {"monitoring": "continuous", "sampling": "stratified"}),
-        (0.9, 40, 5001, {}),
+        (0.9, 150, 5001, {}),
         (0.6, 500, 3, {}),
     ],
 )

@@ -12,7 +12,7 @@ import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
 from stefan_gpu._backends.job import make_job
 from stefan_gpu._backends.numpy import draws
-from stefan_gpu._model.defaults import SAMPLINGS
+from stefan_gpu._model.defaults import PARTICLE_SAMPLINGS
 from stefan_gpu._model.settings import Settings
 from stefan_gpu._solvers import circulant
 from stefan_gpu._solvers.guide import Guide
@@ -45,7 +45,7 @@ def test_the_covariance_is_exact(hurst, steps):
     assert_covariance(paths(hurst, 100_000, steps), hurst)
 
 
-@pytest.mark.parametrize("sampling", SAMPLINGS[1:])
+@pytest.mark.parametrize("sampling", PARTICLE_SAMPLINGS[1:])
 def test_sampling_methods_keep_the_covariance(sampling):
     z = paths(0.3, 2**17, 6, sampling=sampling)
     assert_covariance(z[::2] if sampling == "antithetic" else z, 0.3)
@@ -129,7 +129,7 @@ def test_long_paths_in_pieces_keep_the_counts(gpu, steps):
     assert np.array_equal(ours.absorbed, theirs.absorbed) and ours.final_loss > 0.5
 
 
-@pytest.mark.parametrize("sampling", SAMPLINGS)
+@pytest.mark.parametrize("sampling", PARTICLE_SAMPLINGS)
 def test_backends_share_their_normals(compiled, sampling):
     options = {"sampling": sampling, "replicate": 2}
     ours, theirs = (paths(0.3, 131, 75, backend=b, **options) for b in (compiled, "numpy"))

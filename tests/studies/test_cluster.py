@@ -41,6 +41,16 @@ class TestCluster:
             study.absorbed, sg.replicate(problem, 9, seed=1, threads=1, **SIZES).absorbed
         )
 
+    @pytest.mark.parametrize(
+        "initial", [0.2, [0.1, 0.2, 0.7], example().initial], ids=["point", "samples", "law"]
+    )
+    def test_conditional_sampling(self, client, initial):
+        options = {"seed": 1, "sampling": "conditional", "particles": 64, "steps": 100}
+        shared, own = (
+            sg.replicate(example(initial=initial), 3, client=c, **options) for c in (client, None)
+        )
+        assert np.array_equal(shared.absorbed, own.absorbed)
+
     def test_laws_that_pickle_cannot_send(self, client):
         class Local(stats.rv_continuous):
             def _cdf(self, x):

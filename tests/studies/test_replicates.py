@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import stefan_gpu as sg
-from stefan_gpu._model.defaults import SAMPLINGS
+from stefan_gpu._model.defaults import PARTICLE_SAMPLINGS
 
 from ..references import N_VARIANCE, QUADRATURE_ERROR, TIME_STEPPING, example
 
@@ -69,7 +69,7 @@ def test_no_blow_up_and_one_replicate():
     assert np.isnan(study.stderr).all()
 
 
-@pytest.mark.parametrize("sampling", SAMPLINGS)
+@pytest.mark.parametrize("sampling", PARTICLE_SAMPLINGS)
 def test_intervals_cover_a_known_value(sampling):
     """Without feedback there is no finite-n bias, and two steps have a closed form."""
     problem = sg.Problem(0.0, stats.norm(1, 0.5), 1.0)
@@ -91,7 +91,7 @@ def test_sobol_cuts_the_variance_eightfold(fast, alpha):
     assert iid == pytest.approx(N_VARIANCE[alpha], rel=4 * math.sqrt(2 / 600))
 
 
-@pytest.mark.parametrize("sampling", SAMPLINGS)
+@pytest.mark.parametrize("sampling", PARTICLE_SAMPLINGS)
 @pytest.mark.parametrize("alpha", [0.5, 1.5])
 def test_sampling_keeps_the_mean(fast, alpha, sampling):
     found = sg.replicate(example(alpha), 48, 50_000, 100, seed=1, sampling=sampling, backend=fast)

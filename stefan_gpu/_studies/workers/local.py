@@ -14,6 +14,7 @@ from ..._model.drivers import Brownian
 from ..._model.problem import Problem
 from ..._model.settings import Settings
 from ..._results.ledger import Batch
+from ..._solvers.conditional import path_bytes
 from ..._solvers.particles import memory_budget
 from .tasks import Order, backend_name, solve_task, split, task_size
 
@@ -34,6 +35,8 @@ def _lanes(problem: Problem, settings: Settings, replicates: int) -> list[tuple[
     )
     brownian = isinstance(problem.driver, Brownian)
     each = _COMFORT[brownian] * max(settings.particles, 2**16)
+    if settings.is_conditional:
+        each = 2 * path_bytes(problem.driver, settings.steps) * (settings.particles + 2**10)
     count = min(cores, replicates, memory // each, backend.max_workers)
     if count <= 1:
         return [(0, settings)]

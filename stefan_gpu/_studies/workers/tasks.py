@@ -9,7 +9,7 @@ import numpy as np
 from ..._backends import backend_for
 from ..._base.errors import ResourceError
 from ..._base.progress import Meter, silent
-from ..._base.types import Counts
+from ..._base.types import Absorbed
 from ..._model.problem import Problem
 from ..._model.settings import Settings
 from ..._results.jumps import Verdict
@@ -40,7 +40,10 @@ def backend_name(problem: Problem, settings: Settings) -> str:
 
 def _batch_size(problem: Problem, settings: Settings) -> int:
     """How many replicates the backend would solve as one job, or 0 if it does not batch them."""
-    return backend_for(problem, settings).batch_particles(problem.driver) // settings.particles
+    return (
+        backend_for(problem, settings).batch_particles(problem.driver, settings)
+        // settings.particles
+    )
 
 
 def task_size(problem: Problem, settings: Settings) -> int:
@@ -68,7 +71,7 @@ def solve_task(problem: Problem, settings: Settings, task: range, meter: Meter =
     """Solves as many replicates at once as the backend likes, and fewer if memory runs out."""
     backend, began = backend_for(problem, settings), time.perf_counter()
     size = max(1, _batch_size(problem, settings))
-    absorbed: list[Counts] = []
+    absorbed: list[Absorbed] = []
     verdicts: list[Verdict] = []
 
     def progress(fraction: float) -> None:
