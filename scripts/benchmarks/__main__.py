@@ -21,6 +21,7 @@ from stefan_gpu._plots.figures import new_figure, save_figure
 
 from . import gpu_counts, plan
 from .cases import Case, measure, warm_up
+from .figure import Results
 
 STOCHASTIC = """
 import timeit
@@ -34,7 +35,7 @@ def _process() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 
 
-def _run(cases: dict[str, Case], most_rounds: int) -> plan.Results:
+def _run(cases: dict[str, Case], most_rounds: int) -> Results:
     rounds = min(max((case.rounds for case in cases.values()), default=0), most_rounds)
     samples: dict[str, list[tuple[float, float, int]]] = {name: [] for name in cases}
     with ExitStack() as stack:
@@ -87,7 +88,7 @@ def _counts(shrink: int) -> dict[str, Any]:
     return found
 
 
-def _draw(results: plan.Results, path: Path) -> None:
+def _draw(results: Results, path: Path) -> None:
     figure, axes = new_figure(2)
     for ax, alpha in zip(axes, plan.ALPHAS, strict=True):
         bars = {}
@@ -126,13 +127,13 @@ def _draw(results: plan.Results, path: Path) -> None:
 def main(
     only: tuple[str, ...], shrink: int, rounds: int, output: Path, stochastic_python: str | None
 ) -> None:
-    """Times the backends and the baselines. All groups take about 35 minutes on two cores."""
+    """Times the backends and the baselines. All groups take under an hour on two cores."""
     output.mkdir(parents=True, exist_ok=True)
     report: dict[str, Any] = {"machine": _machine(), "shrink": shrink}
     if "cpu" not in report["machine"]["backends"]:
         raise click.ClickException("the cpu backend is missing: see stefan-gpu doctor")
     chosen = only or (*plan.GROUPS, "counts")
-    results: plan.Results = {}
+    results: Results = {}
     for group in (group for group in plan.GROUPS if group in chosen):
         click.echo(group, err=True)
         results |= _run(

@@ -14,7 +14,10 @@ from scipy import stats
 import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
 from stefan_gpu._backends.job import make_job
+from stefan_gpu._base.machine import available_cores
+from stefan_gpu._base.progress import silent
 from stefan_gpu._model.settings import Settings
+from stefan_gpu._solvers.particles import whole_paths
 
 from . import baselines
 
@@ -58,7 +61,18 @@ def _kernel(case: Case) -> float:
     return 0.0
 
 
+def _transforms(case: Case) -> float:
+    job = make_job(_problem(case), Settings(case.particles, case.steps, 1))
+    system: Any
+    with get_backend("cpu").open(job) as system:
+        system._each_tile(
+            whole_paths(_problem(case), job), lambda *tile: None, silent, available_cores()
+        )
+    return 0.0
+
+
 def _final_loss(case: Case, seed: int) -> float:
+    """For the case "variance", its variance over the replicates."""
     arguments = (case.alpha, case.particles, case.steps, seed)
     if case.who == "loop":
         return baselines.plain_loop(*arguments)
@@ -68,6 +82,8 @@ def _final_loss(case: Case, seed: int) -> float:
         return float(_jax().final_loss(*arguments))
     if case.who == "davies-harte":
         return baselines.davies_harte(*arguments, case.problem["driver"].hurst)
+    if case.who == "transforms":
+        return _transforms(case)
     if case.who in ("philox", "refine"):
         return _kernel(case)
     options: dict[str, Any] = {
@@ -75,6 +91,10 @@ def _final_loss(case: Case, seed: int) -> float:
         "steps": case.steps,
         "seed": seed,
     } | case.options
+    if case.who == "variance":
+        options.setdefault("replicates", 2)
+        study = sg.replicate(_problem(case), backend="cpu", progress=False, **options)
+        return float(study.final_losses.var(ddof=1))
     if "replicates" in options:
         return sg.replicate(_problem(case), backend=case.who, progress=False, **options).mean[-1]
     return sg.simulate(_problem(case), backend=case.who, progress=False, **options).final_loss

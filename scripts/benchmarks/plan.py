@@ -2,34 +2,33 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
 
-import numpy as np
-
 import stefan_gpu as sg
 
+from . import conditional, rough
 from .cases import Case
+from .figure import Figure, Results
 
 ALPHAS = (0.5, 1.5)
 EXACT = {0.5: 0.075642, 1.5: 0.932007}  # in continuous time, from the integral equation
-# For alpha = 0.5 the paper's scheme has the bias BIAS / sqrt(steps), by quadrature at 400
-# steps, and the variance VARIANCE / particles.
-BIAS, VARIANCE, GOAL = (EXACT[0.5] - 0.07185) * 20, 0.11, 1e-4
 FRACTIONAL = ((0.7, 0.5), (0.5, 1.5), (0.3, 1.5))  # smooth, a jump midway, a jump at once
 HARD_TO_PRUNE: dict[str, tuple[float, dict[str, Any]]] = {
     "T = 1": (0.5, {"horizon": 1.0}),
     "a point mass at 0.01": (0.5, {"initial": 0.01}),
     "a point mass at 0.01, no feedback": (0.0, {"initial": 0.01}),
 }
-GROUPS = ("contenders", "scaling", "replicates", "fractional", "large", "gpu")
-
-Results = dict[str, dict[str, Any]]
+# Groups with a module of their own.
+_MODULES: dict[str, Any] = {"bisection": rough, "conditional": conditional}
+GROUPS = ("contenders", "scaling", "replicates", "fractional", *_MODULES, "large", "gpu")
 
 
 def cases(group: str, shrink: int, has_gpu: bool) -> Iterator[tuple[str, Case]]:
     """`shrink` divides the particle counts, for a trial of the benchmark itself."""
+    if group in _MODULES:
+        yield from _MODULES[group].cases(shrink)
     n, fast, slow = 10**6 // shrink, 15, 3
     for alpha in ALPHAS:
         base, at = Case("cpu", alpha, n, 4096, fast), f", α = {alpha}"
@@ -57,9 +56,6 @@ def cases(group: str, shrink: int, has_gpu: bool) -> Iterator[tuple[str, Case]]:
             yield "cuda unpruned" + at, replace(unpruned, who="cuda")
             for who in ("cuda", "cpu", "cupy loop"):
                 yield f"{who}, 100 n" + at, replace(base, who=who, particles=100 * n, rounds=slow)
-    if group == "contenders":
-        best = {"sampling": "sobol", "monitoring": "continuous"}
-        yield "best settings", Case("cpu", 0.5, 2**21 // shrink, 1024, 45, best)
     if group == "scaling":
         for name, (alpha, changes) in HARD_TO_PRUNE.items():
             for prune in (True, False):
@@ -95,18 +91,6 @@ def cases(group: str, shrink: int, has_gpu: bool) -> Iterator[tuple[str, Case]]:
             )
 
 
-@dataclass(frozen=True)
-class Figure:
-    measure: str
-    value: float
-    at_least: float | None = None
-    at_most: float | None = None
-
-    @property
-    def met(self) -> bool:
-        return (self.at_least or -math.inf) <= self.value <= (self.at_most or math.inf)
-
-
 def _time_ratios() -> Iterator[tuple[str, str, float | None, float | None]]:
     """One case's time over another's, with its bounds."""
     for alpha, loop, fallback in ((0.5, 300, 10), (1.5, 100, 3)):
@@ -131,23 +115,14 @@ def _time_ratios() -> Iterator[tuple[str, str, float | None, float | None]]:
     yield "refine", "refine, threads=2", None, None  # what a second thread can give on this machine
 
 
-def _accuracy(ours: dict[str, Any], loop: dict[str, Any]) -> Iterator[Figure]:
-    error = math.sqrt(np.mean((np.array(ours["final_losses"]) - EXACT[0.5]) ** 2))
-    yield Figure("best settings: RMS error of the final loss", error, at_most=GOAL)
-    # The loop's cost is least when its bias and its noise are equal.
-    work = (2 * BIAS**2 / GOAL**2) * (2 * VARIANCE / GOAL**2)
-    seconds = work * loop["seconds"] / (loop["particles"] * loop["steps"])
-    ratio = seconds / (ours["seconds"] * max(error / GOAL, 1) ** 2)
-    yield Figure("time to an RMS error of 1e-4: NumPy loop (extrapolated) / ours", ratio, 300_000)
-
-
 def figures(results: Results) -> Iterator[Figure]:
     for over, under, least, most in _time_ratios():
         if over in results and under in results:
             ratio = results[over]["seconds"] / results[under]["seconds"]
             yield Figure(f"{over} / {under}", ratio, least, most)
-    if "best settings" in results:
-        yield from _accuracy(results["best settings"], results["NumPy loop, α = 0.5"])
+    for module in _MODULES.values():
+        if next(module.cases(1))[0] in results:
+            yield from module.figures(results)
     for name, result in results.items():
         if name.startswith("100 n"):
             alpha, n = result["alpha"], result["particles"]

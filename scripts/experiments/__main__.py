@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 import stefan_gpu as sg
 from stefan_gpu._plots.figures import new_figure, save_figure
 
-from . import particles, tree
+from . import particles, rough, tree
 from .common import example
 
 
@@ -20,6 +20,8 @@ def _panels(path: Path, count: int) -> Iterator[list[Axes]]:
     click.echo(f"drawing {path}", err=True)
     figure, axes = new_figure(count)
     yield axes
+    if any(ax.get_legend() and ax.get_legend().get_title().get_text() for ax in axes):  # type: ignore[union-attr]
+        figure.set_figheight(5.0)  # Those legends stand under their panels.
     save_figure(figure, path)
 
 
@@ -42,9 +44,9 @@ def main(quick: bool, output: Path) -> None:
     with _panels(output / "regularity.png", 2) as axes:
         orders |= jump_orders | tree.regularity(axes, finest)
     with _panels(output / "fractional.png", 2) as axes:
-        across_hurst = particles.fractional(
-            axes, *((2**11, 64) if quick else (2**15, 2048)), replicates
-        )
+        across_hurst = rough.fractional(axes, *((2**8, 64) if quick else (2**12, 2048)), replicates)
+    with _panels(output / "fractional-orders.png", 2) as axes:
+        orders |= rough.orders(axes, *((2**9, 32) if quick else (2**13, 256)), replicates)
     edges, times = np.linspace(0, 3, 241), np.linspace(0, 0.02, 201)
     sg.donsker(example(), 3200, density_times=times, density_bins=edges).plot_density(
         output / "density.png"
@@ -58,6 +60,7 @@ def main(quick: bool, output: Path) -> None:
         fitted,
         [f"Largest explicit one-step loss: {explicit:.3f}"],
         across_hurst,
+        rough.conditional_bias(4 * replicates) if not quick else [],
     ]
     text = "\n\n".join("\n".join(lines) for lines in sections)
     (output / "tables.md").write_text(text + "\n", encoding="utf-8")

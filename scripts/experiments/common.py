@@ -33,7 +33,15 @@ def draw_errors(
     )
     log_axis(ax, steps)
     ax.set_xlabel("steps $N$")
-    ax.legend(title="fitted order", fontsize="small", title_fontsize="small", frameon=False)
+    ax.legend(
+        title="fitted order",
+        fontsize="small",
+        title_fontsize="small",
+        frameon=False,
+        loc="upper left",
+        bbox_to_anchor=(0, -0.17),
+        ncols=2,
+    )
     return float(order)
 
 

@@ -56,24 +56,3 @@ def jump_convergence(axes: list[Axes], finest: int, replicates: int) -> tuple[Or
     axes[2].legend(fontsize="small", frameon=False)
     log_axis(axes[2], steps)
     return orders, float(sizes[-1].mean())
-
-
-def fractional(axes: list[Axes], particles: int, steps: int, replicates: int) -> list[str]:
-    """Each index has a horizon of its own, at which Z has the same spread."""
-    lines = ["| H | jump time | jump size |", "|---|---|---|"]
-    for hurst in (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9):
-        problem = sg.Problem(
-            1.5, example().initial, 0.16 ** (1 / hurst), sg.FractionalBrownian(hurst)
-        )
-        study = sg.replicate(problem, replicates, particles, steps, seed=1, sampling="sobol")
-        time, size = study.jump_time, study.jump_size
-        (line,) = axes[0].step(
-            study.times[1:], study.quantiles(0.5)[1:], where="post", label=f"H = {hurst}"
-        )
-        axes[1].errorbar(hurst, time.value, time.high - time.value, fmt="o", color=line.get_color())
-        cells = (f"{x.value:.3g} ± {x.high - x.value:.1g}" for x in (time, size))
-        lines.append(f"| {hurst} | {' | '.join(cells)} |")
-    axes[0].set(xscale="log", xlabel="time $t$", ylabel="median loss $L_t$")
-    axes[0].legend(fontsize="small", frameon=False)
-    axes[1].set(yscale="log", xlabel="Hurst index $H$", ylabel="jump time")
-    return lines
