@@ -10,6 +10,12 @@ struct Params {
   double alpha;
   double shift;       // how far the barrier stands above alpha * d / n, from step 1 on
   double per_length;  // n / alpha
+  // With a common path the shift has a value for each replicate and step, and `peaks` has its
+  // maxima over blocks of steps: see stefan_gpu/_backends/shifts.py. Otherwise they are null.
+  const double* shifts;
+  const float* peaks;
+  u32 peak_span;  // the steps, rounded up to a power of two
+  u32 stream;     // added to every purpose
   u32 particles;
   u32 steps;
   u32 odd_unit;  // the largest power of two that divides steps
@@ -28,4 +34,4 @@ struct Params {
   u32 index_bits;
   u32 directions[SOBOL_DIMENSIONS][32];  // Sobol direction numbers, bit-reversed
 };
-static_assert(sizeof(Params) == 8296, "Params must match its NumPy dtype");
+static_assert(sizeof(Params) == 8320, "Params must match its NumPy dtype");

@@ -21,7 +21,7 @@ SG_FN Words<U> random_words(const Params& params, u32 replicate, Purpose purpose
   // Particles 2i and 2i + 1 of an antithetic run get complementary bits.
   const u32 paired = params.sampling == ANTITHETIC;
   Words<U> drawn = philox(particle >> paired, node, U(params.first_replicate + replicate),
-                          U((u32)purpose), params.key[0], params.key[1]);
+                          U(purpose + params.stream), params.key[0], params.key[1]);
   if (paired) {
     const U flip = U(0u) - (particle & 1u);
     SG_UNROLL

@@ -5,13 +5,13 @@
 
 // One row per replicate: first step, length (0 when idle), count so far, low[], high[].
 struct Window {
-  u32 first, length, absorbed;
+  u32 replicate, first, length, absorbed;
   const u32 *low, *high;
 };
 
 SG_FN Window read_window(const u32* rows, u32 width, u32 replicate) {
   const u32* row = rows + (u64)replicate * (3 + 2 * (u64)width);
-  return {row[0], row[1], row[2], row + 3, row + 3 + width};
+  return {replicate, row[0], row[1], row[2], row + 3, row + 3 + width};
 }
 
 SG_FN u32 last_step(const Window& window) { return window.first + window.length - 1; }
@@ -21,15 +21,21 @@ SG_FN bool overlaps(const Window& window, u32 begin, u32 end) {
   return begin < end && end >= window.first && begin < last_step(window);
 }
 
-// Points at or under the ceiling are recorded. It does not fall, so it also bounds
-// every earlier step.
+// Points at or under the ceiling are recorded. This is its highest at the steps begin + 1..end,
+// some of which are in the window. The guessed count does not fall.
+SG_FN float ceiling_over(const Params& params, const Window& window, u32 begin, u32 end) {
+  const u32 first = larger(begin + 1, window.first), last = smaller(end, last_step(window));
+  return barrier_above(params, window.high[last - window.first],
+                       shift_above(params, window.replicate, first, last));
+}
+
 SG_FN float ceiling_at(const Params& params, const Window& window, u32 step) {
-  return barrier_above(params, window.high[smaller(step, last_step(window)) - window.first]);
+  return ceiling_over(params, window, step - 1, step);
 }
 
 // A path is dropped after its first point at or under the floor.
 SG_FN float floor_at(const Params& params, const Window& window, u32 step) {
-  return barrier_below(params, window.low[step - window.first]);
+  return barrier_below(params, window.low[step - window.first], window.replicate, step);
 }
 
 // One row per replicate: steps resolved, status, a detail, then each step's count.

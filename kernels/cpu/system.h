@@ -64,7 +64,8 @@ class System {
   void refine(const Source& source, u32 level, const Span& target, const u32* ceilings) {
     each_shard([&](u32 replicate, u32 shard, u32 worker) {
       if (ceilings[replicate] == NEVER) return;
-      const float ceiling = barrier_above(params_, ceilings[replicate]);
+      const float shift = shift_above(params_, replicate, target.begin + 1, target.end);
+      const float ceiling = barrier_above(params_, ceilings[replicate], shift);
       Pool& into = pool(replicate, shard, level);
       arena_.give(into);
       each_batch(source, replicate, shard, worker, ceiling, [&](Walker& walker) {
@@ -82,7 +83,7 @@ class System {
     record_and_resolve(windows, 1, outcome, [&](const Window& window, u32 replicate, u32 shard,
                                                 u32 worker, Buckets& buckets) {
       const double ceiling = barrier(params_, window.high[0], 0.0);
-      const float above = barrier_above(params_, window.high[0]);
+      const float above = barrier_above(params_, window.high[0], 0.0f);
       each_group(shard, worker, [&](u32 first, u32 count) {
         // A vector loop tells that most groups have nobody so low.
         const float* start = particles_.start + offset(replicate) + first;
@@ -99,7 +100,8 @@ class System {
   void sweep(const Source& source, const u32* windows, u32 width, u32* outcome) {
     record_and_resolve(windows, width, outcome, [&](const Window& window, u32 replicate, u32 shard,
                                                     u32 worker, Buckets& buckets) {
-      each_batch(source, replicate, shard, worker, ceiling_at(params_, window, source.span.end),
+      const float ceiling = ceiling_over(params_, window, source.span.begin, source.span.end);
+      each_batch(source, replicate, shard, worker, ceiling,
                  [&](Walker& walker) { walker.sweep(source.span, window, buckets); });
     });
   }
@@ -130,7 +132,7 @@ class System {
         each_point(filters, factor, own, tops[replicate], replicate, first, count, true, worker,
                    [&](u32 particle, u32 step, float position) {
                      buckets[step - window.first].push(
-                         {particle, threshold(params_, position, params_.shift)});
+                         {particle, threshold(params_, position, shift_at(params_, replicate, step))});
                    });
       });
     });
@@ -171,8 +173,8 @@ class System {
             const float* floors, const float* ceilings) {
     for (u32 particle = first; particle < first + count; ++particle, paths += params_.steps + 1) {
       if (particles_.gone[particle]) continue;
-      scan_path(particle, start_of(0, particle), paths + window.first, window.length, floors,
-                ceilings, buckets_[worker]);
+      scan_path(particle, start_of(0, particle), paths + window.first, window, floors, ceilings,
+                buckets_[worker]);
     }
   }
 
@@ -197,8 +199,9 @@ class System {
   }
 
   template <class Real>
-  void scan_path(u32 particle, double start, const Real* path, u32 length, const float* floors,
-                 const float* ceilings, Buckets& buckets) const {
+  void scan_path(u32 particle, double start, const Real* path, const Window& window,
+                 const float* floors, const float* ceilings, Buckets& buckets) const {
+    const u32 length = window.length;
     // Most stretches miss the ceiling, which a vector loop can tell from a lowered start.
     const Real lowered = (Real)larger(-1e38, smaller(start - fabs(start) * 1e-6 - 1e-37, 1e38));
     const bool can_skip = start > -1e38;
@@ -214,7 +217,7 @@ class System {
       for (u32 i = from; i < from + count; ++i) {
         const double position = start + path[i];
         if (position > ceilings[i]) continue;
-        buckets[i].push({particle, threshold(params_, position, params_.shift)});
+        buckets[i].push({particle, threshold(params_, position, shift_at(params_, 0, window.first + i))});
         if (position <= floors[i]) return;
       }
     }

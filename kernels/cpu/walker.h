@@ -61,7 +61,7 @@ class Walker {
     for (u32 i = 0; i < 4; ++i) {
       const Span part = child(span, cuts, i);
       if (overlaps(window, part.begin, part.end) &&
-          select(depth, i, ceiling_at(params_, window, part.end), reach_of(params_, part)))
+          select(depth, i, ceiling_over(params_, window, part.begin, part.end), reach_of(params_, part)))
         sweep(part, window, buckets, depth + 1);
     }
   }
@@ -127,18 +127,19 @@ class Walker {
     for (u32 i = 1; i < 5; ++i)
       values[i - 1] = paths.value[overlaps(window, cuts.at[i - 1], cuts.at[i]) ? i : inside];
     const u32 found =
-        loops_.dipping(values, paths.count, ceiling_at(params_, window, cuts.at[4]), places);
+        loops_.dipping(values, paths.count, ceiling_over(params_, window, cuts.at[0], cuts.at[4]), places);
     for (u32 i = 1; i < 5 && found; ++i) {
       const u32 step = cuts.at[i];
       if (!overlaps(window, cuts.at[i - 1], step)) continue;
       const float ceiling = ceiling_at(params_, window, step);
       const float floor = floor_at(params_, window, step);
+      const double shift = shift_at(params_, replicate_, step);
       Buffer<Record>& bucket = buckets[step - window.first];
       for (u32 k = 0; k < found; ++k) {
         const u32 item = places[k], id = paths.ids[item];
         const float position = paths.value[i][item];
         if (position > ceiling || id == DROPPED) continue;
-        bucket.push({id, threshold(params_, position, params_.shift)});
+        bucket.push({id, threshold(params_, position, shift)});
         if (position <= floor && step < last_step(window)) drop(depth, item);
       }
     }

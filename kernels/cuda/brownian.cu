@@ -70,12 +70,13 @@ SG_FN void enter_child(Span& span, const Quarters& cuts, u32 i, float* value) {
 
 // Fills a pool with the paths over the target span that may touch each replicate's ceiling.
 SG_KERNEL(256)
-refine(const Params* __restrict__ params, SG_SOURCE, u32 target_node, u32 target_end,
-       const u32* ceilings, u32* to_ids, float* to_values, u32* to_counts, u64 to_capacity) {
+refine(const Params* __restrict__ params, SG_SOURCE, u32 target_node, u32 target_begin,
+       u32 target_end, const u32* ceilings, u32* to_ids, float* to_values, u32* to_counts, u64 to_capacity) {
   const u64 replicate = blockIdx.y;
   if (ceilings[replicate] == NEVER) return;
   const Segments from = open_source(*params, ids, values, counts, capacity, columns, which, gone);
-  const float level = barrier_above(*params, ceilings[replicate]);
+  const float shift = shift_above(*params, blockIdx.y, target_begin + 1, target_end);
+  const float level = barrier_above(*params, ceilings[replicate], shift);
   SG_WARP_LOOP(i, from.count) {
     Span span = {node, begin, end};
     u32 id = 0;
@@ -133,7 +134,7 @@ walk(const Params* __restrict__ params, SG_SOURCE, const u32* __restrict__ windo
   const Segments from = open_source(*params, ids, values, counts, capacity, columns, which, gone);
   Recorder<128> records(record_columns, record_capacity, record_count);
   const Span top = {node, begin, end};
-  const float top_level = ceiling_at(*params, window, end), top_reach = reach_of(*params, top);
+  const float top_level = ceiling_over(*params, window, begin, end), top_reach = reach_of(*params, top);
 
   const u32 warps = (u32)(thread_count() / WARP);
   const u32 share = (from.count / (warps * WARP) + 1) * WARP;
@@ -166,7 +167,7 @@ walk(const Params* __restrict__ params, SG_SOURCE, const u32* __restrict__ windo
       const Span part = child(span, cuts, j);
       bool found = false;
       if (alive && overlaps(window, part.begin, part.end)) {
-        const float level = ceiling_at(*params, window, part.end);
+        const float level = ceiling_over(*params, window, part.begin, part.end);
         if (part.end - part.begin == 1)
           found = value[j + 1] <= level;
         else if (!stays_clear(value[j], value[j + 1], level, reach_of(*params, part)))

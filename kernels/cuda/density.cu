@@ -6,7 +6,8 @@
 // column j counts the positions that have j edges at or under them.
 #define SG_BINS                                                                                   \
   u32 first, u32 rows, u32 columns, u32 whole, const float *ends, const double *given,            \
-      const int *hit_steps, const u32 *steps, u32 times, const double *edges, u32 bins, u32 *counts
+      const int *hit_steps, const u32 *steps, u32 times, const double *common,            \
+      const double *edges, u32 bins, u32 *counts
 
 template <class Real>
 SG_FN void bin(const Real* values, SG_BINS) {
@@ -17,6 +18,7 @@ SG_FN void bin(const Real* values, SG_BINS) {
     if (alive) {
       double position = values[(u64)row * columns + (whole ? steps[time] : time)];
       if (whole) position += given ? given[particle] : (double)ends[particle];
+      position += common[time];
       for (u32 over = bins + 1; under < over;) {
         const u32 middle = (under + over) / 2;
         if (edges[middle] <= position)
@@ -30,9 +32,9 @@ SG_FN void bin(const Real* values, SG_BINS) {
 }
 
 SG_KERNEL(256) bin_single(const float* values, SG_BINS) {
-  bin(values, first, rows, columns, whole, ends, given, hit_steps, steps, times, edges, bins, counts);
+  bin(values, first, rows, columns, whole, ends, given, hit_steps, steps, times, common, edges, bins, counts);
 }
 
 SG_KERNEL(256) bin_double(const double* values, SG_BINS) {
-  bin(values, first, rows, columns, whole, ends, given, hit_steps, steps, times, edges, bins, counts);
+  bin(values, first, rows, columns, whole, ends, given, hit_steps, steps, times, common, edges, bins, counts);
 }

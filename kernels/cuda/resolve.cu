@@ -44,8 +44,8 @@ SG_KERNEL(1024) running_sums(u32* values, u32 length) {
 // Leaves each key's offset at the end of its records. `sorted` has two columns:
 // slots and thresholds.
 SG_KERNEL(256)
-sort_records(const Params* __restrict__ params, SG_RECORDS, u32 has_positions, u32* offsets,
-             u32* sorted) {
+sort_records(const Params* __restrict__ params, SG_RECORDS, const u32* windows, u32 width,
+             u32 has_positions, u32* offsets, u32* sorted) {
   const u64 count = *record_count, capacity = record_capacity;
   if (count > capacity) return;
   SG_WARP_LOOP(i, count) {
@@ -53,8 +53,10 @@ sort_records(const Params* __restrict__ params, SG_RECORDS, u32 has_positions, u
     if (i >= count) continue;
     const u32 payload = record_columns[2 * capacity + i];
     sorted[place] = record_columns[capacity + i];
+    const u32 replicate = record_columns[i] / width;
+    const u32 step = read_window(windows, width, replicate).first + record_columns[i] % width;
     sorted[capacity + place] =
-        has_positions ? threshold(*params, as_float(payload), params->shift) : payload;
+        has_positions ? threshold(*params, as_float(payload), shift_at(*params, replicate, step)) : payload;
   }
 }
 

@@ -102,9 +102,9 @@ accumulate(const Complex* transforms, u32 length, u32 rows, u32 terms, u32 piece
   }
 }
 
-SG_FN u32 payload(const Params&, float position) { return as_bits(position); }
-SG_FN u32 payload(const Params& params, double position) {
-  return threshold(params, position, params.shift);
+SG_FN u32 payload(const Params&, float position, u32, u32) { return as_bits(position); }
+SG_FN u32 payload(const Params& params, double position, u32 replicate, u32 step) {
+  return threshold(params, position, shift_at(params, replicate, step));
 }
 
 // Row i of a tile is particle (first + i) % stride of replicate active[(first + i) / stride].
@@ -134,7 +134,7 @@ SG_FN void scan(const Params& params, const Real* paths, const Real* given, SG_T
       const bool near = i < piece.end && position <= (Real)ceiling_at(params, window, step);
       const u32 sunk = lanes_where(near && position <= (Real)floor_at(params, window, step));
       const bool found = !marking && near && lanes_before(sunk) == 0;
-      records.add(found, replicate * width + i, slot, found ? payload(params, position) : 0);
+      records.add(found, replicate * width + i, slot, found ? payload(params, position, replicate, step) : 0);
       if (sunk && marking && lane() == 0) atomicMin(sunk_at + row, i);
       if (sunk) break;
     }

@@ -90,6 +90,12 @@ def backend_for(problem: Problem, settings: Settings) -> Backend:
     return get_backend(settings.backend, self_check.needed(problem, settings))
 
 
+def host_backend(problem: Problem) -> Backend:
+    """The faster of the two that need no device."""
+    cpu = _load("cpu", self_check.needed(problem, Settings(1, 1, 0)))
+    return cpu if isinstance(cpu, Backend) else get_backend("numpy")
+
+
 def working_devices(problem: Problem, settings: Settings) -> Iterator[int]:
     backend = backend_for(problem, settings)
     for device in backend.devices():

@@ -87,7 +87,7 @@ class System(ABC):
 
     @abstractmethod
     def histogram(self, paths: WholePaths | None, steps: Words, edges: Floats) -> Counts:
-        """At each step, column j counts the living that have j edges at or under them."""
+        """At each step, column j counts the living whose X_0 + Z + C has j edges at or under it."""
 
     @abstractmethod
     def starts(self) -> Singles:

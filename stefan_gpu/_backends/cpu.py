@@ -33,8 +33,11 @@ class CpuSystem(HostSystem):
     def __init__(self, job: Job, native: Any, instruction_set: str) -> None:
         super().__init__(job, native.PADDING)
         self._native = native
+        addresses = (
+            (job.moving.values.ctypes.data, job.moving.peaks.ctypes.data) if job.moving else (0, 0)
+        )
         self._engine = native.System(
-            job.params.tobytes(),
+            job.packed(*addresses),
             instruction_set,
             self._start,
             self._end,
@@ -66,12 +69,12 @@ class CpuSystem(HostSystem):
     def scan(self, paths: WholePaths, windows: Windows, expected: int, meter: Meter) -> Outcome:
         outcome = Outcome(windows)
         if isinstance(paths, Bisection):
-            limits = paths.corridor(windows, self.job.params)
+            limits = paths.corridor(windows, self.job)
             self._engine.bisect(
                 paths.filters.tobytes(), paths.factor, *limits, windows.rows, outcome.rows
             )
             return outcome
-        corridor = [bound[0] for bound in windows.corridor(self.job.params)]
+        corridor = [bound[0] for bound in windows.corridor(self.job)]
 
         def visit(worker: int, first: int, tile: NDArray[Any]) -> None:
             self._engine.scan(worker, windows.rows, first, tile, *corridor)

@@ -114,6 +114,7 @@ class HostSystem(System):
         offsets = np.arange(len(steps)) * counts.shape[1]
         for batch, values in self.positions(paths, steps):
             alive = hit_steps[batch, None] > steps
+            values += self.job.common_at(steps)
             cells = _cells(edges, values[alive]) + np.broadcast_to(offsets, alive.shape)[alive]
             np.add.at(counts.reshape(-1), cells, 1)
         return counts

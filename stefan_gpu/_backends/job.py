@@ -14,21 +14,21 @@ from .._base.types import Floats, Singles, Words
 from .._model.defaults import SAMPLINGS
 from .._model.drivers import Paths, PathSummary, deviation
 from .._model.laws import Law
-from .._model.overshoot import continuity_shift
+from .._model.overshoot import continuity_shift, monitored_share
 from .._model.problem import Problem, law_of
 from .._model.quantiles import WORDS, QuantileTable
 from .._model.settings import Settings, avalanche
+from .shifts import SLACK, Shifts
 
 GUIDE_SHIFT = 18
 PROFILE_WORDS = 17
 # Positions stay between these, so that no float32 product overflows or goes subnormal.
 _TINY, _HUGE = 2.0**-60, 2.0**60
-# Exceeds the rounding that a float32 path gathers on its way down the tree.
-_SLACK = 2.0**-18
 
 # Mirrors kernels/params.h.
 PARAMS = np.dtype(
     [(name, "f8") for name in ("alpha", "shift", "per_length")]
+    + [("shifts", "u8"), ("peaks", "u8"), ("peak_span", "u4"), ("stream", "u4")]
     + [(name, "u4") for name in ("particles", "steps", "odd_unit", "implicit")]
     + [("key", "u4", 2), ("first_replicate", "u4"), ("sampling", "u4")]
     + [(name, "f4") for name in ("step_variance", "step_drift", "end_mean", "end_deviation")]
@@ -85,6 +85,7 @@ class Job:
     keep_steps: bool = False
     threads: int = 1
     memory: int = 2**62  # bytes
+    common: Floats | None = None  # each replicate's common path
     crowd: int = 0  # lowers the size from which a GPU shares a step among its blocks
 
     @property
@@ -95,9 +96,29 @@ class Job:
     def steps(self) -> int:
         return int(self.params.steps)
 
+    @cached_property
+    def moving(self) -> Shifts | None:
+        return None if self.common is None else Shifts(self.shifts())
+
+    def common_path(self, replicate: int) -> Floats | None:
+        """In the problem's units."""
+        return None if self.common is None else self.common[replicate] * self.unit
+
+    def common_at(self, steps: Words) -> Floats:
+        return np.zeros(len(steps)) if self.common is None else self.common[0, steps]
+
+    def packed(self, shifts: int, peaks: int) -> bytes:
+        """The kernels' Params, given where the backend keeps the arrays of `moving`."""
+        params = np.array([self.params])
+        params["shifts"], params["peaks"] = shifts, peaks
+        params["peak_span"] = self.moving.span if self.moving else 0
+        return params.tobytes()
+
     def shifts(self) -> Floats:
         """How far each replicate's barrier stands above alpha * loss at each step."""
         shifts = np.full((self.replicates, self.steps + 1), self.params.shift)
+        if self.common is not None:
+            shifts -= self.common
         shifts[:, 0] = 0.0
         return shifts
 
@@ -189,7 +210,7 @@ def _unit(problem: Problem) -> float:
 
 def set_shift(params: Any, shift: float) -> None:
     params.shift = shift
-    params.shift_up, params.shift_down = shift * (1 + _SLACK), shift * (1 - _SLACK)
+    params.shift_up, params.shift_down = shift * (1 + SLACK), shift * (1 - SLACK)
 
 
 def with_particles(params: Any, particles: int) -> Any:
@@ -197,12 +218,18 @@ def with_particles(params: Any, particles: int) -> Any:
     params, alpha = np.array([params]).view(np.recarray)[0], float(params.alpha)
     params.particles, params.avalanche = particles, avalanche(particles)
     params.per_length = particles / alpha if alpha > 1e-290 else math.inf
-    params.rate_up = max(alpha / particles, 2.0**-100) * (1 + _SLACK)
-    params.rate_down = _flushed(alpha / particles) * (1 - _SLACK)
+    params.rate_up = max(alpha / particles, 2.0**-100) * (1 + SLACK)
+    params.rate_down = _flushed(alpha / particles) * (1 - SLACK)
     return params
 
 
-def make_job(problem: Problem, settings: Settings, first_replicate: int = 0, **how: Any) -> Job:
+def make_job(
+    problem: Problem,
+    settings: Settings,
+    first_replicate: int = 0,
+    common: Floats | None = None,
+    **how: Any,
+) -> Job:
     unit, driver = _unit(problem), problem.driver
     particles, steps, stride = settings.particles, settings.steps, settings.stride
     params = np.zeros(1, PARAMS).view(np.recarray)[0]
@@ -214,7 +241,7 @@ def make_job(problem: Problem, settings: Settings, first_replicate: int = 0, **h
         params.step_drift = _flushed(driver.drift * problem.horizon / unit / (steps * stride))
         params.step_variance = noise * noise / steps
         if settings.monitoring == "continuous":
-            shift = continuity_shift(driver, noise, steps)
+            shift = continuity_shift(driver, noise * monitored_share(problem), steps)
     params.alpha = alpha
     set_shift(params, shift)
     params.steps, params.odd_unit = steps, steps & -steps
@@ -229,4 +256,12 @@ def make_job(problem: Problem, settings: Settings, first_replicate: int = 0, **h
     # Where X_0 is integrated out, the paths start from 0.
     law = (Law(0.0) if settings.is_conditional else law_of(problem)).for_particles(particles)
     start = _quantiles(law, unit) if isinstance(law, QuantileTable) else _in_units(law, unit)
-    return Job(with_particles(params, particles), unit, start, stride, **how)
+    if common is not None:
+        if np.abs(common).max() > 1e15 * unit:
+            raise ParameterError(
+                "the common path must stay within 1e15 times the spread of Z, got "
+                f"{np.abs(common).max():g}: "
+                "lower it, or raise horizon or volatility"
+            )
+        common = common / unit
+    return Job(with_particles(params, particles), unit, start, stride, common=common, **how)

@@ -7,6 +7,7 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from .._base.types import Singles, Words
+from .job import Job
 from .window import NEVER, Windows
 
 
@@ -67,11 +68,11 @@ class Bisection:
             size //= 2
         return limits
 
-    def corridor(self, windows: Windows, params: Any) -> tuple[Singles, Singles]:
+    def corridor(self, windows: Windows, job: Job) -> tuple[Singles, Singles]:
         """The limits of these windows, and each replicate's highest ceiling."""
         floors, ceilings = (
             [row[:n] for row, n in zip(bound, windows.length, strict=True)]
-            for bound in windows.corridor(params)
+            for bound in windows.corridor(job)
         )
         limits = self.limits(
             np.maximum(windows.first * (windows.length > 0), 1).tolist(), floors, ceilings

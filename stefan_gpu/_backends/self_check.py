@@ -56,9 +56,13 @@ _PROBLEM = Problem(1.5, TabulatedDensity([0, 0.1, 2], [0, 1, 0]), 0.03)
 
 
 def _job(steps: int) -> Job:
-    """It has a blow-up, which is a crowded step."""
+    """It has a common path, and a blow-up that is a crowded step."""
     return make_job(
-        _PROBLEM, Settings(_PARTICLES, steps, seed=2**63 + 1), keep_steps=True, crowd=300
+        _PROBLEM,
+        Settings(_PARTICLES, steps, seed=2**63 + 1),
+        common=0.01 * np.sin([np.arange(steps + 1)]),
+        keep_steps=True,
+        crowd=300,
     )
 
 

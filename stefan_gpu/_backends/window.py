@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.types import Counts, Singles, Words
+from .job import Job
 
 NEVER = 0xFFFFFFFF
 
@@ -35,14 +36,21 @@ class Windows:
         self.first[:], self.length[:], self.absorbed[:] = first, length, absorbed
         self.low[:], self.high[:] = low, high
 
-    def corridor(self, params: Any) -> tuple[Singles, Singles]:
+    def corridor(self, job: Job) -> tuple[Singles, Singles]:
         """The floors and ceilings, as positions."""
-        floor = self.low.astype(np.float32) * params.rate_down + params.shift_down
-        return floor, barrier_above(params, self.high)
+        params = job.params
+        down, up = (
+            job.moving.bounds(self.first, self.width)
+            if job.moving
+            else (params.shift_down, params.shift_up)
+        )
+        return self.low.astype(np.float32) * params.rate_down + down, barrier_above(
+            params, self.high, up
+        )
 
 
-def barrier_above(params: Any, count: Any) -> Singles:
-    return np.asarray(count, np.float32) * params.rate_up + params.shift_up
+def barrier_above(params: Any, count: Any, shift: Any) -> Singles:
+    return np.asarray(count, np.float32) * params.rate_up + shift
 
 
 class Outcome:

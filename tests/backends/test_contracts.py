@@ -113,7 +113,7 @@ def test_wild_guesses_keep_the_answer(backend, monkeypatch):
 
     def mislead(self, outcome):
         enter(self, outcome)
-        self._rate[:] = 10 ** random.uniform(-2, 3.5)
+        self._forecast.rate[:] = 10 ** random.uniform(-2, 3.5)
 
     monkeypatch.setattr(march.March, "_enter", mislead)
     assert counts(example(), 4500, 90, backend=backend) == expected

@@ -128,7 +128,7 @@ def test_the_double_has_cupy_s_signatures():
         assert getattr(double.cufft, name) == getattr(cufft, name)
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     assert hasattr(cufft.Plan1d, "work_area") and hasattr(cupy.cuda.MemoryPointer, "mem")
-    assert cupy.ndarray.__weakrefoffset__
+    assert cupy.ndarray.__weakrefoffset__ and hasattr(cupy.cuda.MemoryPointer, "ptr")
     for error, ours in (
         (runtime.CUDARuntimeError(2), MemoryError),
         (runtime.CUDARuntimeError(46), sg.BackendError),

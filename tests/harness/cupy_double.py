@@ -118,6 +118,7 @@ class ndarray:
     dtype = property(lambda self: self._data.dtype)
     ndim = property(lambda self: self._data.ndim)
     size = property(lambda self: self._data.size)
+    data = property(lambda self: types.SimpleNamespace(ptr=_address(self, "an array")))
     nbytes = property(lambda self: self._data.nbytes)
     __cuda_array_interface__ = property(lambda self: {"version": 3, "data": self})
 

@@ -26,7 +26,7 @@ class Bisector:
 
     def recorder(self, windows: Windows, gone: Any) -> Callable[..., None]:
         device, job = self._device, self._job
-        limits, tops = map(device.upload, self._paths.corridor(windows, job.params))
+        limits, tops = map(device.upload, self._paths.corridor(windows, job))
         # A warp takes fewer particles at a time when that is needed to fill the card.
         share = min(max(job.particles * job.replicates // BUSY_WARPS, _LEAST_SHARE), 32)
         shape = blocks(job.particles, share * _WARPS, job.replicates), _THREADS, self._shared

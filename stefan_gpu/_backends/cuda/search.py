@@ -70,7 +70,7 @@ class Search:
             grid = blocks(self._capacity, 1024)
             device.launch("count_keys", grid, **records, offsets=offsets)
             self._running_sums(offsets)
-            how = dict(params=self._params, has_positions=has_positions)
+            how = dict(params=self._params, **window, has_positions=has_positions)
             device.launch(
                 "sort_records", grid, **how, **records, offsets=offsets, sorted=self._sorted
             )

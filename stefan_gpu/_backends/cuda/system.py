@@ -38,7 +38,13 @@ class CudaSystem(System):
         super().__init__(job)
         self._device, self.tile_points = device, tile_points
         replicates, particles = shape = job.replicates, job.particles
-        self._params = device.upload(np.frombuffer(job.params.tobytes(), np.uint8))
+        self._moving = (
+            [device.upload(job.moving.values), device.upload(job.moving.peaks)]
+            if job.moving
+            else []
+        )
+        addresses = [array.data.ptr for array in self._moving] or [0, 0]
+        self._params = device.upload(np.frombuffer(job.packed(*addresses), np.uint8))
         self._fates = Fates(
             gone=device.full(shape, 0, np.uint8),
             hit_steps=device.full(shape, -1, np.int32) if job.keep_steps else None,
@@ -79,7 +85,7 @@ class CudaSystem(System):
         # In a batch the other replicates' paths must stay put, so its pools never grow.
         capacity = self.job.particles if replicates > 1 else candidates // 2 + 1
         inputs = dict(params=self._params, **self._source(source), ceilings=device.upload(ceilings))
-        inputs |= dict(target_node=target.node, target_end=target.end)
+        inputs |= dict(target_node=target.node, target_begin=target.begin, target_end=target.end)
         while True:
             if level not in self._pools:
                 ids, counts = device.empty((replicates, capacity)), device.empty((replicates,))
@@ -190,6 +196,7 @@ class CudaSystem(System):
             edges=cupy.asarray(edges),
             bins=len(edges) - 1,
         )
+        bins["common"] = cupy.asarray(self.job.common_at(steps))
         particles = dict(ends=self._ends, given=self._given, hit_steps=self._fates.hit_steps)
         for first, tile in self.tiles(paths, steps):
             rows, columns = tile.shape

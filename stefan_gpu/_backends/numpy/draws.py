@@ -67,7 +67,9 @@ def normal(words: Words) -> Singles:
 
 def random_words(params: Any, purpose: Purpose, particle: Words, node: Any) -> Words:
     paired = int(params.sampling == _ANTITHETIC)
-    words = philox((particle >> paired, node, params.first_replicate, purpose), params.key)
+    words = philox(
+        (particle >> paired, node, params.first_replicate, purpose + params.stream), params.key
+    )
     if paired:
         words ^= (particle & 1) * np.uint32(0xFFFFFFFF)
     return words

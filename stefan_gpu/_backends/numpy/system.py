@@ -70,6 +70,7 @@ class NumpySystem(HostSystem):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self._params = params = job.params
+        self._shifts = job.shifts()[0]
         self._pools: dict[int, list[tuple[Words, Singles]]] = {}
         for ids, chunk in self._chunks():
             words = draws.end_words(params, ids)
@@ -91,6 +92,13 @@ class NumpySystem(HostSystem):
         if 24 * pooled + _RECORD_BYTES * records > self._spare:
             raise MemoryError
 
+    def _highest(self, count: Any, first: Any, last: Any) -> Singles:
+        """A bound on the barrier at this count, from step `first` to step `last`."""
+        moving = self.job.moving
+        return barrier_above(
+            self._params, count, moving.above(first, last) if moving else self._params.shift_up
+        )
+
     def _near(self, source: Source, level: Any) -> Iterator[tuple[Words, Singles, Singles]]:
         """The source's living paths that may touch `level`, in batches of about _CHUNK."""
         pieces: Iterable[tuple[Words, Any]]
@@ -111,14 +119,16 @@ class NumpySystem(HostSystem):
             yield tuple(map(np.concatenate, zip(*batch, strict=True)))  # type: ignore[misc]
 
     def resolve_start(self, windows: Windows) -> Outcome:
-        ids = np.flatnonzero(self._exact_start <= barrier_above(self._params, windows.high[0, 0]))
+        ids = np.flatnonzero(
+            self._exact_start <= barrier_above(self._params, windows.high[0, 0], 0)
+        )
         records = Records(
             np.zeros(len(ids), np.int32), ids.astype(np.uint32), self._exact_start[ids]
         )
         return self._resolve([records], windows)
 
     def refine(self, source: Source, level: int, target: Span, ceilings: Words) -> None:
-        ceiling = barrier_above(self._params, ceilings[0])
+        ceiling = self._highest(ceilings[0], target.begin + 1, target.end)
         pool = self._pools[level] = []
         for ids, left, right in self._near(source, ceiling):
             span = source.span
@@ -136,28 +146,31 @@ class NumpySystem(HostSystem):
         self._pools.clear()
 
     def sweep(self, source: Source, windows: Windows) -> Outcome:
-        (floor,), (ceiling,) = windows.corridor(self._params)
-        first = int(windows.first[0])
+        floor, high, first = (
+            windows.corridor(self.job)[0][0],
+            windows.high[0],
+            int(windows.first[0]),
+        )
         # Without pruning, each path has a span for every step of the window.
         size = (
             2 * _CHUNK if np.isfinite(self._params.reach) else 8 * _CHUNK // max(windows.width, 4)
         )
         found = (
             records
-            for near in self._near(source, ceiling[-1])
+            for near in self._near(source, self._highest(high[-1], first, first + len(high) - 1))
             for at in range(0, len(near[0]), size)
             for records in self._descend(
-                source.span, [column[at : at + size] for column in near], first, floor, ceiling
+                source.span, [column[at : at + size] for column in near], first, floor, high
             )
         )
         return self._resolve(found, windows)
 
     def _descend(
-        self, top: Span, paths: list[Any], first: int, floor: Singles, ceiling: Singles
+        self, top: Span, paths: list[Any], first: int, floor: Singles, high: Words
     ) -> Iterator[Records]:
         """Splits every span that may touch the ceiling, a level of the tree at a time."""
         ids, left, right = paths
-        last = first + len(ceiling) - 1
+        last = first + len(high) - 1
         path = np.arange(len(ids))
         sunk = np.full(len(ids), last, np.int32)  # no later step of a path matters
         span = tuple(np.full(len(ids), number, np.int32) for number in top)
@@ -166,7 +179,11 @@ class NumpySystem(HostSystem):
             cuts = np.stack(cuts)
             begin, end, left, right = cuts[:-1], cuts[1:], values[:-1], values[1:]
             column = np.clip(end - first, 0, last - first)
-            level = ceiling.take(column)
+            level = self._highest(
+                high.take(column),
+                np.clip(begin + 1, first, first + column) if self.job.moving else 0,
+                first + column,
+            )
             wanted = (begin < end) & (end >= first)
             under = np.flatnonzero(wanted & (right <= floor.take(column)))
             np.minimum.at(sunk, path[under % len(path)], end.take(under))
@@ -185,9 +202,9 @@ class NumpySystem(HostSystem):
     def scan(self, paths: WholePaths, windows: Windows, expected: int, meter: Meter) -> Outcome:
         if isinstance(paths, Bisection):
             return self._resolve(
-                self._bisect(paths, paths.corridor(windows, self._params)[0][0]), windows
+                self._bisect(paths, paths.corridor(windows, self.job)[0][0]), windows
             )
-        (floor,), (ceiling,) = windows.corridor(self._params)
+        (floor,), (ceiling,) = windows.corridor(self.job)
         first_step, found, total = int(windows.first[0]), [], 0
 
         def visit(worker: int, first: int, tile: NDArray[Any]) -> None:
@@ -227,7 +244,7 @@ class NumpySystem(HostSystem):
         steps, particles, positions = map(np.concatenate, zip(*pieces, strict=True))
         del pieces
         first, params, outcome = int(windows.first[0]), self._params, Outcome(windows)
-        order = np.argsort(steps)
+        order, shifts = np.argsort(steps), self._shifts
         ends = np.cumsum(np.bincount(steps - first, minlength=windows.width)).tolist()
         for step, (begin, end) in enumerate(zip([0, *ends], ends, strict=False), start=first):
             checkpoint()
@@ -235,7 +252,7 @@ class NumpySystem(HostSystem):
             hit = order[begin:end]
             if end > begin:
                 hit = hit[self._gone[0, particles[hit]] == 0]
-                shift, candidates = params.shift if step else 0.0, positions[hit]
+                shift, candidates = shifts[step], positions[hit]
                 if params.implicit:
                     level += _cascade(params, candidates, level, shift)
                 hit = hit[candidates <= params.alpha * level / params.particles + shift]

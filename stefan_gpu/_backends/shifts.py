@@ -1,0 +1,44 @@
+"""A barrier that moves with a common path. Mirrors kernels/thresholds.h."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base.types import Floats, Singles, Words
+
+# Exceeds the rounding that a float32 path gathers on its way down the tree.
+SLACK = 2.0**-18
+
+
+class Shifts:
+    """How far each replicate's barrier stands above alpha * loss at each step.
+
+    `peaks` has float32 upper bounds for steps 1, 2, ..., then for their pairs, and so on.
+    """
+
+    def __init__(self, values: Floats) -> None:
+        self.values = np.ascontiguousarray(values)
+        steps = values.shape[1] - 1
+        self.span = 1 << (steps - 1).bit_length()
+        self.peaks = np.full((len(values), 2 * self.span), -np.inf, np.float32)
+        self.peaks[:, :steps] = values[:, 1:] + np.maximum(np.abs(values[:, 1:]) * SLACK, 2.0**-100)
+        at, size = 0, self.span
+        while size > 1:
+            finer = self.peaks[:, at : at + size]
+            at, size = at + size, size // 2
+            self.peaks[:, at : at + size] = np.maximum(finer[:, ::2], finer[:, 1::2])
+
+    def above(self, first: Any, last: Any) -> Singles:
+        """A bound on the first replicate's, from step `first` to step `last`."""
+        level = np.frexp(last - first + 1)[1] - 1
+        start, end = (first - 1) >> level, (last - 1) >> level
+        blocks = (
+            np.array([start, end, (start + end) // 2]) + 2 * self.span - (2 * self.span >> level)
+        )
+        return self.peaks[0, blocks].max(axis=0)
+
+    def bounds(self, first: Words, width: int) -> tuple[Singles, Singles]:
+        """From below and from above, at so many steps from each replicate's `first`."""
+        steps = np.minimum(first[:, None] + np.arange(width), self.values.shape[1] - 1)
+        up = np.take_along_axis(self.peaks, steps - 1, axis=1)
+        return up - np.abs(up) * np.float32(4 * SLACK), up
