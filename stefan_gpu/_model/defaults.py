@@ -13,6 +13,7 @@ DECIMALS = (".", ",")
 SCHEME, SAMPLING, MONITORING, BACKEND, MASS = "implicit", "iid", "grid", "auto", "cdf"
 METHOD = "circulant"
 CONFIDENCE = 0.95
+TAIL = 0.95  # the level of a study's quantile and expected shortfall
 DENSITY_BINS = 256
 REPLICATES = 32  # Fewer would let a small sample variance stop a study by luck.
 MAX_REPLICATES = 100_000

@@ -8,6 +8,7 @@ import numpy as np
 from .._base import checks
 from .._base.errors import ParameterError
 from .._base.types import Floats
+from .common import checked_common, describe_common, given_values
 from .drivers import Brownian, Driver
 from .laws import Law
 
@@ -18,12 +19,17 @@ class Problem:
 
     `initial` is the law of X_0: a SciPy distribution, a `PolynomialDensity`, a
     `TabulatedDensity`, an array of positions, or a number for a point mass.
+
+    `common` adds a path C that all the particles share, so that X = X_0 + Z + C - Λ. It is
+    `Brownian` or `FractionalBrownian` for one random path a replicate, a function of t, or an
+    array on an even grid from 0 to the horizon.
     """
 
     alpha: float
     initial: Any
     horizon: float
     driver: Driver = field(default_factory=Brownian)
+    common: Any = field(default=None, kw_only=True)
     # `dataclasses.replace` hands this on, so that a sweep builds its quantile table once.
     _law: Law = field(default=None, kw_only=True)  # type: ignore[assignment]
 
@@ -35,14 +41,16 @@ class Problem:
                 "driver must be Brownian(), FractionalBrownian(hurst) or Paths(array), "
                 f"got {checks.shown(self.driver)}"
             )
+        object.__setattr__(self, "common", checked_common(self.common, self.horizon))
         if self._law is None or self._law.initial is not self.initial:
             object.__setattr__(self, "_law", Law(self.initial))
         object.__setattr__(self, "initial", self._law.initial)
 
     def __repr__(self) -> str:
+        common = "" if self.common is None else f", common={describe_common(self.common)}"
         return (
             f"Problem(alpha={self.alpha!r}, initial={self._law!r}, "
-            f"horizon={self.horizon!r}, driver={self.driver!r})"
+            f"horizon={self.horizon!r}, driver={self.driver!r}{common})"
         )
 
 
@@ -63,3 +71,10 @@ def with_law(problem: Problem, law: Law) -> Problem:
 
 def time_grid(horizon: float, steps: int) -> Floats:
     return np.linspace(0.0, horizon, steps + 1)
+
+
+def frozen(problem: Problem, steps: int) -> Problem:
+    """With a function's values on this grid in its place, for files and for other processes."""
+    if not callable(problem.common):
+        return problem
+    return replace(problem, common=given_values(problem.common, problem.horizon, steps))

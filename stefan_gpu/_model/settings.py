@@ -8,8 +8,10 @@ from .._base import checks
 from .._base.errors import ParameterError
 from . import defaults
 from .drivers import Paths, PathSummary, summary_of
-from .overshoot import continuity_shift
+from .overshoot import continuity_shift, monitored_share
 from .problem import Problem, checked_problem, law_of
+
+_INTERNAL = ("stride", "common_steps", "one_common_path")
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,9 @@ class Settings:
     max_memory: int | None = None
     # Whole paths are made on a grid this many times finer, so that coarse runs nest in fine ones.
     stride: int = 1
+    # Likewise the grid on which a random common path is drawn, if not the run's.
+    common_steps: int | None = None
+    one_common_path: bool = False  # All the replicates get that of replicate 0.
 
     @property
     def is_conditional(self) -> bool:
@@ -91,7 +96,7 @@ def checked_settings(
     problem: Problem, replicates: int | None = None, /, **options: Any
 ) -> Settings:
     """Settings for a lone run, or for replicates 0 to `replicates` - 1."""
-    known = [name for name in Settings.__dataclass_fields__ if name != "stride"]
+    known = [name for name in Settings.__dataclass_fields__ if name not in _INTERNAL]
     if unknown := [name for name in options if name not in known]:
         raise ParameterError(f"unknown option {unknown[0]!r}: the options are {', '.join(known)}")
     unset: dict[str, Any] = dict.fromkeys(("particles", "steps", "seed"))
@@ -113,7 +118,7 @@ def checked_settings(
                 f"monitoring='continuous' needs the law of the paths, got {problem.driver!r}: "
                 "use monitoring='grid'"
             )
-        continuity_shift(problem.driver, 1.0, 1)
+        continuity_shift(problem.driver, monitored_share(problem), 1)
     return settings
 
 

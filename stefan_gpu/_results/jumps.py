@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.types import Floats, Mask
+from .._model.common import Random
 from .._model.drivers import Paths, PathSummary, deviation, step_size
 from .._model.problem import Problem, law_of, time_grid
 from .cascades import Cascades
@@ -56,7 +57,12 @@ def _drift_of(problem: Problem, steps: int) -> float:
 
 
 def judge(
-    problem: Problem, loss: Floats, particles: float, scheme: str, cascades: Cascades | None
+    problem: Problem,
+    loss: Floats,
+    particles: float,
+    scheme: str,
+    cascades: Cascades | None,
+    common: Floats | None = None,
 ) -> Verdict:
     """`particles` is infinite where there is no sampling noise.
 
@@ -70,12 +76,15 @@ def judge(
     if not (problem.alpha and large.any()):
         return Verdict()
     # The loss that moves the barrier as far as a step moves a particle.
-    pace = step_size(problem.driver, problem.horizon, len(loss) - 1) / problem.alpha
+    noise = _step_noise(problem, len(loss) - 1) / problem.alpha
+    fall = 0.0 if common is None else -np.diff(common, prepend=0.0).clip(max=0) / problem.alpha
+    pace = np.broadcast_to(noise + fall, len(loss))
     # Plain cases need no table of the law, which a tree would otherwise never build.
-    if not cascades and rise.max() <= min(_SPEED * pace, _STEEP):
+    if not cascades and rise.max() <= min(_SPEED * noise, _STEEP):
         return Verdict()
     if all(
-        growth < _noise(rise[k], particles) + _PLAIN for k, (_, growth) in (cascades or {}).items()
+        growth < _scatter(rise[k], particles) + _PLAIN
+        for k, (_, growth) in (cascades or {}).items()
     ):
         if _has_critical_plateau(problem):
             cascades = None
@@ -83,16 +92,22 @@ def judge(
             return Verdict()
     fast = large & (rise > _SPEED * pace)
     if scheme == "explicit":
-        fed, members = fast & (_explicit_growth(problem, rise) > _noise(rise, particles)), fast
+        fed, members = (
+            fast & (_explicit_growth(problem, rise, fall) > _scatter(rise, particles)),
+            fast,
+        )
     elif cascades is None:
         fed = members = fast
     else:
         fed = np.zeros(len(loss), bool)
         # Speed is evidence too, unless it comes from a drift, which any dense law amplifies.
-        telling = fast & ~np.bool_(2 * _drift_of(problem, len(loss) - 1) > problem.alpha * pace)
+        push = _drift_of(problem, len(loss) - 1) / problem.alpha
+        telling = fast & ~(2 * (push + fall * (not isinstance(problem.common, Random))) > pace)
         for step, (seed, growth) in cascades.items():
-            overrun = seed - pace if step else 0.0  # No subcritical density leaves more behind.
-            clear = max(growth, overrun) > _noise(rise[step], particles)
+            overrun = (
+                seed - pace[step] if step else 0.0
+            )  # No subcritical density leaves more behind.
+            clear = max(growth, overrun) > _scatter(rise[step], particles)
             fed[step] = large[step] and (clear or (telling[step] and growth > seed))
         members = fed | (fast & np.convolve(fed, np.ones(2 * _RUN_UP + 1, bool))[_RUN_UP:-_RUN_UP])
 
@@ -102,26 +117,31 @@ def judge(
             step = int(begin + np.argmax(rise[begin:end]))
             size = loss[end - 1] - (loss[begin - 1] if begin else 0.0)
             jumps.append(Jump(float(times[step]), float(size), step))
-    steep = _stretches(large & (rise > _STEEP)) if _RESOLVED * pace > _STEEP else []
+    steep = _stretches(large & (rise > _STEEP)) if _RESOLVED * noise > _STEEP else []
     open_steps = [begin for begin, end in steep if not fed[begin:end].any()]
     if open_steps and _may_hide_one(problem, times[max(open_steps[0] - 2, 0)]):
         return Verdict(tuple(jumps), _steps_needed(problem, len(loss) - 1))
     return Verdict(tuple(jumps))
 
 
-def _noise(rise: Any, particles: float) -> Any:
+def _scatter(rise: Any, particles: float) -> Any:
     return _SIGMAS * np.sqrt(np.abs(rise) / particles) + 1e-12
+
+
+def _step_noise(problem: Problem, steps: int) -> float:
+    drivers = [problem.driver, *[problem.common] * isinstance(problem.common, Random)]
+    return math.hypot(*(step_size(driver, problem.horizon, steps) for driver in drivers))
 
 
 def _stretches(chosen: Mask) -> list[list[int]]:
     return np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
-def _explicit_growth(problem: Problem, rise: Floats) -> Floats:
-    """The explicit scheme's backlog is its next step's loss. What the drift adds is no growth."""
+def _explicit_growth(problem: Problem, rise: Floats, fall: Any) -> Floats:
+    """The explicit scheme's backlog is its next step's loss. What a push adds is no growth."""
     steps = len(rise) - 1
     push = np.fmin(_drift_of(problem, steps), step_size(problem.driver, problem.horizon, steps))
-    backlog = rise - np.arange(steps + 1) * push / problem.alpha
+    backlog = rise - np.cumsum(np.roll(np.broadcast_to(push / problem.alpha + fall, steps + 1), 1))
     return backlog - np.minimum.accumulate(backlog)
 
 
@@ -135,7 +155,7 @@ def _may_hide_one(problem: Problem, time: float) -> bool:
 
 def _steps_needed(problem: Problem, steps: int) -> int:
     allowed = problem.alpha * _STEEP / _RESOLVED
-    while steps <= checks.MAX_STEPS and step_size(problem.driver, problem.horizon, steps) > allowed:
+    while steps <= checks.MAX_STEPS and _step_noise(problem, steps) > allowed:
         steps *= 2
     return steps
 

@@ -39,7 +39,7 @@ class Guarded:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Density(Guarded):
-    """The surviving density u(t, x) of X_0 + Z, averaged over bins in x.
+    """The surviving density u(t, x) of X_0 + Z + C, averaged over bins in x.
 
     `values` has a row for each of `times`. It vanishes behind the front x = Λ_t, and the
     liquid's temperature is -u. Its integral and `outside`, the mass that lies in no bin,
@@ -139,6 +139,7 @@ class Solution(Result):
 
     jumps: tuple[Jump, ...]
     density: Density | None = None
+    common: Floats | None = None  # the common path at each of `times`
 
     if TYPE_CHECKING:
 
@@ -211,6 +212,9 @@ class Tree(Solution):
     scheme: str
     masses: str
     perturbation: bool
+    # These chose the common path, if it is random.
+    seed: int | None = None
+    replicate: int | None = None
 
     @property
     def steps(self) -> int:
@@ -219,7 +223,8 @@ class Tree(Solution):
     @property
     def options(self) -> dict[str, Any]:
         """`donsker(tree.problem, **tree.options)` repeats it."""
-        return {name: getattr(self, name) for name in ("steps", "scheme", "masses", "perturbation")}
+        names = ("steps", "scheme", "masses", "perturbation", "seed", "replicate")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def __repr__(self) -> str:
         return (

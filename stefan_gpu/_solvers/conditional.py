@@ -32,10 +32,12 @@ def solve_conditionally(
     # A path weighs only the mass that a cascade can sweep, so a smooth law has few avalanches.
     particles = n / law_of(problem).table.most_mass(problem.alpha * n ** (-1 / 3))
     verdicts = []
-    for counts, seed, growth in zip(absorbed / n, seeds / n, growths / n, strict=True):
+    for row, counts in enumerate(absorbed / n):
         large = np.flatnonzero(np.diff(counts, prepend=0) > particles ** (-1 / 3)).tolist()
-        cascades = {step: Cascade(seed[step], growth[step]) for step in large}
-        verdicts.append(judge(problem, counts, particles, job.scheme, cascades))
+        cascades = {step: Cascade(seeds[row, step] / n, growths[row, step] / n) for step in large}
+        verdicts.append(
+            judge(problem, counts, particles, job.scheme, cascades, job.common_path(row))
+        )
     return absorbed, verdicts
 
 
@@ -57,6 +59,7 @@ def smooth_density(
     for _, z in system.positions(paths, np.arange(job.steps + 1, dtype=np.uint32)):
         z[:, 0] = 0.0
         levels = np.maximum.accumulate(barriers - z, axis=1) * job.unit
+        z += job.common_at(np.arange(job.steps + 1, dtype=np.uint32))
         for row, step in enumerate(request.steps):
             lowest = np.maximum(edges - job.unit * z[:, step, None], levels[:, step, None])
             above[row] += (1 - cdf(lowest)).sum(axis=0) / job.particles

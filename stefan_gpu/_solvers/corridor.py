@@ -88,7 +88,15 @@ class Corridor:
         if not self._guides or self._widen[row] > _MAX_WIDENING:
             return np.full(history.steps + 1 - first, loss), np.ones(history.steps + 1 - first)
         guide = self._guides[row]
-        low, high = guide.band(first, max(loss, self._passed[row]), self._widen[row])
+        if self._system.job.common is None:
+            low, high = guide.band(
+                first, guide.matching(first, max(loss, self._passed[row])), self._widen[row]
+            )
+            high += max(loss - guide.loss[-1], 0)
+        else:  # Bursts come at the pilot's steps, whatever its level.
+            low, high = np.add(
+                guide.band(first, first, self._widen[row]), loss - guide.loss[first - 1]
+            )
         low = np.maximum.accumulate(low.clip(loss, 1))
-        high = np.maximum(high + max(loss - guide.loss[-1], 0), low)
+        high = np.maximum(high, low)
         return low, np.maximum.accumulate(high.clip(max=1))

@@ -1,6 +1,8 @@
 """The paper's Donsker tree. It shares no numerical code with the particle solver."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,10 +13,13 @@ from .._base.machine import require_memory
 from .._base.progress import Meter, Progress, metering, silent
 from .._base.types import Floats
 from .._model import defaults
+from .._model.common import Random
 from .._model.drivers import Brownian
 from .._model.problem import Problem, checked_problem, law_of
+from .._model.settings import Settings, checked_seed
 from .._results.jumps import coarse_mesh, judge
 from .._results.runs import Tree, announced
+from .common import common_paths
 from .density import DensityRequest, density_request
 from .lattice import Lattice, Leap, Walk
 
@@ -41,6 +46,8 @@ def donsker(
     scheme: str = defaults.SCHEME,
     masses: str = defaults.MASS,
     perturbation: bool = False,
+    seed: int | None = None,
+    replicate: int | None = None,
     density_times: ArrayLike | None = None,
     density_bins: int | ArrayLike = defaults.DENSITY_BINS,
     progress: Progress = None,
@@ -53,35 +60,46 @@ def donsker(
             times its width.
         perturbation: Lifts the initial positions by floor(log(h)**2) nodes, as the
             paper's proofs do.
+        seed, replicate: Choose a random common path: the one that `simulate` takes for them.
         density_times, density_bins, progress: As for `simulate`.
     """
     brownian_driver(problem)
     steps = checks.count("steps", steps, 1, checks.MAX_STEPS)
+    checks.choice("scheme", scheme, defaults.SCHEMES)
     options = (
-        checks.choice("scheme", scheme, defaults.SCHEMES),
         checks.choice("masses", masses, defaults.MASSES),
         checks.flag("perturbation", perturbation),
         density_request(problem, steps, density_times, density_bins),
     )
+    seed, index = (
+        checked_seed(seed),
+        checks.count("replicate", replicate or 0, 0, checks.MAX_REPLICATES - 1),
+    )
     with metering(progress, "tree") as meter:
-        tree = solve_tree(problem, steps, *options, meter)
+        tree = solve_tree(problem, Settings(1, steps, seed, scheme), index, *options, meter)
+    if isinstance(problem.common, Random):
+        tree = replace(tree, seed=seed, replicate=index)
     return announced(tree)
 
 
 def solve_tree(
     problem: Problem,
-    steps: int,
-    scheme: str = defaults.SCHEME,
+    settings: Settings,
+    replicate: int = 0,
     masses: str = defaults.MASS,
     perturbation: bool = False,
     request: DensityRequest | None = None,
     meter: Meter = silent,
 ) -> Tree:
+    steps, scheme = settings.steps, settings.scheme
     driver, h = brownian_driver(problem), problem.horizon / steps
     spacing = checks.positive("volatility * sqrt(horizon / steps)", driver.volatility * h**0.5)
     lift = math.floor(math.log(h) ** 2) if perturbation else 0
     reach = math.ceil(min(_REACH * math.sqrt(steps), steps)) + 2
-    travel = driver.drift * problem.horizon
+    drawn = common_paths(problem, settings, range(replicate, replicate + 1))
+    common = None if drawn is None else drawn[0]
+    path: Any = driver.drift * problem.horizon / steps * np.arange(steps + 1)
+    path += 0.0 if common is None else common
 
     # Mass further than `reach` above the boundary is never absorbed, so it is left out.
     # The boundary's rise is guessed, and the guess is raised if it fails.
@@ -89,30 +107,29 @@ def solve_tree(
     rise = first_rise = 2 * reach * spacing
     while True:
         limit = min(since.level + rise, problem.alpha)
-        highest = max(limit, request.edges[-1] if request else 0) + max(-travel, 0)
-        bottom = -math.ceil(min(max(travel, 0) / spacing + 1, reach))
+        highest = max(limit, request.edges[-1] if request else 0) + float(-path.min())
+        bottom = -math.ceil(min(path.max() / spacing + 1, reach))
         if since.level:
-            bottom = math.floor((since.level - travel * since.step / steps) / spacing) - 2 * reach
+            bottom = math.floor((since.level - path[min(since.step, steps)]) / spacing) - 2 * reach
         _check_size(highest / spacing + reach - bottom, steps)
-        lattice = Lattice(
-            spacing, travel / steps, bottom, math.ceil(highest / spacing) + reach, lift
-        )
+        lattice = Lattice(spacing, path, bottom, math.ceil(highest / spacing) + reach, lift)
         step = walk.run(lattice, _initial_masses(problem, lattice, masses), since, limit, meter)
         if step is None:
             break
         leap = Leap(step + 1, problem.alpha * walk.loss[step])
         if scheme == "implicit":
-            lag = (min(step, reach) + lift + 1) * spacing + travel * step / steps
+            lag = (min(step, reach) + lift + 1) * spacing + path[step]
             leap = Leap(step, _sure_level(problem, leap.level, lag, spacing))
-        is_far = leap.level > limit + (_FAR + 4 * reach) * spacing + abs(travel)
+        is_far = leap.level > limit + (_FAR + 4 * reach) * spacing + np.ptp(path)
         since, rise = (leap, first_rise) if is_far else (since, 8 * rise)
-    jumps, needed = judge(problem, walk.loss, math.inf, scheme, walk.cascades)
+    jumps, needed = judge(problem, walk.loss, math.inf, scheme, walk.cascades, common)
     density = request.density(walk.binned, 1 - walk.loss[request.steps]) if request else None
     return Tree(
         problem=problem,
         jumps=jumps,
         notes=coarse_mesh(steps, needed, "whether the loss blows up"),
         density=density,
+        common=common,
         loss=walk.loss,
         iterations=walk.iterations[1:],
         scheme=scheme,

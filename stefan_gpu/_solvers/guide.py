@@ -21,13 +21,16 @@ class Guide:
     particles: float  # a pilot's, or as many as would be as precise
     grain: int = _LEAST_DELAY  # steps by which it may be early or late in any case
 
-    def band(self, first: int, passed: float, widen: float) -> tuple[Floats, Floats]:
-        """Bounds on the loss from step `first` on, where it is known to be `passed` or more.
+    def matching(self, first: int, passed: float) -> int:
+        """The pilot's step that matches a run whose loss at step `first` is `passed` or more."""
+        return int(np.searchsorted(self.loss, passed, side="right")) if first > 1 else first
+
+    def band(self, first: int, matching: int, widen: float) -> tuple[Floats, Floats]:
+        """Bounds on the loss from step `first` on, which is like the pilot's step `matching`.
 
         A band of some height cannot cover a jump, so it also has a width in time.
         """
         loss, last = self.loss, len(self.loss) - 1
-        matching = int(np.searchsorted(loss, passed, side="right")) if first > 1 else first
         elapsed = np.arange(last + 1 - first)
         centre = matching + elapsed
         gains = np.diff(loss[centre.clip(0, last)], prepend=loss[min(matching, last)])

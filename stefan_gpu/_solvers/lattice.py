@@ -19,10 +19,10 @@ _LEAST_SWEEP = 4  # nodes: a shorter cascade is the lattice's own graininess
 
 @dataclass(frozen=True)
 class Lattice:
-    """Node i stands at i * spacing + drift * t. Only nodes bottom..top are held."""
+    """Node i stands at i * spacing + path[step]. Only nodes bottom..top are held."""
 
     spacing: float
-    step_drift: float
+    path: Floats  # the drift and the common path
     bottom: int
     top: int
     lift: int  # the paper's perturbation of the initial positions, in nodes
@@ -56,8 +56,10 @@ class Walk:
         mass, spare = np.pad(start, 1), np.zeros(size + 2)
         absorbed, sunk, first = 0.0, 0.0, 1  # no mass lies under entry `first`
 
+        path = lattice.path.item
+
         def first_alive(step: int) -> int:
-            level = max(alpha * min(absorbed, 1.0), since.level) * _TIE - lattice.step_drift * step
+            level = max(alpha * min(absorbed, 1.0), since.level) * _TIE - path(step)
             return min(math.floor(level / lattice.spacing) - lattice.bottom + 2, size + 1)
 
         for step in range(len(self.loss)):
@@ -112,7 +114,7 @@ def _cascade(swept: Floats, behind: int, node_loss: float) -> Cascade:
 def _binned(mass: Floats, first: int, lattice: Lattice, step: int, edges: Floats) -> Floats:
     """Spreads each node over two cells, since a point mass visits only every other node."""
     nodes = np.arange(first, len(mass) + 1) + lattice.bottom - 1
-    left = nodes * lattice.spacing + lattice.step_drift * step
+    left = nodes * lattice.spacing + lattice.path[step]
     reached = np.append(0.0, np.cumsum(mass[first:]))
     half = lattice.spacing / 2
     # Nothing is spread to below the first living node.

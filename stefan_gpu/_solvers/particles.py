@@ -11,17 +11,19 @@ from .._base.errors import ResourceError
 from .._base.machine import available_cores, require_memory, size_text, usable_threads
 from .._base.progress import Meter, silent
 from .._base.types import Absorbed, Counts
-from .._model.drivers import Brownian, FractionalBrownian, Paths, is_local
+from .._model.drivers import Brownian, is_local
 from .._model.problem import Problem, law_of
 from .._model.settings import Settings
 from .._results.cascades import from_profiles, large_steps
 from .._results.jumps import Verdict, judge
-from . import bisection, circulant, pilots
+from . import pilots
+from .common import common_paths
 from .conditional import path_bytes, solve_conditionally
 from .corridor import Corridor
 from .guide import Guide
 from .history import counted
 from .march import March
+from .paths import whole_paths
 
 
 def memory_budget(backend: Backend, settings: Settings) -> int:
@@ -36,6 +38,7 @@ def check_fit(
     positions = law_of(problem).positions
     each = backend.particle_bytes + 4 * keep_steps + 8 * (positions is not None)
     fixed = backend.fixed_bytes(problem.driver, settings.steps * settings.stride)
+    fixed += 24 * settings.steps * (problem.common is not None)
     noun, more = "particles", ""
     if settings.is_conditional:
         each, noun, more = (
@@ -80,6 +83,7 @@ def open_system(
         problem,
         settings,
         replicates.start,
+        common_paths(problem, settings, replicates),
         replicates=len(replicates),
         keep_steps=keep_steps,
         threads=threads,
@@ -93,19 +97,6 @@ def open_system(
             f"{backend.name} ran out of memory with {settings.particles:,} particles in "
             f"{size_text(memory)}: use fewer, free some memory or raise max_memory"
         ) from error
-
-
-def whole_paths(problem: Problem, job: Job) -> WholePaths | None:
-    driver = problem.driver
-    if isinstance(driver, Brownian):
-        return None
-    if isinstance(driver, FractionalBrownian):
-        if driver.method == "bisection":
-            return bisection.plan(driver, problem.horizon, job.steps, job.unit, job.prunes)
-        return circulant.spectrum(driver, problem.horizon, job.steps * job.stride, job.unit)
-    assert isinstance(driver, Paths)
-    first = int(job.params.first_replicate) * job.particles
-    return driver.array[first : first + job.replicates * job.particles, :: job.stride]
 
 
 def _guides(problem: Problem, job: Job, paths: WholePaths, backend: Backend) -> list[Guide]:
@@ -156,5 +147,7 @@ def solve_and_judge(
     for row, counts in enumerate(absorbed):
         has_profiles = scheme == "implicit" and large_steps(counts, n)
         cascades = from_profiles(counts, profiles()[row], n) if has_profiles else {}
-        verdicts.append(judge(problem, counts / n, n, scheme, cascades))
+        verdicts.append(
+            judge(problem, counts / n, n, scheme, cascades, system.job.common_path(row))
+        )
     return absorbed, verdicts

@@ -70,10 +70,14 @@ def coarser_grid(problem: Problem, job: Job, ratio: int) -> tuple[Problem, Job]:
         * (ratio**hurst - 1)
         * deviation(problem.driver, problem.horizon / job.steps)
     )
-    params.steps = steps
+    params.steps, common = steps, job.common
+    if common is not None:
+        common = np.minimum.reduceat(
+            common, np.append(0, np.arange(1, job.steps + 1, ratio)), axis=1
+        )
     set_shift(params, params.shift + missed / job.unit)
     return replace(problem, horizon=problem.horizon * (steps * ratio / job.steps)), _beside(
-        job, params=params
+        job, params=params, common=common
     )
 
 

@@ -20,7 +20,8 @@ from .._results.jumps import coarse_mesh
 from .._results.runs import Density, Run, announced
 from .conditional import smooth_density
 from .density import DensityRequest, density_request
-from .particles import open_system, solve_and_judge, whole_paths
+from .particles import open_system, solve_and_judge
+from .paths import whole_paths
 
 
 def simulate(
@@ -93,6 +94,7 @@ def simulate(
         open_system(problem, settings, engine, range(index, index + 1), keep_steps) as system,
     ):
         (absorbed,), (verdict,) = solve_and_judge(problem, system, engine, meter)
+        common = system.job.common_path(0)
         hit_steps = system.hit_steps() if absorption_steps else None
         density = _measure_density(problem, system, absorbed, request) if request else None
     run = Run(
@@ -100,6 +102,7 @@ def simulate(
         jumps=verdict.jumps,
         notes=coarse_mesh(settings.steps, verdict.steps_needed, "whether the loss blows up"),
         density=density,
+        common=common,
         _settings=replace(settings, backend=engine.name),
         absorbed=absorbed,
         replicate=replicate,

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from .._model.common import Random, describe_common
 from .._model.problem import law_of
 from .._results.reports import Report, Validation
 from .._results.runs import Result, Run, Solution, Tree
@@ -31,6 +32,12 @@ def parameters(result: Result) -> Meta:
     found["driver"] = driver["kind"]
     kept = ("hurst", "method", "volatility", "drift", "checksum")
     found |= {name: driver[name] for name in kept if name in driver}
+    if isinstance(problem.common, Random):
+        common = describe_driver(problem.common)
+        found["common"] = common["kind"]
+        found |= {f"common_{name}": common[name] for name in kept if name in common}
+    elif problem.common is not None:
+        found["common"] = describe_common(problem.common)
     found |= {name: value for name, value in result.options.items() if value is not None}
     if isinstance(result, Study):
         found |= {"replicates": result.replicates, "confidence": result.confidence}
@@ -49,6 +56,8 @@ def table(result: Result) -> Arrays:
         bands = dict(zip(names, result.quantiles(_QUANTILES), strict=True))
         return columns | {"mean": result.mean, "stderr": result.stderr} | bands
     columns |= {"loss": result.loss, "boundary": result.boundary}
+    if result.common is not None:
+        columns["common_path"] = result.common
     return columns | ({"absorbed": result.absorbed} if isinstance(result, Run) else {})
 
 

@@ -20,7 +20,7 @@ from .._results.studies import Study
 from .._version import __version__
 from . import archive
 from .archive import Arrays, Meta
-from .problems import decode_problem, encode_problem
+from .problems import decode_problem, encode_problem, finest_steps
 
 MANIFEST = "manifest.npz"
 _BATCH = re.compile(r"replicates-(\d+)-(\d+)\.npz")
@@ -40,6 +40,7 @@ def _identity(meta: Meta) -> dict[str, Any]:
     # These two are sums, which another machine may round differently.
     driver = {k: v for k, v in problem["driver"].items() if k not in ("step_size", "spread")}
     named = {"alpha": problem["alpha"], "horizon": problem["horizon"], "driver": driver}
+    named["common"] = problem.get("common")
     return json.loads(json.dumps({"study": meta["function"]} | named | meta["options"]))
 
 
@@ -57,7 +58,7 @@ def claim(path: PathLike, function: str, problem: Problem, options: Meta) -> Pro
     Returns the problem with the stored quantile table, from which the study must go on.
     """
     folder = checked_path(path)
-    described, arrays = encode_problem(problem)
+    described, arrays = encode_problem(problem, finest_steps(options))
     arrays.pop("paths", None)
     meta: Meta = {"kind": "folder", "version": __version__, "function": function}
     given = meta | {"problem": described, "options": options}, arrays

@@ -1,15 +1,18 @@
 """A problem as JSON and arrays. Names in a file are looked up, and never evaluated."""
 
+import zlib
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
 from .._base.arrays import on_host
 from .._model import defaults
+from .._model.common import Random
 from .._model.densities import PolynomialDensity, TabulatedDensity
 from .._model.drivers import Brownian, Driver, FractionalBrownian, Paths, PathSummary, summary_of
 from .._model.laws import Law, ScipyName
-from .._model.problem import Problem, law_of, with_law
+from .._model.problem import Problem, frozen, law_of, with_law
 from .._model.quantiles import QuantileTable
 from .archive import Arrays, Meta
 
@@ -73,7 +76,9 @@ def _decode_driver(spec: Meta, arrays: Arrays) -> Driver:
     return PathSummary(tuple(fields.pop("shape")), **fields)
 
 
-def encode_problem(problem: Problem) -> tuple[Meta, Arrays]:
+def encode_problem(problem: Problem, steps: int) -> tuple[Meta, Arrays]:
+    """A common path that is a function is stored as its values on so many steps."""
+    problem = frozen(problem, steps)
     law, arrays = _encode_law(law_of(problem))
     driver = problem.driver
     if isinstance(driver, Paths) and driver.array.nbytes <= MAX_STORED_PATHS:
@@ -84,9 +89,23 @@ def encode_problem(problem: Problem) -> tuple[Meta, Arrays]:
         "initial": law | {"text": repr(law_of(problem))},
         "driver": describe_driver(driver),
     }
+    if isinstance(problem.common, Random):
+        meta["common"] = describe_driver(problem.common)
+    elif problem.common is not None:
+        meta["common"] = {"kind": "values", "checksum": f"{zlib.crc32(problem.common):08x}"}
+        arrays["common_values"] = problem.common
     return meta, arrays
 
 
 def decode_problem(meta: Meta, arrays: Arrays) -> Problem:
     law, driver = _decode_law(meta["initial"], arrays), _decode_driver(meta["driver"], arrays)
-    return with_law(Problem(meta["alpha"], 0.0, meta["horizon"], driver), law)
+    common: Any = meta.get("common")
+    if common:
+        common = (
+            arrays["common_values"] if common["kind"] == "values" else _decode_driver(common, {})
+        )
+    return with_law(Problem(meta["alpha"], 0.0, meta["horizon"], driver, common=common), law)
+
+
+def finest_steps(options: Meta) -> int:
+    return int(np.max(options.get("tree_steps") or options["steps"]))

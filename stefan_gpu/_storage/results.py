@@ -1,6 +1,6 @@
 """Results as JSON and arrays, and back."""
 
-from dataclasses import asdict, astuple
+from dataclasses import asdict, astuple, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._results.reports import Report, Validation
 from .._results.runs import Density, Result, Run, Solution, Tree
 from .._results.studies import Study
 from .archive import Arrays, Meta
-from .problems import decode_problem, encode_problem
+from .problems import decode_problem, encode_problem, finest_steps
 
 _DENSITY = ("times", "edges", "values", "outside")
 _KINDS: dict[type, str] = {
@@ -25,14 +25,14 @@ _KINDS: dict[type, str] = {
 # The attributes that are stored as they are: in `meta`, and as arrays.
 _VALUES = {
     "run": ("replicate",),
-    "tree": ("scheme", "masses", "perturbation"),
+    "tree": ("scheme", "masses", "perturbation", "seed", "replicate"),
     "study": ("confidence", "seconds", "_undecided"),
     "report": ("options", "backend"),
     "validation": ("options", "backend"),
 }
 _ARRAYS = {
-    "run": ("absorbed", "absorption_steps"),
-    "tree": ("loss", "iterations"),
+    "run": ("absorbed", "absorption_steps", "common"),
+    "tree": ("loss", "iterations", "common"),
     "study": ("absorbed", "jump_times", "jump_sizes"),
 }
 # These follow from the others, and are stored for readers with plain NumPy.
@@ -41,7 +41,7 @@ _DERIVED = {
     "tree": ("times", "boundary"),
     "study": ("times", "mean", "stderr"),
 }
-_SINCE_FORMAT_2: Meta = {"notes": (), "_undecided": 0}
+_SINCE_FORMAT_2: Meta = {"notes": (), "_undecided": 0, "seed": None, "replicate": None}
 
 
 def kind_of(result: Result) -> str:
@@ -50,7 +50,11 @@ def kind_of(result: Result) -> str:
 
 def encode(result: Result) -> tuple[Meta, Arrays]:
     kind = kind_of(result)
-    problem, arrays = encode_problem(result.problem)
+    assert isinstance(result, Run | Tree | Study | Report)
+    solved = result.problem
+    if isinstance(result, Solution) and callable(solved.common):
+        solved = replace(solved, common=result.common)
+    problem, arrays = encode_problem(solved, finest_steps(result.options))
     meta: Meta = {"kind": kind, "version": result.version, "problem": problem}
     meta["notes"] = result.notes
     meta |= {name: getattr(result, name) for name in _VALUES[kind]}
