@@ -46,6 +46,8 @@ def simulate(**given: Any) -> int:
 @option("--steps", COUNT, "Steps of the random walk.", defaults.STEPS)
 @flags.SCHEME
 @option("--masses", defaults.MASSES, "Where the initial masses come from.", defaults.MASS)
+@option("--seed", COUNT, "Of a random common path. By default one is drawn and reported.")
+@option("--replicate", COUNT, "Take this replicate's common path.")
 @switch("--perturbation", "Lift the initial positions by floor(log(h)^2) nodes.")
 @flags.DENSITY
 @flags.OUTPUT
@@ -123,6 +125,8 @@ def convergence(**given: Any) -> int:
 @option("--hurst", REALS, "One value, or several to sweep.")
 @flags.METHOD
 @flags.PATHS
+@option("--common-volatility", REALS, "One value, or several to sweep.")
+@flags.COMMON
 @flags.replicates(defaults.SWEEP_REPLICATES)
 @flags.particles()
 @flags.steps(1024)
@@ -131,14 +135,17 @@ def convergence(**given: Any) -> int:
 @flags.STUDY
 @flags.OUTPUT
 def sweep(**given: Any) -> int:
-    """Sweep over alpha or the Hurst index, with common random numbers."""
-    alphas, hursts = given["alpha"], given["hurst"] or [None]
-    if (len(alphas) > 1) == (len(hursts) > 1):
+    """Sweep over alpha, the Hurst index or the common volatility, with common random numbers."""
+    listed = {name: given[name] or [None] for name in ("alpha", "hurst", "common_volatility")}
+    varied = {name: values for name, values in listed.items() if len(values) > 1}
+    if len(varied) != 1:
         raise click.UsageError(
-            "give several values to one of --alpha and --hurst, as in --alpha 1,1.5,2"
+            "give several values to one of --alpha, --hurst and --common-volatility, as in "
+            "--alpha 1,1.5,2"
         )
-    varied = {"alpha": alphas} if len(alphas) > 1 else {"hurst": hursts}
-    given |= {"alpha": alphas[0], "hurst": hursts[0], "varied": varied}
+    given |= {name: values[0] for name, values in listed.items()} | {"varied": varied}
+    if "common_volatility" in varied:
+        given["common_volatility"] = max(varied["common_volatility"])
     return _solve("sweep", given)
 
 

@@ -65,7 +65,17 @@ SETTING = together(
     option("--volatility", REAL, "Scale of the noise.  [default: 1]"),
     option("--drift", REAL, "Drift of the noise.  [default: 0]"),
 )
-PROBLEM = together(ALPHA, SETTING, HURST, METHOD, PATHS)
+COMMON_VOLATILITY = option("--common-volatility", REAL, "Add a noise that all the particles share.")
+COMMON = together(
+    option("--common-hurst", REAL, "Make that noise fractional."),
+    option(
+        "--common-file",
+        str,
+        "Or add a given path: values on an even grid from 0 to T.",
+        metavar="FILE",
+    ),
+)
+PROBLEM = together(ALPHA, SETTING, HURST, METHOD, PATHS, COMMON_VOLATILITY, COMMON)
 
 SCHEME = option("--scheme", defaults.SCHEMES, "Time-stepping scheme.", defaults.SCHEME)
 

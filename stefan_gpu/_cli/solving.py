@@ -12,6 +12,7 @@ import numpy as np
 import stefan_gpu
 
 from .._backends import get_backend
+from .._base import checks
 from .._base.atomic import PLOT_SUFFIXES, RESULT_SUFFIXES, check_writable, suffix_of
 from .._base.errors import ParameterError
 from .._model import defaults
@@ -19,6 +20,7 @@ from .._model.drivers import Brownian, Driver, FractionalBrownian, Paths
 from .._model.problem import Problem, law_of
 from .._model.settings import checked_settings
 from .._readers.initial import read_initial
+from .._readers.path import read_path
 from .._readers.tables import read_array
 from .._results.reports import Validation
 from .._results.runs import Solution
@@ -59,6 +61,25 @@ def _driver(given: dict[str, Any]) -> Driver:
     return Paths(read_array(path))
 
 
+def _common(given: dict[str, Any], horizon: float) -> Any:
+    path, flags = given.pop("common_file"), _take(given, "common_volatility", "common_hurst")
+    if path is not None and flags:
+        raise ParameterError(
+            "--common-file is the whole common path: "
+            f"leave out --{next(iter(flags)).replace('_', '-')}"
+        )
+    if path is not None:
+        return read_path(path, horizon)
+    volatility = checks.non_negative("--common-volatility", flags.get("common_volatility", 1.0))
+    if not (flags and volatility):
+        return None
+    return (
+        FractionalBrownian(flags["common_hurst"], volatility)
+        if "common_hurst" in flags
+        else Brownian(volatility)
+    )
+
+
 def _check_outputs(results: Sequence[str], pictures: Sequence[str], inputs: Sequence[str]) -> None:
     taken = {os.path.realpath(path) for path in inputs}
     for paths, suffixes in ((results, RESULT_SUFFIXES), (pictures, PLOT_SUFFIXES)):
@@ -96,7 +117,7 @@ def _refuse_early(problem: Problem, given: dict[str, Any]) -> None:
 def solve(function: str, given: dict[str, Any]) -> int:
     outputs, as_json = given.pop("output"), given.pop("as_json")
     pictures = _take(given, "plot", "density_plot")
-    inputs = [given[name] for name in ("initial_file", "paths") if given[name]]
+    inputs = [given[name] for name in ("initial_file", "paths", "common_file") if given[name]]
     if "folder" in given and (bare := [path for path in outputs if not os.path.splitext(path)[1]]):
         raise ParameterError(
             f"--output {bare[0]} must end in {', '.join(RESULT_SUFFIXES)}: for a folder from "
@@ -114,6 +135,7 @@ def solve(function: str, given: dict[str, Any]) -> int:
     if given.get("sampling") == "conditional" and isinstance(given["particles"], Default):
         given["particles"] = Default(defaults.CONDITIONAL_PATHS)
     problem = Problem(given["alpha"], 0.0, given.pop("horizon"), _driver(given))
+    problem = replace(problem, common=_common(given, problem.horizon))
     if not inputs:
         _refuse_early(problem, given)
     problem = replace(problem, initial=_initial(given))

@@ -11,6 +11,7 @@ from .._results.runs import Solution
 from .._results.studies import Study
 
 _MAX_POINTS = 4096  # of a drawn curve
+_FAN = 60  # curves
 
 
 def kept_points(curve: Floats) -> Any:
@@ -51,3 +52,20 @@ def draw_study(ax: Axes, study: Study, label: str) -> None:
     for low, high in ((0.025, 0.975), (0.25, 0.75)):
         under, over = study.quantiles([low, high])[:, kept]
         ax.fill_between(study.times[kept], under, over, step="post", color=colour, alpha=0.18, lw=0)
+
+
+def draw_tail(fan: Axes, ax: Axes, study: Study) -> None:
+    """Some of the replicates' curves, and beside them the histogram of all the final losses."""
+    for loss in study.losses[:_FAN]:
+        draw_curve(fan, study.problem.horizon, loss, "", color="0.45", lw=0.4, zorder=0)
+    ax.sharey(fan)
+    ax.hist(study.final_losses, 40, orientation="horizontal", log=True, alpha=0.6)
+    for (name, estimate), style in zip(study._tail().items(), ("--", "-"), strict=True):
+        ax.axhline(
+            estimate.value,
+            color="crimson",
+            ls=style,
+            label=f"{name.replace('_', ' ')}: {estimate.value:.3g}",
+        )
+    ax.set(xlabel="replicates", ylabel="final loss")
+    ax.legend(fontsize="small", frameon=False, loc="lower left", bbox_to_anchor=(0, 1))

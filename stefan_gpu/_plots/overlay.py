@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 
 from .._base.errors import ParameterError
 from .._base.types import PathLike
+from .._model.common import Random
 from .._results.reports import Report
 from .._results.runs import Result, Run, Solution, Tree
 from .._results.studies import Study
-from .curves import draw_solution, draw_study
+from .curves import draw_solution, draw_study, draw_tail
 from .figures import new_figure, save_figure
 from .reports import REPORTS, draw_curves
 
@@ -41,9 +42,11 @@ def plot(
     if len(kinds) > 1:
         raise ParameterError(f"cannot overlay a {' and a '.join(sorted(kinds))}: plot each alone")
     panels, draw = REPORTS.get(kinds.pop(), (1, draw_curves))
+    alone = len(results) == 1 and ax is None
+    if alone and isinstance(results[0], Study) and isinstance(results[0].problem.common, Random):
+        panels = 2
     figure: Any
     figure, axes = new_figure(panels) if ax is None else (ax.figure, [ax])
-    alone = len(results) == 1 and ax is None
     for i, result in enumerate(results):
         # A user's label is plain text, which neither $ nor a leading _ may change.
         label = (
@@ -53,6 +56,8 @@ def plot(
             draw(axes, result, f"{label}: " if label else "")
         elif isinstance(result, Study):
             draw_study(axes[0], result, label or _description(result))
+            if len(axes) > 1:
+                draw_tail(axes[0], axes[1], result)
         else:
             assert isinstance(result, Solution)
             draw_solution(axes[0], result, label or _description(result), alone)

@@ -54,7 +54,7 @@ def read_initial(
         raise ParameterError(
             f"column must name the samples, or a density's x and value, got {checks.shown(column)}"
         )
-    table = _read_table(path, wanted, decimal)
+    table = read_table(path, wanted, decimal)
     columns = _columns(table, [table.find(name) for name in wanted], kind)
     if len(columns) == 2:
         return _density(table, *columns, normalize=normalize)
@@ -66,7 +66,7 @@ def read_initial(
     return table.values(columns[0])
 
 
-def _read_table(path: PathLike, wanted: Sequence[str], decimal: str | None) -> Table:
+def read_table(path: PathLike, wanted: Sequence[str] = (), decimal: str | None = None) -> Table:
     """Tells the format from the contents, whatever the file's name."""
     place = checked_path(path)
     try:
@@ -96,7 +96,7 @@ def _columns(table: Table, chosen: list[int], kind: str | None) -> list[int]:
     """The samples' column, or those of x and the density."""
     if len(chosen) == 2:
         return chosen
-    free = [column for column in table.numeric if not _is_label(table, column)] or table.numeric
+    free = data_columns(table)
     if not chosen and len(free) > (1 if kind == "samples" else 2):
         raise FileError(
             f"{table.name} has numbers in columns {', '.join(map(table.label, free[:12]))}: "
@@ -134,6 +134,10 @@ def _columns(table: Table, chosen: list[int], kind: str | None) -> list[int]:
         f"{table.place(0)}: column {table.label(last)} may be samples, or a density over column "
         f"{table.label(first)}: say which with column= (--column) and kind= (--kind)"
     )
+
+
+def data_columns(table: Table) -> list[int]:
+    return [column for column in table.numeric if not _is_label(table, column)] or table.numeric
 
 
 def _is_label(table: Table, column: int) -> bool:

@@ -95,6 +95,27 @@ def proportion(hits: float, trials: float, confidence: float) -> Estimate:
     return _with_stderr(Estimate(share, stderr, float(low), float(high)), confidence)
 
 
+def quantile(losses: Floats, level: float, confidence: float) -> Estimate:
+    """Its interval runs between order statistics, so it assumes nothing of the losses' law."""
+    from scipy import stats
+
+    ranks = stats.binom(len(losses), level).ppf([(1 - confidence) / 2, (1 + confidence) / 2])
+    low, high = np.concatenate([[0], np.sort(losses), [1]])[ranks.astype(int) + [0, 1]].tolist()  # noqa: RUF005
+    return _with_stderr(Estimate(float(np.quantile(losses, level)), 0.0, low, high), confidence)
+
+
+def expected_shortfall(losses: Floats, level: float, confidence: float) -> Estimate:
+    """The mean of the worst 1 - `level` of the losses: a quantile, plus the mean excess over it."""
+    edge = float(np.quantile(losses, level, method="inverted_cdf"))
+    room = max(1 - edge, 1e-300)
+    excess, scale = mean_share((losses - edge).clip(0) / room, confidence, 1, 1), room / (1 - level)
+    value, low, high = (edge + scale * x for x in (excess.value, excess.low, excess.high))
+    # With few losses in the tail, the quantile's own error matters too.
+    around = quantile(losses, level, confidence)
+    low, high = np.minimum(low, value - edge + around.low), np.maximum(high, around.high)
+    return within(_with_stderr(Estimate(value, scale * excess.stderr, low, high), confidence), 0, 1)
+
+
 def of_means(statistic: Callable[[Floats], Floats], samples: Floats, confidence: float) -> Estimate:
     """The jackknife, for a smooth function of the means of the columns of `samples`.
 

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.types import Absorbed, Floats
+from .._model import defaults
+from .._model.common import Random
 from .._model.problem import time_grid
 from .._model.settings import Settings
 from . import estimates
@@ -100,10 +102,30 @@ class Study(Result, HasSettings):
             estimates.mean(self.jump_sizes, self.confidence, 1 / self.particles), 0, 1
         )
 
+    def loss_quantile(self, level: float = defaults.TAIL) -> Estimate:
+        """The final loss that this share of the replicates stays under: the value at risk."""
+        return estimates.quantile(
+            self.final_losses, checks.fraction("level", level), self.confidence
+        )
+
+    def expected_shortfall(self, level: float = defaults.TAIL) -> Estimate:
+        """The mean final loss of the worst 1 - `level` of the replicates."""
+        return estimates.expected_shortfall(
+            self.final_losses, checks.fraction("level", level), self.confidence
+        )
+
+    def _tail(self) -> dict[str, Estimate]:
+        return {
+            f"{name}_{defaults.TAIL:g}": getattr(self, name)()
+            for name in ("loss_quantile", "expected_shortfall")
+        }
+
     @property
     def estimates(self) -> dict[str, Estimate]:
+        """With a random common path, the loss's tail is among them."""
         names = ("final_loss", "blowup_probability", "jump_time", "jump_size")
-        return {name: getattr(self, name) for name in names}
+        found = {name: getattr(self, name) for name in names}
+        return found | self._tail() if isinstance(self.problem.common, Random) else found
 
     def __repr__(self) -> str:
         return (

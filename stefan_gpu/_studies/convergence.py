@@ -13,7 +13,7 @@ from .._base.errors import ParameterError
 from .._base.progress import Progress
 from .._base.types import Floats, PathLike
 from .._model import defaults
-from .._model.drivers import is_local
+from .._model.drivers import is_local, uses_fft
 from .._model.problem import Problem
 from .._model.settings import checked_settings
 from .._results import estimates
@@ -87,6 +87,8 @@ def convergence_study(
     )
     # Paths that do not nest by their construction are read off the finest grid.
     nested = is_local(problem.driver)
+    if uses_fft(problem.common):
+        finest = replace(finest, common_steps=levels[-1])
     runs = {
         f"steps-{n}": (problem, replace(finest, steps=n, stride=1 if nested else levels[-1] // n))
         for n in levels

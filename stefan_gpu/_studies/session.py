@@ -13,7 +13,7 @@ from .._base.machine import require_memory
 from .._base.progress import Meter, Progress, metering, portion
 from .._base.types import PathLike
 from .._model.drivers import uses_fft
-from .._model.problem import Problem, law_of
+from .._model.problem import Problem, frozen, law_of
 from .._model.settings import Settings, checked_seed
 from .._results.ledger import Batch, Ledger, joined
 from .._results.studies import Study
@@ -42,6 +42,8 @@ class Series:
             settings = replace(settings, backend=workers.backend(problem, settings))
         if folder is not None:
             options = settings.options() | {"stride": settings.stride}
+            if settings.common_steps:
+                options["common_steps"] = settings.common_steps
             problem = folders.claim(folder, "replicate", problem, options)
         self._workers, self._folder, self.ledger = workers, folder, Ledger(problem, settings)
         for batch in folders.batches(folder, problem, settings) if folder else ():
@@ -67,7 +69,7 @@ class Series:
             # Builds the quantile table once, for all the workers.
             law_of(ledger.problem).for_particles(ledger.settings.particles)
             share = len(missing) / len(replicates)
-            order = Order(ledger.problem, ledger.settings, missing)
+            order = Order(frozen(ledger.problem, ledger.settings.steps), ledger.settings, missing)
             self._workers.run(order, self._finished, lambda done: meter(1 - share + share * done))
         return ledger.study(replicates, confidence)
 

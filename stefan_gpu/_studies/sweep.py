@@ -1,4 +1,4 @@
-"""Studies across alpha or the Hurst index, with common random numbers."""
+"""Studies across one parameter, with common random numbers."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -9,6 +9,7 @@ from .._base.errors import ParameterError
 from .._base.progress import Progress
 from .._base.types import PathLike
 from .._model import defaults
+from .._model.common import Random
 from .._model.drivers import Brownian, FractionalBrownian
 from .._model.problem import Problem, checked_problem
 from .._model.settings import checked_settings
@@ -20,6 +21,16 @@ from .session import checked_replicates, session, study_seed
 def _varied(problem: Problem, name: str, value: Any) -> Problem:
     if name == "alpha":
         return replace(problem, alpha=value)
+    if name == "common_volatility":
+        if not isinstance(problem.common, Random | None):
+            raise ParameterError(
+                "a given common path has no volatility to vary: pass common=Brownian()"
+            )
+        checks.non_negative(name, value)
+        return replace(
+            problem,
+            common=replace(problem.common or Brownian(), volatility=value) if value else None,
+        )
     driver = problem.driver
     if not isinstance(driver, Brownian | FractionalBrownian):
         raise ParameterError(f"{driver!r} has no Hurst index to vary: sweep over alpha")
@@ -34,6 +45,7 @@ def sweep(
     *,
     alpha: Sequence[float] | None = None,
     hurst: Sequence[float] | None = None,
+    common_volatility: Sequence[float] | None = None,
     seed: int | None = None,
     confidence: float = defaults.CONFIDENCE,
     folder: PathLike | None = None,
@@ -41,13 +53,18 @@ def sweep(
     progress: Progress = None,
     **options: Any,
 ) -> Report:
-    """Runs the same replicates at each of the values in `alpha`, or of those in `hurst`.
+    """Runs the same replicates at each of the values in `alpha`, `hurst` or `common_volatility`.
 
     The other arguments are those of `replicate`.
     """
-    if (alpha is None) == (hurst is None):
-        raise ParameterError("a sweep varies one of alpha and hurst: pass, say, alpha=[1, 1.5, 2]")
-    name, listed = ("alpha", alpha) if hurst is None else ("hurst", hurst)
+    given = {"alpha": alpha, "hurst": hurst, "common_volatility": common_volatility}
+    varied = [(name, listed) for name, listed in given.items() if listed is not None]
+    if len(varied) != 1:
+        raise ParameterError(
+            "a sweep varies one of alpha and hurst, or common_volatility: "
+            "pass, say, alpha=[1, 1.5, 2]"
+        )
+    ((name, listed),) = varied
     values = [checks.real(name, value) for value in checks.several(name, listed, 1)]
     replicates = checked_replicates(replicates, 1)
     confidence, seed = checks.fraction("confidence", confidence), study_seed(seed, folder)
@@ -62,7 +79,8 @@ def sweep(
         work.claim("sweep", problem, arguments)
         for value, study in zip(values, work.studies(runs, replicates, confidence), strict=True):
             rows.append({name: value})
-            for quantity, estimate in study.estimates.items():
+            tail = study._tail() if name == "common_volatility" else {}
+            for quantity, estimate in (study.estimates | tail).items():
                 rows[-1] |= estimate.columns(quantity)
             curves[f"{name} = {value:.10g}"] = study.mean
     report = Report(

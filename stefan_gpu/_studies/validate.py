@@ -12,7 +12,7 @@ from .._base.progress import Progress
 from .._base.types import Floats
 from .._model import defaults
 from .._model.problem import Problem
-from .._model.settings import checked_settings
+from .._model.settings import Settings, checked_settings
 from .._results.jumps import Verdict
 from .._results.ledger import verdict_rows
 from .._results.reports import Validation, table_of
@@ -70,7 +70,8 @@ def validate(
     """Compares particles with the Donsker tree on a Brownian `problem`.
 
     A gap's tolerance is four standard errors, plus the change when either mesh is made four
-    times coarser (doubled), plus the change with a quarter of the particles.
+    times coarser (doubled), plus the change with a quarter of the particles. With a random
+    common path, both solvers and all the replicates get that of the seed's replicate 0.
 
     Args:
         tree_steps: By default 16 * `steps`.
@@ -97,7 +98,11 @@ def validate(
         for_tree = replace(problem, alpha=checks.non_negative("tree_alpha", tree_alpha))
 
     # The tree's error oscillates with the mesh, so two coarser meshes measure it.
-    solved = [solve_tree(for_tree, tree_steps // k) for k in (1, 2, 4)]
+    fine = replace(fine, common_steps=tree_steps, one_common_path=True)
+    solved = [
+        solve_tree(for_tree, Settings(1, tree_steps // k, fine.seed, common_steps=tree_steps))
+        for k in (1, 2, 4)
+    ]
     trees = [tree.loss for tree in solved]
     runs = {
         "fine": (problem, fine),

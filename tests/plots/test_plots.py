@@ -42,3 +42,10 @@ def test_the_plot_command_overlays(cli, name, start):
     assert cli(f"plot --output {name} --label $_$ --label _b --label c", *files)[0] == 0
     assert Path(name).read_bytes().startswith(start)
     assert "cannot overlay" in cli("plot", files[0], str(DATA / "format-1" / "sweep.npz"))[2]
+
+
+def test_common_noise_shows_a_fan_beside_a_histogram():
+    study = sg.replicate(example(common=sg.Brownian(0.6)), 30, 500, 100, seed=1)
+    fan, histogram = study.plot().axes
+    assert len(fan.lines) == 31 and sum(bar.get_width() for bar in histogram.patches) == 30
+    assert histogram.lines[1].get_ydata()[0] == study.expected_shortfall().value

@@ -69,3 +69,15 @@ def test_changes_lost_in_noise_give_no_limit(seed):
         report.estimates["order"].value
     )
     assert "lost in noise" in str(report) and "limit: none" in str(report)
+
+
+@pytest.mark.parametrize("replicates", [20, 100, 2000])
+@pytest.mark.parametrize("level", [0.9, 0.99])
+def test_the_tail_s_intervals_cover(replicates, level):
+    law = stats.beta(2, 12)
+    samples, edge = law.rvs((500, replicates), random_state=1), law.ppf(level)
+    assert_covers([estimates.quantile(x, level, 0.95) for x in samples], edge)
+    found = [estimates.expected_shortfall(x, level, 0.95) for x in samples]
+    assert_covers(found, law.expect(lb=edge, conditional=True))
+    if replicates == 2000:
+        assert found[0].value == pytest.approx(np.sort(samples[0])[round(level * 2000) :].mean())

@@ -13,7 +13,7 @@ from stefan_gpu._model.defaults import PARTICLE_SAMPLINGS
 from stefan_gpu._model.overshoot import overshoot
 from stefan_gpu._model.settings import Settings
 from stefan_gpu._solvers import bisection
-from stefan_gpu._solvers.particles import whole_paths
+from stefan_gpu._solvers.paths import whole_paths
 
 from ..exact_bisection import coefficients, worst_variance_error
 from ..literal import absorbed_counts

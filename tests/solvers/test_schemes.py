@@ -10,7 +10,8 @@ from scipy import stats
 import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
 from stefan_gpu._model.settings import checked_settings
-from stefan_gpu._solvers.particles import open_system, whole_paths
+from stefan_gpu._solvers.particles import open_system
+from stefan_gpu._solvers.paths import whole_paths
 
 from ..literal import absorbed_counts
 from ..references import example
@@ -49,7 +50,7 @@ def positions_of(run, backend):
     r = run.replicate or 0
     engine, steps = get_backend(backend), np.arange(run.steps + 1, dtype=np.uint32)
     with open_system(
-        run.problem, checked_settings(run.problem, **options), engine, range(r, r + 1)
+        run.problem, checked_settings(run.problem, r + 1, **options), engine, range(r, r + 1)
     ) as s:
         return (
             np.vstack([y for _, y in s.positions(whole_paths(run.problem, s.job), steps)])
