@@ -51,7 +51,7 @@ SETTING = together(
         f"Law of X_0: a scipy.stats name, point:X or polynomial:C,A.  [default: {EXAMPLE}]",
         metavar="LAW",
     ),
-    option("--initial-file", str, "Samples or a density: CSV, TSV, text or .npy.", metavar="FILE"),
+    option("--initial-file", str, "Samples or a density: a table, or - for stdin.", metavar="FILE"),
     option(
         "--column",
         str,
@@ -61,6 +61,8 @@ SETTING = together(
     ),
     option("--kind", defaults.KINDS, "What the file holds, if that is ambiguous."),
     option("--decimal", defaults.DECIMALS, "The file's decimal mark, if that is ambiguous."),
+    option("--delimiter", str, "Between its cells: a character, tab or space.", metavar="CHAR"),
+    option("--missing", defaults.MISSING, "For rows that lack a value.  [default: error]"),
     switch("--normalize", "Rescale a density whose integral is not 1."),
     option("--volatility", REAL, "Scale of the noise.  [default: 1]"),
     option("--drift", REAL, "Drift of the noise.  [default: 0]"),

@@ -21,7 +21,7 @@ from .._model.problem import Problem, law_of
 from .._model.settings import checked_settings
 from .._readers.initial import read_initial
 from .._readers.path import read_path
-from .._readers.tables import read_array
+from .._readers.sources import read_array
 from .._results.reports import Validation
 from .._results.runs import Solution
 from .._solvers.particles import check_fit, memory_budget
@@ -40,7 +40,7 @@ def _take(given: dict[str, Any], *names: str) -> dict[str, Any]:
 def _initial(given: dict[str, Any]) -> Any:
     text, path = given.pop("initial"), given.pop("initial_file")
     alpha = given.pop("alpha")
-    reading = _take(given, "column", "kind", "decimal", "normalize")
+    reading = _take(given, "column", "kind", "decimal", "normalize", "delimiter", "missing")
     if path is None:
         if reading:
             raise ParameterError(f"--{next(iter(reading))} describes a file: add --initial-file")

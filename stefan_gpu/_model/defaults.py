@@ -8,6 +8,7 @@ BACKENDS = ("auto", "cuda", "cpu", "numpy")
 MASSES = ("cdf", "density")
 KINDS = ("samples", "density")
 METHODS = ("circulant", "bisection")
+MISSING = ("error", "skip")
 DECIMALS = (".", ",")
 
 SCHEME, SAMPLING, MONITORING, BACKEND, MASS = "implicit", "iid", "grid", "auto", "cdf"

@@ -1,7 +1,9 @@
 """Numbers as tables spell them."""
 
+import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from .._base.types import Floats
 
 _SIGNS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e", "E": "e"})
 _GROUPS = " '’_\u00a0\u202f\u2009"
-_NUMERIC = re.compile(rf"[-+−–]?[.,]?\d[\d.,{_GROUPS}]*([eEdD][-+−]?\d+)?")
+_NUMERIC = re.compile(rf"[-+−–]?[.,]?\d[\d.,{_GROUPS}]*([eEdD][-+−]?\d+)?\s?%?")
 _MISSING = re.compile(
     r"[-+]?(nan|inf|infinity)|#?n[/.]?[ad]\.?|null|none|missing|unknown|[-–?.]|#[a-z/0]+[!?]",
     re.IGNORECASE,
@@ -24,6 +26,15 @@ def looks_numeric(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(cell))
 
 
+def is_missing(cell: str) -> bool:
+    return not cell or ("inf" not in cell.lower() and bool(_MISSING.fullmatch(cell)))
+
+
+def is_number(cell: str) -> bool:
+    """Under one decimal mark or the other."""
+    return any(_parsed(cell, mark) is not None for mark in ".,")
+
+
 def looks_like_data(cell: str) -> bool:
     """A number, a marker of a missing one, or a mistyped one: in any case no column's name."""
     return bool(
@@ -34,7 +45,7 @@ def looks_like_data(cell: str) -> bool:
 def _mark_shown(cell: str) -> str | None:
     """The decimal mark that this cell proves, if any."""
     marks = [mark for mark in cell if mark in ".,"]
-    if not marks or _EITHER.fullmatch(cell.translate(_SIGNS)):
+    if not marks or _EITHER.fullmatch(cell.translate(_SIGNS).rstrip("% ")):
         return None
     if len(marks) > 1 and len(set(marks)) == 1:
         return "." if marks[0] == "," else ","
@@ -64,28 +75,39 @@ def decimal_mark(cells: Sequence[str], lines: Sequence[int], name: str) -> str:
     return "," if "," in shown else "."
 
 
+def _parsed(cell: str, decimal: str) -> float | None:
+    group = f"[{_GROUPS}{',' if decimal == '.' else '.'}]"
+    digits = rf"(\d*|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)(?:[{decimal}](\d*))?"
+    match = re.fullmatch(rf"([-+]?){digits}(?:e([-+]?\d{{1,9}}))?(\s?%)?", cell.translate(_SIGNS))
+    if not (match and (match[2] or match[3])):
+        return None
+    sign, whole, part, exponent, percent = match.groups("")
+    return float(
+        f"{sign}{re.sub(group, '', whole)}.{part}e{int(exponent or 0) - 2 * bool(percent)}"
+    )
+
+
 def numbers(cells: Sequence[str], lines: Sequence[int], decimal: str, name: str) -> Floats:
+    """For the spellings that pandas does not read, and to find the faulty line."""
     if decimal == "." or not any("." in cell for cell in cells):
-        try:
+        with suppress(ValueError):
             values = np.array([cell.replace(decimal, ".") for cell in cells], np.float64)
             if np.isfinite(values).all():
                 return values
-        except ValueError:
-            pass  # The slow way reads more spellings, and finds the line.
-    group = f"[{_GROUPS}{',' if decimal == '.' else '.'}]"
-    pattern = re.compile(
-        rf"([-+]?)(\d*|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)(?:[{decimal}](\d*))?(e[-+]?\d+)?"
-    )
-    values = np.full(len(cells), np.nan)
+    values, percents = np.empty(len(cells)), any(cell.endswith("%") for cell in cells)
     for i, cell in enumerate(cells):
-        match = pattern.fullmatch(cell.translate(_SIGNS))
-        if match and (match[2] or match[3]):
-            sign, whole, part, exponent = match.groups("")
-            values[i] = float(f"{sign}{re.sub(group, '', whole)}.{part}{exponent}")
-        if not np.isfinite(values[i]):
+        value = _parsed(cell, decimal)
+        if value is None or not math.isfinite(value):
             found = f"got {checks.shown(cell)}" if cell else "and the cell is empty"
+            skip = ", or pass missing='skip' (--missing skip)" if is_missing(cell) else ""
             raise FileError(
                 f"{name}, line {lines[i]}: a finite number is needed, {found}: "
-                "correct or remove that line"
+                f"correct or remove that line{skip}"
             )
+        if percents and value and not cell.endswith("%"):
+            raise FileError(
+                f"{name}, line {lines[i]}: {cell!r} has no %, as others in its column do: "
+                "write them all alike"
+            )
+        values[i] = value
     return values

@@ -1,23 +1,21 @@
 """An initial law from a user's file: samples, or a tabulated density."""
 
 import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._base import checks
-from .._base.atomic import checked_path, unreadable
 from .._base.errors import FileError, ParameterError
-from .._base.machine import require_memory, size_text
 from .._base.types import Floats, PathLike
+from .._model import defaults
 from .._model.defaults import DECIMALS, KINDS
 from .._model.densities import TabulatedDensity
-from .tables import NPY_MAGIC, ArrayTable, Table, folded, read_array
-from .text import decode, rows_of
-from .text_table import TextTable
+from .sources import read_table
+from .tables import Table, folded
 
-MAX_TEXT_BYTES = 256 * 10**6
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 _X = re.compile(r"x( ?[(\[_].*)?")
 _LABEL = re.compile(r"|#|i|n|nr\.?|no\.?|row|index|idx|(.*[ _])?id|unnamed: 0")
 
@@ -29,21 +27,40 @@ def read_initial(
     kind: str | None = None,
     normalize: bool = False,
     decimal: str | None = None,
+    delimiter: str | None = None,
+    missing: str = defaults.MISSING[0],
 ) -> Floats | TabulatedDensity:
-    """Reads a problem's `initial` from a CSV, TSV, text or .npy file.
+    """Reads a problem's `initial` from a table: text, .npy, .xlsx or Parquet, perhaps gzipped.
 
     One column of numbers is samples, returned as an array. Two are x and a density.
 
     Args:
+        path: The file, or "-" for standard input.
         column: A name, or a number from 1. Two of them are a density's x and value.
         kind: "samples" or "density", where the file leaves that open.
         normalize: Rescales a density whose integral is not 1, which is otherwise refused.
         decimal: "." or ",", where the file leaves its decimal mark open.
+        delimiter: One character, "tab", or "space" for any run of blanks. By default it is found.
+        missing: "error", or "skip" to leave out the rows that lack a value, with a warning
+            that counts them.
     """
     if kind is not None:
         checks.choice("kind", kind, KINDS)
     if decimal is not None:
         checks.choice("decimal", decimal, DECIMALS)
+    if delimiter is not None:
+        delimiter = (
+            _NAMED_DELIMITERS.get(delimiter, delimiter) if isinstance(delimiter, str) else delimiter
+        )
+        if (
+            not (isinstance(delimiter, str) and re.fullmatch(r"[\t !#-*,/:-@[-`{-~]", delimiter))
+            or delimiter == decimal
+        ):
+            raise ParameterError(
+                "delimiter must be 'tab', 'space' or one sign that numbers do not use, got "
+                f"{checks.shown(delimiter)}"
+            )
+    skips = checks.choice("missing", missing, defaults.MISSING) == "skip"
     checks.flag("normalize", normalize)
     listed = column if isinstance(column, list | tuple) else [] if column is None else [column]
     # Under an ASCII locale, a name from the command line arrives as escaped bytes.
@@ -54,8 +71,18 @@ def read_initial(
         raise ParameterError(
             f"column must name the samples, or a density's x and value, got {checks.shown(column)}"
         )
-    table = read_table(path, wanted, decimal)
-    columns = _columns(table, [table.find(name) for name in wanted], kind)
+    table = read_table(path, wanted, decimal, delimiter)
+    chosen = [table.find(name) for name in wanted]
+    skipped = table.skip_missing(chosen or data_columns(table)) if skips else 0
+    if skipped and not table.values(chosen[0] if chosen else table.numeric[-1]).size:
+        raise FileError(f"{table.name} has a missing value in every row: choose another column")
+    columns = _columns(table, chosen, kind)
+    if skipped := skipped + (table.skip_missing(columns) if skips else 0):
+        warnings.warn(
+            f"left out {skipped:,} {'row' if skipped == 1 else 'rows'} of {table.name} with a "
+            "missing value",
+            stacklevel=2,
+        )
     if len(columns) == 2:
         return _density(table, *columns, normalize=normalize)
     if normalize:
@@ -64,32 +91,6 @@ def read_initial(
             "choose two columns"
         )
     return table.values(columns[0])
-
-
-def read_table(path: PathLike, wanted: Sequence[str] = (), decimal: str | None = None) -> Table:
-    """Tells the format from the contents, whatever the file's name."""
-    place = checked_path(path)
-    try:
-        with open(place, "rb") as file:
-            head = file.read(len(NPY_MAGIC))
-            if head == NPY_MAGIC:
-                return ArrayTable(read_array(path), str(path))
-            if head.startswith(_WORKBOOKS):
-                raise FileError(f"{path} is a workbook or an archive: save it as CSV or .npy")
-            size = place.stat().st_size
-            if size <= MAX_TEXT_BYTES:
-                require_memory(f"reading {path}", size, 60, "bytes")
-                head += file.read(MAX_TEXT_BYTES + 1)  # A pipe has no size.
-    except FileError:
-        raise
-    except OSError as error:
-        raise unreadable(path, error) from error
-    if max(size, len(head)) > MAX_TEXT_BYTES:
-        raise FileError(
-            f"{path} has {size_text(max(size, len(head)))}, and text files may have "
-            f"{size_text(MAX_TEXT_BYTES)}: save it as .npy"
-        )
-    return TextTable(rows_of(decode(head, wanted), decimal, str(path)), wanted, decimal, str(path))
 
 
 def _columns(table: Table, chosen: list[int], kind: str | None) -> list[int]:
@@ -110,6 +111,14 @@ def _columns(table: Table, chosen: list[int], kind: str | None) -> list[int]:
             f"column {table.label(last + 1)} of {table.name} is empty: fill it in, or choose "
             f"{table.label(last)} as samples with column= (--column)"
         )
+    if (
+        named_x
+        and not (chosen or kind)
+        and first == last
+        and table.title(last + 1)
+        and table.is_measured(last + 1)
+    ):
+        table.values(last + 1)  # This names the first cell that is no plain number.
     if kind == "density" and first == last:
         raise FileError(f"{table.name} has no column of x before the density: choose two columns")
     if first == last or kind == "samples":
@@ -122,13 +131,14 @@ def _columns(table: Table, chosen: list[int], kind: str | None) -> list[int]:
         if chosen:
             return [last]
         raise
-    ordered, whole = (np.diff(x) > 0).all() or (np.diff(x) < 0).all(), (x == np.rint(x)).all()
+    rising, whole = (np.diff(x) > 0).all(), (x == np.rint(x)).all()
+    ordered = rising or (np.diff(x) < 0).all()
     if chosen and not ordered:
         return [last]
     mass = abs(float(np.trapezoid(table.values(last), x)))
     if named_x or abs(mass - 1) < 1e-3 or not (chosen or whole):
         return [first, last]
-    if chosen and whole:  # Whole numbers in order are a count or a year.
+    if chosen and (whole or not rising):  # a count or a year, or rows ranked by size
         return [last]
     raise FileError(
         f"{table.place(0)}: column {table.label(last)} may be samples, or a density over column "
@@ -165,4 +175,4 @@ def _density(table: Table, first: int, second: int, *, normalize: bool) -> Tabul
     try:
         return TabulatedDensity(x[::direction], values[::direction], normalize=normalize)
     except ParameterError as error:
-        raise FileError(f"{table.name}: {error}") from None
+        raise FileError(f"{table.name}{table.hint(second)}: {error}") from None

@@ -4,7 +4,8 @@ import numpy as np
 
 from .._base.errors import FileError
 from .._base.types import Floats, PathLike
-from .initial import data_columns, read_table
+from .initial import data_columns
+from .sources import read_table
 
 
 def read_path(path: PathLike, horizon: float) -> Floats:

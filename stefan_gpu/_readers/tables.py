@@ -3,17 +3,15 @@
 import re
 import unicodedata
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.atomic import checked_path, unreadable
-from .._base.errors import FileError, one_line
+from .._base.errors import FileError
 from .._base.machine import require_memory
-from .._base.types import Floats, PathLike
-
-NPY_MAGIC = b"\x93NUMPY"
+from .._base.types import Counts, Floats
 
 
 def folded(name: str) -> str:
@@ -25,6 +23,7 @@ class Table(ABC):
     headers: list[list[str]]  # rows that may name the columns, nearest to the data first
     numeric: list[int]  # the columns that hold numbers
     width: int
+    misaligned: Sequence[tuple[int, list[str]]] = ()  # lines above the data that do not fit it
 
     @abstractmethod
     def values(self, column: int) -> Floats: ...
@@ -33,9 +32,20 @@ class Table(ABC):
     def place(self, row: int) -> str:
         """Where a row of the values stands in the file."""
 
+    @abstractmethod
+    def skip_missing(self, columns: Sequence[int]) -> int:
+        """Leaves out the rows that lack a value in one of these. Returns how many."""
+
+    def hint(self, column: int) -> str:
+        """How a column's cells were read, where that may surprise."""
+        return ""
+
+    def is_measured(self, column: int) -> bool:
+        """Whether its cells are numbers with some text attached."""
+        return False
+
     def title(self, column: int) -> str | None:
-        full = [row for row in self.headers if len(row) > max(self.numeric, default=0)]
-        return full[0][column] if full and column < len(full[0]) else None
+        return self.headers[0][column] if self.headers and column < len(self.headers[0]) else None
 
     def is_empty(self, column: int) -> bool:
         return False
@@ -57,6 +67,13 @@ class Table(ABC):
                     )
         if re.fullmatch("[0-9]{1,9}", wanted.strip()) and 1 <= int(wanted) <= self.width:
             return int(wanted) - 1
+        for line, cells in self.misaligned:
+            if folded(wanted) in map(folded, cells):
+                raise FileError(
+                    f"{self.name}, line {line} names {len(cells)} columns, and the rows have "
+                    f"{self.width}: "
+                    "give each column one name, set delimiter= (--delimiter), or choose by number"
+                )
         choices = ", ".join(self.label(column) for column in self.numeric[:12])
         raise FileError(
             f"{self.name} has no column {wanted!r}: choose from {choices}, by name or by "
@@ -65,21 +82,15 @@ class Table(ABC):
 
 
 class ArrayTable(Table):
-    def __init__(self, array: NDArray[Any], name: str) -> None:
-        fields = array.dtype.names
-        if array.ndim not in ((1,) if fields else (1, 2)) or array.size == 0:
-            raise FileError(f"{name} has shape {array.shape}: save a row of samples or a table")
-        if not fields and array.ndim == 2 and len(array) <= 2 < array.shape[1]:
-            array = array.T  # as np.save writes (x, values)
-        self._columns = (
-            [array[f] for f in fields] if fields else list(array.reshape(len(array), -1).T)
-        )
-        self.name, self.width, self.headers = name, len(self._columns), [list(fields or ())]
+    def __init__(self, columns: list[NDArray[Any]], titles: list[str], name: str) -> None:
+        self._columns = columns
+        self._kept: Counts | None = None  # each row's index in the file, once some are left out
+        self.name, self.width, self.headers = name, len(columns), [titles]
         self.numeric = [
             i for i, c in enumerate(self._columns) if c.dtype.kind in "fiu" and c.ndim == 1
         ]
         if not self.numeric:
-            raise FileError(f"{name} has dtype {array.dtype}: save real numbers")
+            raise FileError(f"{name} has no column of numbers: save real numbers")
 
     def values(self, column: int) -> Floats:
         if column not in self.numeric:
@@ -96,20 +107,23 @@ class ArrayTable(Table):
         return values
 
     def place(self, row: int) -> str:
-        return f"{self.name}, index {row}"
+        return f"{self.name}, index {row if self._kept is None else self._kept[row]}"
+
+    def skip_missing(self, columns: Sequence[int]) -> int:
+        before = np.arange(len(self._columns[0])) if self._kept is None else self._kept
+        lacking = np.zeros(len(before), bool)
+        for column in set(columns) & set(self.numeric):
+            lacking |= np.isnan(self._columns[column])
+        self._columns, self._kept = [column[~lacking] for column in self._columns], before[~lacking]
+        return int(lacking.sum())
 
 
-def read_array(path: PathLike) -> NDArray[Any]:
-    """An .npy file, mapped and not loaded."""
-    place = checked_path(path)
-    try:
-        with open(place, "rb") as file:
-            if file.read(len(NPY_MAGIC)) != NPY_MAGIC:
-                raise ValueError("it does not start like one")
-        return np.load(place, mmap_mode="r", allow_pickle=False)
-    except OSError as error:
-        raise unreadable(path, error) from error
-    except Exception as error:  # NumPy's header parser raises many kinds.
-        raise FileError(
-            f"{path} is no whole .npy file of numbers ({one_line(error)}): write it with numpy.save"
-        ) from error
+def table_of_array(array: NDArray[Any], name: str) -> ArrayTable:
+    fields = array.dtype.names
+    if array.ndim not in ((1,) if fields else (1, 2)) or array.size == 0:
+        raise FileError(f"{name} has shape {array.shape}: save a row of samples or a table")
+    if fields:
+        return ArrayTable([array[field] for field in fields], list(fields), name)
+    if array.ndim == 2 and len(array) <= 2 < array.shape[1]:
+        array = array.T  # as np.save writes (x, values)
+    return ArrayTable(list(array.reshape(len(array), -1).T), [], name)

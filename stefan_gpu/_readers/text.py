@@ -1,13 +1,19 @@
 """From a text file's bytes to rows of cells, however a person or a spreadsheet saved it."""
 
 import codecs
-import csv
+import io
+import math
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._base.errors import FileError
-from .cells import looks_numeric
+from .._base.machine import require_memory
+from .._base.types import Counts
+from .delimiters import SPACES, find_delimiter
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,16 +24,17 @@ _MARKS = (
 # UTF-8 is here for a file with a stray byte in it.
 _CODE_PAGES = ("cp1252", "utf-8", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk")
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-_SAMPLE = 200  # lines from which the layout is judged
-_SPACES = " "
 # A spreadsheet's error such as #N/A, and a label such as #12, start no comment.
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|\d+\D*[,;\t])")
+_HEAD, _LONGEST_CELL = 1000, 200  # lines
+_END = "\x01"  # a last cell, which tells a short row from one with empty cells
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
-    comment: bool = False
+    comment: bool
+    text: str
 
 
 def decode(data: bytes, names: Sequence[str]) -> str:
@@ -49,100 +56,112 @@ def decode(data: bytes, names: Sequence[str]) -> str:
         return data.decode(_CODE_PAGES[0], "replace")
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == _SPACES:
-        line = re.sub("[ \t]+", " ", line.strip())
-    if '"' not in line:
-        return [cell.strip() for cell in line.split(delimiter)]
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
-
-
-def _commas_are_decimal(lines: list[tuple[int, str]], title: str | None, name: str) -> bool:
-    """Whether lines such as "0,25" hold one number or two."""
-    bare = [text.strip() for _, text in lines]
-    if not all(re.fullmatch(r"[-+−]?[\d.]*\d(,\d+([eE][-+]?\d+)?)?", text) for text in bare):
-        return False
-    if title is not None:
-        return "," not in title
-    if any("." in text for text in bare):
-        return False
-    if not all("," in text for text in bare) or any(re.search(r",0\d", text) for text in bare):
-        return True
-    raise FileError(
-        f"{name}, line {lines[0][0]}: {bare[0]!r} may be one number or two: "
-        "pass decimal=',' (--decimal ,) if it is one, or decimal='.' if it is two"
-    )
-
-
-def _is_spaced(line: str) -> bool:
-    """Whether spaces alone part several numbers, whose commas are then decimal."""
-    cells = line.split()
-    return sum(map(looks_numeric, cells)) > 1 and all(cell == cell.strip(",") for cell in cells)
-
-
-def _delimiter(lines: list[tuple[int, str]], decimal: str | None, name: str) -> str:
-    """Judged from the last lines of the sample, since titles stand at the top."""
-    unquoted = [(n, re.sub(r'"[^"]*"', "q", text)) for n, text in lines[:_SAMPLE]]
-    numbered = [(n, text) for n, text in unquoted if re.search(r"\d|q", text)]
-    body = numbered[len(numbered) // 2 :]
-
-    def usual(delimiter: str) -> bool:
-        return 2 * sum(delimiter in text.strip(" ") for _, text in body) > len(body)
-
-    for delimiter in ";\t|":
-        if usual(delimiter):
-            return delimiter
-    if body and all(_is_spaced(text) for _, text in body):
-        return _SPACES
-    if any("," in text for _, text in body) and decimal != ",":
-        data = [(n, text) for n, text in unquoted if not re.search(r"[^-+−\d.,eE\s]", text)]
-        titles = [text for n, text in unquoted if data and n < data[0][0]]
-        mostly = decimal is None and 2 * len(data) >= len(unquoted)
-        if not (mostly and _commas_are_decimal(data, titles[-1] if titles else None, name)):
-            return ","
-    return _SPACES if usual(" ") else "\t"
-
-
 def _ends_inside_quotes(line: str) -> bool:
     closed = re.sub(r'(^|[,;\t| ])"(?:[^"]|"")*+"', r"\1q", line)
     return not _COMMENT.match(line) and bool(re.search(r'(^|[,;\t|]) *"', closed))
 
 
-def _lines(text: str, name: str) -> list[tuple[int, str]]:
+def _lines(text: str, name: str, first: int = 1, most: float = math.inf) -> list[tuple[int, str]]:
     """Those that are not blank, with their numbers. A quoted cell may span several."""
     lines: list[tuple[int, str]] = []
     open_quote = False
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text.rstrip("\x1a")), start=1):
+    for number, match in enumerate(re.finditer(r"^.*$", text, re.MULTILINE), start=first):
+        if len(lines) >= most and not open_quote:
+            break
+        line = match[0]
         if open_quote:
             lines[-1] = (lines[-1][0], f"{lines[-1][1]} {line}")
         elif line.strip():
             lines.append((number, line.lstrip("\ufeff")))
         if '"' in line:
             open_quote = _ends_inside_quotes(lines[-1][1])
-        if open_quote and number > lines[-1][0] + _SAMPLE:
+        if open_quote and number > lines[-1][0] + _LONGEST_CELL:
             break
     if open_quote:
         raise FileError(f"{name}, line {lines[-1][0]}: a quotation mark is never closed: close it")
     return lines
 
 
-def rows_of(text: str, decimal: str | None, name: str) -> list[Row]:
-    """The rows that are not empty. Comments are marked, since one may be the header."""
-    if "\0" in text:
-        raise FileError(f"{name} is not a text file: save it as CSV, TSV or .npy")
-    lines = _lines(text if text.isascii() else text.translate(_FULL_WIDTH), name)
-    if lines and (declared := re.fullmatch(r'(?i)"?sep=(.)"?', lines[0][1].strip(" "))):
-        delimiter, lines = declared[1], lines[1:]
-    else:
-        delimiter = _delimiter([x for x in lines if not _COMMENT.match(x[1])], decimal, name)
-    rows = []
-    for number, line in lines:
-        comment = bool(_COMMENT.match(line))
+class Text:
+    """`head` has the first rows that are not empty, comments too, since one may be the header."""
+
+    def __init__(self, text: str, name: str, delimiter: str | None, decimal: str | None) -> None:
+        if "\0" in text:
+            raise FileError(f"{name} is not a text file: save it as CSV, TSV or .npy")
+        text = text if text.isascii() else text.translate(_FULL_WIDTH)
+        if "\r" in text:
+            text = text.replace("\r\n", "\n").replace("\r", "\n")
+        self.name, self._text = name, text.rstrip("\x1a")
+        lines = _lines(self._text, name, most=_HEAD)
+        if lines and (declared := re.fullmatch(r'(?i)"?sep=(.)"?', lines[0][1].strip(" "))):
+            delimiter, lines = delimiter or declared[1], lines[1:]
+        comments = [bool(_COMMENT.match(line)) for _, line in lines]
+        plain = [line for line, comment in zip(lines, comments, strict=True) if not comment]
+        self.delimiter = delimiter or find_delimiter(plain, decimal, name)
+        texts = [
+            # A remark's stray quotation mark must not swallow the rows.
+            line.lstrip().lstrip("# ").replace('"', '"' * (line.count('"') % 2 == 0))
+            if comment
+            else line
+            for (_, line), comment in zip(lines, comments, strict=True)
+        ]
+        rows = map(Row, [number for number, _ in lines], self.split(texts), comments, texts)
+        self.head = [row for row in rows if any(row.cells)]
+
+    def _parse(self, text: str, width: int, **options: Any) -> Any:
+        """A first row of zeros sets the width, past which pandas then refuses a row."""
+        import pandas as pd
+
+        if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
+            options["float_precision"] = "round_trip"  # Its default then lost the last digit.
+        return pd.read_csv(
+            io.BytesIO(f"{self.delimiter.join('0' * width)}\n{text}\n".encode(errors="replace")),
+            sep=r"\s+" if self.delimiter == SPACES else self.delimiter,
+            header=None,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,
+            **options,
+        ).iloc[1:]
+
+    def _parse_lines(self, lines: list[str], **options: Any) -> Any:
+        counts = (
+            len(x.split()) if self.delimiter == SPACES else x.count(self.delimiter) + 1
+            for x in lines
+        )
+        width = max(counts, default=1)
+        require_memory(f"the table in {self.name}", len(lines), 16 * width, "rows")
         try:
-            cells = _split(line.lstrip().lstrip("# ") if comment else line, delimiter)
-        except (csv.Error, ValueError) as error:
-            raise FileError(f"{name}, line {number}: {error}: check its quotation marks") from None
-        if any(cells):
-            rows.append(Row(number, cells, comment))
-    return rows
+            frame = self._parse("\n".join(lines), width, **options)
+        except ValueError:  # pandas's ParserError
+            frame = ()
+        if len(frame) < len(lines):
+            raise FileError(f"{self.name} has quotation marks that do not pair up: check them")
+        return frame[: len(lines)]
+
+    def split(self, lines: list[str]) -> list[list[str]]:
+        rows = self._parse_lines([f"{line}{self.delimiter}{_END}" for line in lines], dtype=str)
+        return [
+            [cell.strip() for cell in row[: row.index(_END)]] for row in rows.to_numpy().tolist()
+        ]
+
+    def _from(self, line: int) -> str:
+        return self._text.split("\n", line - 1)[-1].rstrip("\n")
+
+    def body(self, line: int, width: int, decimal: str) -> tuple[Any, Counts]:
+        """The rows from this line on, and their lines. Columns of plain numbers come as numbers."""
+        text = self._from(line)
+        count = text.count("\n") + 1
+        if "#" not in text and "\n\n" not in text:
+            with suppress(ValueError):
+                if len(frame := self._parse(text, width, decimal=decimal)) == count:
+                    return frame, np.arange(line, line + count)
+        lines = [x for x in _lines(text, self.name, line) if not _COMMENT.match(x[1])]
+        return self._parse_lines([x for _, x in lines], decimal=decimal), np.array(
+            [n for n, _ in lines]
+        )
+
+    def cell_counts(self, lines: Counts) -> list[int]:
+        texts = dict(_lines(self._from(lines[0]), self.name, lines[0]))
+        return list(map(len, self.split([texts[line] for line in lines.tolist()])))

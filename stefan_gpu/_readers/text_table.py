@@ -1,112 +1,138 @@
-"""Finds the header, the data and the numeric columns among a text file's rows."""
+"""The rows of a text file or a sheet, checked against its header."""
 
+import math
 import re
-import statistics
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
 
 from .._base.errors import FileError
-from .._base.types import Floats
+from .._base.types import Floats, Mask
 from . import cells
+from .delimiters import SPACES
+from .layout import Layout
 from .tables import Table
-from .text import Row
+from .text import Text
 
-_TOTALS = re.compile(r"(grand |sub)?(total|sum|summe|mean|average|median)s?:?", re.IGNORECASE)
-
-
-def _cell(row: Row, column: int) -> str:
-    return row.cells[column] if column < len(row.cells) else ""
+_TOTALS = re.compile(
+    r"(grand |sub)?(total|sum|summe|gesamt|insgesamt|totaal|totale|mean|average|median)s?"
+    r"( ?[:(].*)?",
+    re.IGNORECASE,
+)
+_FOOTER = 3  # rows at the end in which a total is looked for
 
 
 class TextTable(Table):
-    def __init__(
-        self, rows: list[Row], wanted: Sequence[str], decimal: str | None, name: str
-    ) -> None:
-        self.name, self._decimal = name, decimal
-        data = [row for row in rows if not row.comment]
-        numbered = [row for row in data[:2000] if any(map(cells.looks_numeric, row.cells))]
-        body = numbered[len(numbered) // 2 :]
-        self.width = max((len(row.cells) for row in body), default=0)
-        self.numeric = [
-            column
-            for column in range(self.width)
-            if 2 * sum(cells.looks_numeric(_cell(row, column)) for row in body) >= len(body)
-        ]
-        if not self.numeric:
-            raise FileError(f"{name} has no column of numbers: pass samples, or x and a density")
-        self._rows = data[self._first_data_row(data, wanted) :]
-        above = [row for row in rows[:2000] if row.line < self._rows[0].line]
-        self.headers = [row.cells for row in sorted(above, key=lambda r: (r.comment, -r.line))]
-        self._check_rows()
+    def __init__(self, text: Text, wanted: Sequence[str], decimal: str | None) -> None:
+        layout = Layout(text, wanted)
+        self.name, self._decimal, self.numeric = text.name, decimal, layout.numeric
+        self.headers, self.misaligned, self.width = layout.headers, layout.misaligned, layout.width
+        sample = [cell for row in layout.sample for cell in row.cells if cells.looks_numeric(cell)]
+        self._sample, mark = sample, decimal or "."
+        with suppress(FileError):  # Then each column is judged on its own.
+            mark = decimal or cells.decimal_mark(sample, [0] * len(sample), self.name)
+        self._frame, self._lines = text.body(
+            layout.line, self.width, "." if mark == text.delimiter else mark
+        )
+        if not any(map(self._is_parsed, self._frame)):
+            self._keep(np.any([self._has_text(column) for column in self._frame], axis=0))
+        self._check_widths(text)
+        self._check_totals()
 
-    def _first_data_row(self, rows: list[Row], wanted: Sequence[str]) -> int:
-        def has_data(row: Row) -> list[bool]:
-            return [cells.looks_like_data(_cell(row, column)) for column in self.numeric]
+    def _keep(self, rows: Any) -> None:
+        self._frame, self._lines = self._frame[rows], self._lines[rows]
 
-        def is_header(index: int) -> bool:
-            """Names may be numbers in part, but then no other header stands above them."""
-            if index == 0 and rows[0].cells[:2] == ["", "0"]:  # as pandas writes an unnamed column
-                return True
-            row, numeric = rows[index], self.numeric
-            if not any(has_data(row)) and not any(
-                re.search(r"\d[.,]\d", _cell(row, c)) for c in numeric
+    def _is_parsed(self, column: int) -> bool:
+        return column in self._frame and self._frame[column].dtype.kind in "fiu"
+
+    def _texts(self, column: int, rows: Any = slice(None)) -> list[str]:
+        if column not in self._frame:
+            return [""] * len(self._lines[rows])
+        return [str(cell).strip() for cell in self._frame[column].iloc[rows].tolist()]
+
+    def _has_text(self, column: int) -> Mask:
+        return np.array(list(map(bool, self._texts(column))), bool)
+
+    def _check_widths(self, text: Text) -> None:
+        """A row may lack cells only if each numeric column still has its number."""
+        suspects = np.zeros(len(self._lines), bool)
+        for column in self._frame.columns[self.width :]:
+            suspects |= self._has_text(column)
+        too_long = suspects.copy()
+        for column in self.numeric:
+            if not self._is_parsed(column):
+                suspects |= ~np.array(list(map(cells.looks_like_data, self._texts(column))), bool)
+        rows = np.flatnonzero(suspects).tolist()
+        counts = text.cell_counts(self._lines[rows]) if rows else []
+        for row, count in zip(rows, counts, strict=True):
+            if (
+                too_long[row]
+                or count <= self.numeric[-1]
+                or (text.delimiter == SPACES and count < self.width)
             ):
-                return True
-            filled = [all(_cell(other, c) for c in numeric) for other in rows[: index + 1]]
-            return filled[-1] and not any(filled[:-1])
-
-        first = next((i for i, row in enumerate(rows) if all(has_data(row))), 0)
-        if len(rows) > first + 1 and self._numbers_are_names(rows, first, wanted):
-            return first + 1
-        # A faulty row under the header is data, to be reported and not passed over.
-        while first > 0 and not is_header(first - 1):
-            first -= 1
-        return first
-
-    def _numbers_are_names(self, rows: list[Row], index: int, wanted: Sequence[str]) -> bool:
-        """A header may be all numbers: years, or the 0, 1, ... that pandas writes."""
-        row, rest = rows[index], rows[index + 1 : index + 200]
-        names = [_cell(row, column) for column in self.numeric]
-        years = all(re.fullmatch(r"(19|20)\d\d", name) for name in names)
-        if years and set(wanted) & set(names):
-            return True
-        fractional = all(not _cell(other, self.numeric[-1]).isdigit() for other in rest)
-        counted = names == [str(i) for i in range(len(names))] and index == 0
-        # A density may well start at x = 0 with the value 1, and then x goes on from there.
-        if counted and len(names) > 1:
-            counted = not _cell(rest[0], self.numeric[0]).strip("0.,")
-        if (years or counted) and fractional:
-            raise FileError(
-                f"{self.name}, line {row.line}: {', '.join(names)} may be data or a header: "
-                f"give the columns names in words, or write {names[0]}.0 if it is data"
-            )
-        return False
-
-    def _check_rows(self) -> None:
-        usual = statistics.median_low(len(row.cells) for row in self._rows[:200])
-        allowed = max([usual, *map(len, self.headers[:1])])
-        for index, row in enumerate(self._rows):
-            if any(row.cells[allowed:]):
+                cause = "a stray separator or a decimal comma" if too_long[row] else "an empty cell"
                 raise FileError(
-                    f"{self.place(index)} has {len(row.cells)} cells where others have {usual}: "
-                    "look for a stray separator or a decimal comma"
+                    f"{self.place(row)} has {count} cells where others have {self.width}: "
+                    f"look for {cause}"
                 )
-        for index in range(max(len(self._rows) - 3, 1), len(self._rows)):
-            if _TOTALS.fullmatch(label := self._rows[index].cells[0]):
-                raise FileError(f"{self.place(index)}: {label!r} is no sample: remove that line")
+
+    def _check_totals(self) -> None:
+        rows = list(range(max(len(self._lines) - _FOOTER, 1), len(self._lines)))
+        for column in self._frame:
+            for row, label in zip(rows, self._texts(column, rows), strict=True):
+                if (
+                    _TOTALS.fullmatch(label)
+                    and self._texts(column, slice(rows[0])).count(label) == 0
+                ):
+                    raise FileError(f"{self.place(row)}: {label!r} is no sample: remove that line")
 
     def values(self, column: int) -> Floats:
-        texts, lines = [_cell(row, column) for row in self._rows], [row.line for row in self._rows]
-        return cells.numbers(texts, lines, self._decimal or self._mark(texts, lines), self.name)
+        values = self._frame[column].to_numpy(float, copy=True) if self._is_parsed(column) else None
+        if values is None or not np.isfinite(values).all():
+            texts, lines = self._texts(column), self._lines.tolist()
+            values = cells.numbers(
+                texts, lines, self._decimal or self._mark(texts, lines), self.name
+            )
+        if (
+            len(values) > 2
+            and values[-1]
+            and math.isclose(values[-1], values[:-1].sum(), rel_tol=1e-3)
+        ):
+            for other in range(column):
+                if (filled := self._has_text(other))[:-1].all() and not filled[-1]:
+                    raise FileError(
+                        f"{self.place(-1)} has no label, and the sum of the others: "
+                        "remove that line"
+                    )
+        return values
+
+    def skip_missing(self, columns: Sequence[int]) -> int:
+        lacking = np.zeros(len(self._lines), bool)
+        for column in columns:
+            if not self._is_parsed(column):
+                lacking |= np.array(list(map(cells.is_missing, self._texts(column))), bool)
+        self._keep(~lacking)
+        return int(lacking.sum())
 
     def is_empty(self, column: int) -> bool:
-        return not any(_cell(row, column) for row in self._rows)
+        return not self._has_text(column).any()
+
+    def is_measured(self, column: int) -> bool:
+        return all(re.match(r"\W{0,2}\d", text) for text in self._texts(column, slice(200)))
+
+    def hint(self, column: int) -> str:
+        percent = any(text.endswith("%") for text in self._texts(column, slice(200)))
+        return " (values with % count as hundredths)" if percent else ""
 
     def _mark(self, texts: list[str], lines: list[int]) -> str:
         try:
             return cells.decimal_mark(texts, lines, self.name)
         except FileError:  # The other columns may settle it.
-            every = [(_cell(row, c), row.line) for row in self._rows for c in self.numeric]
-            return cells.decimal_mark([text for text, _ in every], [n for _, n in every], self.name)
+            return cells.decimal_mark(
+                texts + self._sample, lines + [0] * len(self._sample), self.name
+            )
 
     def place(self, row: int) -> str:
-        return f"{self.name}, line {self._rows[row].line}"
+        return f"{self.name}, line {self._lines[row]}"

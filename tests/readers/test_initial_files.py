@@ -1,13 +1,17 @@
 """Users' samples and densities, as they save them."""
 
+import gzip
+import io
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import stefan_gpu as sg
-from stefan_gpu._readers import initial
+from stefan_gpu._readers import sources
 
 SAMPLES = [0.25, 1.5, 0.125, 2.0]
 BANKS = "bank,assets,Distance à défaut\nA,10,0.25\nB,7,1.5\nCé,30,0.125\nD,2,2\n"
@@ -151,7 +155,7 @@ def test_what_is_wrong_or_ambiguous_is_named(read, content, options, cause):
 
 
 def test_a_file_past_the_limit(read, monkeypatch):
-    monkeypatch.setattr(initial, "MAX_TEXT_BYTES", 100)
+    monkeypatch.setattr(sources, "MAX_TEXT_BYTES", 100)
     with pytest.raises(sg.FileError, match=r"may have 100 bytes: save it as \.npy"):
         read("0.5\n" * 26)
 
@@ -161,3 +165,118 @@ def test_the_command_takes_samples_as_its_particles(cli, tmp_path):
     _, out, _ = cli("simulate --initial-file banks.csv --column 3 --seed 1 --horizon 1 --json")
     expected = sg.simulate(sg.Problem(1.5, SAMPLES, 1), steps=3200, seed=1)
     assert (json.loads(out)["particles"], json.loads(out)["final_loss"]) == (4, expected.final_loss)
+
+
+TWO = [0.25, 1.5]
+
+
+@pytest.mark.parametrize(
+    ("lines", "expected"),
+    [
+        ('"assets" "distance"/"1" 10.5 0.25/"2" 7.25 1.5', TWO),
+        ('"assets","distance"/"1",10.5,0.25/"2",7.25,1.5', TWO),
+        ("assets distance/1 10.5 0.25/2 7.25 1.5", TWO),
+        ("assets\tdistance/A\t10.5\t0.25/B\t7.25\t1.5", TWO),
+        ("# assets (bn)  distance  rating/10.5  0.25  3/7.25  1.5  4", TWO),
+        ("cell,distance/Cre;A1,0.25/Cre;A2,1.5", TWO),
+        ("cell,distance/a|b,0.25/c|d,1.5", TWO),
+        ("bank,distance/A,12.5%/B,8%", [0.125, 0.08]),
+        ("bank;distance/A;12,5 %/B;0", [0.125, 0]),
+        ("alpha,1.5/horizon,0.02//bank,distance/A,0.25/B,1.5", TWO),
+        ("a,1/b,2/c,3/d,4/e,5/f,6/bank,distance/A,0.25/B,1.5", TWO),
+        ("bank,distance,notes/A,0.25/B,1.5,sold", TWO),
+        ('bank,distance/"A/and sons",0.25/B,1.5', TWO),
+        ("bank,distance/,[sd]/A,0.25/B,1.5", TWO),
+        ("bank,assets,distance/A,,0.25/B,NA,1.5", TWO),
+    ],
+)
+def test_ordinary_tables(read, lines, expected):
+    assert read(lines.replace("/", "\n"), column="distance") == expected
+
+
+@pytest.mark.parametrize(
+    ("lines", "cause"),
+    [
+        ("# assets (bn) distance rating/10.5 0.25 3/7.25 1.5 4", "line 1 names 4 columns"),
+        ("assets,distance/10,5,0.25/7,25,1.5", "line 1 names 2 columns"),
+        (
+            "assets distance rating/10.5   0.25     3/       1.5      4/2.5    1        4",
+            "line 3 has 2 cells",
+        ),
+        (
+            "assets distance bank/10.5   0.25     A/       1.5      B/2.5    1        C",
+            "line 3 has 2 cells",
+        ),
+        ("assets,distance,rating/10,0.25,3/1.5,4/2,1,4", "line 3 has 2 cells"),
+        ("bank,distance/A,/B,1.5/C,0.125", "line 2.*empty"),
+        ("bank,distance/A,secret/B,1.5/C,0.125", "line 2.*'secret'"),
+        ("bank,distance/A,-/B,1.5/C,0.125", "line 2.*'-'"),
+        ("id,bank,distance/1,A,0.25/2,B,1.5/,Total,1.75", "line 4"),
+        ("bank,distance/A,0.25/B,1.5/,1.75", "line 4 has no label"),
+        ("bank,distance/A,0.25/B,1.5//bank,distance/C,2", "line 5"),
+        ("bank,distance/A,12.5%/B,8", "line 3.*no %"),
+        ('bank,distance/"A/and sons",0.25/# sold/B,x/C,1/D,2', "line 5"),
+    ],
+)
+@pytest.mark.parametrize("column", ["distance", None])
+def test_no_row_is_dropped_or_misread_by_a_guess(read, lines, cause, column):
+    with pytest.raises(sg.FileError, match=cause if column or "names" not in cause else "choose"):
+        read(lines.replace("/", "\n"), column=column)
+
+
+def test_densities_with_units(read):
+    assert read("x,density\nm,-\n0,0\n1,1\n2,0\n") == ([0, 1, 2], [0, 1, 0])
+    assert read("x,density\n0,0%\n1,100%\n2,0%\n") == ([0, 1, 2], [0, 1, 0])
+    for cell, named in (("{}%", "with %"), ("{} K", "'0 K'")):
+        with pytest.raises(sg.FileError, match=named):
+            read("x,density\n" + "".join(f"{x / 2},{cell.format(20 * x)}\n" for x in range(3)))
+
+
+def test_a_named_delimiter(read):
+    assert read("bank:distance\nA,1:0.25\nB,2:1.5\n", column="distance", delimiter=":") == TWO
+    with pytest.raises(sg.ParameterError, match="delimiter must be"):
+        read("1\n", delimiter="::")
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["bank,dd\nA,\nB,0.25\nC,NA\nD,1.5\nE,-\n", np.array([np.nan, 0.25, np.nan, 1.5, np.nan])],
+)
+def test_missing_values_are_skipped_and_counted(read, content):
+    with pytest.warns(UserWarning, match="left out 3 rows"):
+        assert read(content, missing="skip") == TWO
+
+
+def test_skipping_does_not_hide_a_faulty_value(read):
+    with pytest.raises(sg.FileError, match=r"line 4.*'1\.5x'"):
+        read("dd\nNA\n0.25\n1.5x\n2\n3\n", missing="skip")
+
+
+def test_a_long_file_is_read_to_the_last_digit_and_checked_to_its_end(read):
+    values = np.random.default_rng(0).gamma(2, 1 / 3, 5000).tolist()
+    text = "id,dd\n" + "".join(f"{i},{x!r}\n" for i, x in enumerate(values))
+    assert read(text) == read(european(text)) == values
+    with pytest.raises(sg.FileError, match="line 5002 has 3 cells"):
+        read(text + "5000,0,5\n")
+
+
+def test_compressed_files_workbooks_and_parquet(read, tmp_path):
+    assert read(gzip.compress(BANKS.encode()), column=3) == SAMPLES
+    with pytest.raises(sg.FileError, match=r"damaged \.gz"):
+        read(gzip.compress(BANKS.encode())[:-9])
+    frame = pd.read_csv(io.StringIO(BANKS))
+    assert read(frame.to_parquet(), column="distance à défaut") == SAMPLES
+    with pd.ExcelWriter(tmp_path / "banks.xlsx") as book:
+        pd.DataFrame({"about": ["invented"]}).to_excel(book, sheet_name="cover")
+        frame.to_excel(book, sheet_name="banks", startrow=2, index=False)
+    assert sg.read_initial(tmp_path / "banks.xlsx", column="distance à défaut").tolist() == SAMPLES
+    with pytest.raises(sg.FileError, match="2 sheets"):
+        sg.read_initial(tmp_path / "banks.xlsx", column=3)
+
+
+@pytest.mark.parametrize("source", ["-", "/dev/stdin"] if sys.platform != "win32" else ["-"])
+def test_an_array_on_a_pipe(source):
+    np.save(data := io.BytesIO(), SAMPLES)
+    code = f"import stefan_gpu as sg; print(sg.read_initial({source!r}).tolist())"
+    done = subprocess.run([sys.executable, "-c", code], input=data.getvalue(), capture_output=True)
+    assert json.loads(done.stdout) == SAMPLES

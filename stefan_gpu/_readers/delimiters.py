@@ -1,0 +1,66 @@
+"""What parts the cells of a text file."""
+
+import re
+
+from .._base.errors import FileError
+from .cells import is_number, looks_numeric
+
+SPACES = " "  # any run of spaces and tabs
+_SAMPLE = 200  # lines from which it is judged
+
+
+def _commas_are_decimal(lines: list[tuple[int, str]], title: str | None, name: str) -> bool:
+    """Whether lines such as "0,25" hold one number or two."""
+    bare = [text.strip() for _, text in lines]
+    if not all(re.fullmatch(r"[-+−]?[\d.]*\d(,\d+([eE][-+]?\d+)?)?", text) for text in bare):
+        return False
+    if title is not None:
+        return "," not in title
+    if any("." in text for text in bare):
+        return False
+    if not all("," in text for text in bare) or any(re.search(r",0\d", text) for text in bare):
+        return True
+    raise FileError(
+        f"{name}, line {lines[0][0]}: {bare[0]!r} may be one number or two: "
+        "pass decimal=',' (--decimal ,) if it is one, or decimal='.' if it is two"
+    )
+
+
+def _is_spaced(line: str) -> bool:
+    """Whether spaces alone part several numbers, whose commas are then decimal."""
+    cells = line.split()
+    return sum(map(looks_numeric, cells)) > 1 and all(cell == cell.strip(",") for cell in cells)
+
+
+def _commas_part(lines: list[tuple[int, str]], other: str) -> bool:
+    """Whether `other` only stands inside names: it sets no number apart, and commas do."""
+
+    def sets_apart(delimiter: str) -> bool:
+        texts = [text for _, text in lines[:_SAMPLE]]
+        rows = (text.split(delimiter) for text in texts[len(texts) // 2 :])
+        return any(is_number(cell.strip(' "')) for row in rows for cell in row)
+
+    return sets_apart(",") and not sets_apart(other)
+
+
+def find_delimiter(lines: list[tuple[int, str]], decimal: str | None, name: str) -> str:
+    """Judged from the last lines of the sample, since titles stand at the top."""
+    unquoted = [(n, re.sub(r'"[^"]*"', "q", text)) for n, text in lines[:_SAMPLE]]
+    numbered = [(n, text) for n, text in unquoted if re.search(r"\d|q", text)]
+    body = numbered[len(numbered) // 2 :]
+
+    def usual(delimiter: str) -> bool:
+        return 2 * sum(delimiter in text.strip(" ") for _, text in body) > len(body)
+
+    for delimiter in ";\t|":
+        if usual(delimiter) and not ("," in body[0][1] and _commas_part(lines, delimiter)):
+            return delimiter
+    if body and all(_is_spaced(text) for _, text in body):
+        return SPACES
+    if any("," in text for _, text in body) and decimal != ",":
+        data = [(n, text) for n, text in unquoted if not re.search(r"[^-+−\d.,eE\s]", text)]
+        titles = [text for n, text in unquoted if data and n < data[0][0]]
+        mostly = decimal is None and 2 * len(data) >= len(unquoted)
+        if not (mostly and _commas_are_decimal(data, titles[-1] if titles else None, name)):
+            return ","
+    return SPACES if usual(" ") else "\t"

@@ -1,0 +1,161 @@
+"""Finds the header, the first row of data and the numeric columns among a file's first rows."""
+
+import re
+import statistics
+from collections.abc import Sequence
+
+from .._base.errors import FileError
+from .cells import is_missing, looks_like_data, looks_numeric
+from .delimiters import SPACES
+from .tables import folded
+from .text import Row, Text
+
+_UNIT = re.compile(
+    r"[-–%‰]?|[(\[].*[)\]]|(in )?(1 ?/ ?)?([kcmµunM]?[mgsK]|°[CF]|[$€£¥]|[bm]n|[hdy]|yr|σ|sd|sigma|"
+    r"(day|year|unit|[bm]illion|thousand)s?|dimensionless|unitless|percent|EUR|USD|GBP|CHF|JPY)"
+    r"([ /^*·].*|[-⁻]?[1-3¹²³])?"
+)
+
+
+def _cell(row: Row, column: int) -> str:
+    return row.cells[column] if column < len(row.cells) else ""
+
+
+def _filled(cells: list[str]) -> int:
+    """The cells up to the last that is not empty."""
+    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
+
+
+class Layout:
+    def __init__(self, text: Text, wanted: Sequence[str]) -> None:
+        self._text, self._wanted = text, {folded(name) for name in wanted if not name.isdigit()}
+        data = [row for row in text.head if not row.comment]
+        header = next((i for i, row in enumerate(data) if self._has_name(row)), None)
+        numbered = [row for row in data[header or 0 :] if any(map(looks_numeric, row.cells))]
+        self.sample = body = numbered[len(numbered) // 2 :]
+        usual = statistics.median_low(len(row.cells) for row in numbered) if numbered else 0
+        widest = max((len(row.cells) for row in body), default=0)
+        # One row with a cell too many makes no column.
+        if sum(len(row.cells) > usual for row in numbered) == 1 < len(numbered) - 1:
+            widest = usual
+        self.numeric = [c for c in range(widest) if self._is_numeric(c, numbered)]
+        if not self.numeric:
+            raise FileError(
+                f"{text.name} has no column of numbers: pass samples, or x and a density"
+            )
+        first = self._first_data_row(data, wanted, header)
+        self.line, self._rows = data[first].line, data[first:]
+        self.width = statistics.median_high(len(row.cells) for row in self._rows)
+        above = sorted(
+            (row for row in text.head if row.line < self.line), key=lambda r: (r.comment, -r.line)
+        )
+        aligned = [(row, self._aligned(row)) for row in above]
+        self.headers = [names for _, names in aligned if names]
+        if len(self.headers) > 1 and all(map(_UNIT.fullmatch, self.headers[0])):
+            self.headers.insert(1, self.headers.pop(0))
+        self.misaligned = [(row.line, row.cells) for row, names in aligned if not names]
+        self.width = len(self.headers[0]) if self.headers else self.width
+
+    def _has_name(self, row: Row) -> bool:
+        return bool(self._wanted & set(map(folded, row.cells)))
+
+    def _is_numeric(self, column: int, rows: list[Row]) -> bool:
+        known = [cell for row in self.sample if not is_missing(cell := _cell(row, column))]
+        known = known or [cell for row in rows if looks_numeric(cell := _cell(row, column))][1:]
+        return bool(known) and 2 * sum(map(looks_numeric, known)) >= len(known)
+
+    def _aligned(self, row: Row) -> list[str] | None:
+        """The row's cells as a name for each column, or None if they do not line up with them."""
+        names, spaced = row.cells, self._text.delimiter == SPACES
+        widths = {len(other.cells) for other in self._rows}
+        if spaced and len(names) > max(widths):  # Names may hold single spaces.
+            names = re.split(r"\s\s+|\t", row.text.strip())
+        usual = statistics.median_high(_filled(other.cells) for other in self._rows)
+        if len(names) == usual - 1 and self._has_row_names():
+            return ["", *names]
+        fits = len(names) >= max(usual, self.numeric[-1] + 1) and _filled(names) <= max(widths)
+        return names if fits else None
+
+    def _has_row_names(self) -> bool:
+        """R writes no name over them."""
+        firsts = [row.cells[0] for row in self._rows]
+        counted = self._text.delimiter == SPACES and firsts == [
+            str(i + 1) for i in range(len(firsts))
+        ]
+        quoted = all(row.text.lstrip()[0] == '"' != row.text.rstrip()[-1] for row in self._rows)
+        return counted or quoted or (0 not in self.numeric and len(set(firsts)) == len(firsts))
+
+    def _first_data_row(self, rows: list[Row], wanted: Sequence[str], header: int | None) -> int:
+        def is_data(row: Row) -> bool:
+            found = [_cell(row, column) for column in self.numeric]
+            return any(map(looks_numeric, found)) and all(map(looks_like_data, found))
+
+        if header is not None and header + 1 < len(rows):
+            # Whatever stands above the wanted name is a preamble, and all below it is data.
+            return (
+                header + 1 + (header + 2 < len(rows) and self._is_second_header(rows[header + 1]))
+            )
+        first = next((i for i, row in enumerate(rows) if is_data(row)), 0)
+        if len(rows) > first + 1 and self._numbers_are_names(rows, first, wanted):
+            return first + 1
+        # A faulty row under the header is data, to be reported and not passed over.
+        while first > 0 and not self._is_header(rows, first - 1):
+            first -= 1
+        return first
+
+    def _is_second_header(self, row: Row) -> bool:
+        """A row of units, or one with a different word over each of several numeric columns."""
+        found = [_cell(row, column) for column in self.numeric]
+        words = {cell for cell in found if cell and not looks_like_data(cell)}
+        return bool(words) and (all(map(_UNIT.fullmatch, found)) or len(words) == len(found) > 1)
+
+    def _is_header(self, rows: list[Row], index: int) -> bool:
+        row, found = rows[index], [_cell(rows[index], column) for column in self.numeric]
+        if (index == 0 and row.cells[:2] == ["", "0"]) or self._is_second_header(row):
+            return True  # The first is how pandas writes an unnamed column.
+        # Under a row of names, a row like those below it is one of them.
+        upper = rows[index - 1] if index else row
+        is_named = upper.line == row.line - 1 and _filled(upper.cells) >= max(
+            self.numeric[-1] + 1, 2
+        )
+        if is_named and not re.search(r"\d", upper.text):
+            return False
+        if not any(map(looks_like_data, found)) and not re.search(r"\d[.,]\d", " ".join(found)):
+            is_lacking = not any(found) and len(row.cells) > self.numeric[-1]
+            return not (
+                is_lacking and _filled(row.cells) and self._is_labelled(rows[index + 1 :], row)
+            )
+        # Names may be numbers in part, but then no other header stands above them.
+        filled = [all(_cell(other, c) for c in self.numeric) for other in rows[: index + 1]]
+        return (
+            filled[-1]
+            and not any(filled[:-1])
+            and not all(is_missing(x) or looks_numeric(x) for x in found)
+        )
+
+    def _is_labelled(self, below: list[Row], row: Row) -> bool:
+        """Whether a row with no numbers has a label where the data has, with no header between."""
+        return (
+            0 not in self.numeric
+            and below[0].line == row.line + 1
+            and any(map(looks_numeric, below[0].cells))
+        )
+
+    def _numbers_are_names(self, rows: list[Row], index: int, wanted: Sequence[str]) -> bool:
+        """A header may be all numbers: years, or the 0, 1, ... that pandas writes."""
+        row, rest = rows[index], rows[index + 1 : index + 200]
+        names = [_cell(row, column) for column in self.numeric]
+        years = all(re.fullmatch(r"(19|20)\d\d", name) for name in names)
+        if years and set(wanted) & set(names):
+            return True
+        fractional = all(not _cell(other, self.numeric[-1]).isdigit() for other in rest)
+        counted = names == [str(i) for i in range(len(names))] and index == 0
+        # A density may well start at x = 0 with the value 1, and then x goes on from there.
+        if counted and len(names) > 1:
+            counted = not _cell(rest[0], self.numeric[0]).strip("0.,")
+        if (years or counted) and fractional:
+            raise FileError(
+                f"{self._text.name}, line {row.line}: {', '.join(names)} may be data or a header: "
+                f"give the columns names in words, or write {names[0]}.0 if it is data"
+            )
+        return False
