@@ -85,6 +85,8 @@ def _counts(shrink: int) -> dict[str, Any]:
                 found[f"α = {alpha}, n = {n}"] = process.submit(
                     gpu_counts.traffic, alpha, n
                 ).result()
+            noisy = process.submit(gpu_counts.traffic, alpha, 10**6 // shrink, True)
+            found[f"α = {alpha}, common noise"] = noisy.result()
     return found
 
 

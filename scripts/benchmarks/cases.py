@@ -3,11 +3,14 @@
 import importlib
 import os
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
+import numpy as np
 import psutil
 from scipy import stats
 
@@ -20,6 +23,8 @@ from stefan_gpu._model.settings import Settings
 from stefan_gpu._solvers.paths import whole_paths
 
 from . import baselines
+
+_READERS = ("read_initial", "loadtxt")
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,23 @@ def _kernel(case: Case) -> float:
     return 0.0
 
 
+@cache
+def _table_file(rows: int, columns: int) -> Any:
+    """It is deleted when the process ends."""
+    file = tempfile.NamedTemporaryFile(suffix=".csv")  # noqa: SIM115
+    values, names = np.random.default_rng(0).random((rows, columns)), ",".join("abcd"[:columns])
+    np.savetxt(file.name, values, "%.10g", ",", header=names, comments="")
+    return file
+
+
+def _read(case: Case) -> float:
+    """Here `particles` are the rows, and `steps` the columns."""
+    name = _table_file(case.particles, case.steps).name
+    if case.who == "loadtxt":
+        return float(np.loadtxt(name, delimiter=",", skiprows=1).sum())
+    return float(np.sum(np.asarray(sg.read_initial(name, column="a", kind="samples"))))
+
+
 def _transforms(case: Case) -> float:
     job = make_job(_problem(case), Settings(case.particles, case.steps, 1))
     system: Any
@@ -82,6 +104,8 @@ def _final_loss(case: Case, seed: int) -> float:
         return float(_jax().final_loss(*arguments))
     if case.who == "davies-harte":
         return baselines.davies_harte(*arguments, case.problem["driver"].hurst)
+    if case.who in _READERS:
+        return _read(case)
     if case.who == "transforms":
         return _transforms(case)
     if case.who in ("philox", "refine"):
@@ -104,6 +128,8 @@ def warm_up(case: Case) -> int:
     """Imports and compiles. Returns the memory that the process then holds."""
     if case.who == "jax":
         _jax().compiled(case.particles, case.steps)
+    elif case.who in _READERS:
+        _read(case)
     else:
         options = {k: v for k, v in case.options.items() if k != "replicates"}
         _final_loss(replace(case, particles=256, steps=16, options=options), 0)

@@ -1,6 +1,7 @@
 """What can be counted of the CUDA backend without a GPU, through the tests' harness."""
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 from scipy import stats
@@ -21,13 +22,15 @@ def resources() -> dict[str, dict[str, int]]:
     return dict(sorted(worst.items()))
 
 
-def traffic(alpha: float, particles: int) -> dict[str, Any]:
+def traffic(alpha: float, particles: int, common: bool = False) -> dict[str, Any]:
     """It replaces CuPy for good, so call it in a process of its own."""
     sys.modules.update(cupy_double.MODULES)
     get_backend("cuda")
     machine = cupy_double.machine
     machine.reset()
     problem = sg.Problem(alpha, stats.gamma(2, scale=1 / 3), 0.02)
+    if common:
+        problem = replace(problem, driver=sg.Brownian(0.8), common=sg.Brownian(0.6))
     run = sg.simulate(problem, particles, 4096, seed=1, backend="cuda", progress=False)
     reference = sg.simulate(problem, particles, 4096, seed=1, backend="cpu", progress=False)
     return dict(machine.counts) | {

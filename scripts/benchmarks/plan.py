@@ -22,7 +22,17 @@ HARD_TO_PRUNE: dict[str, tuple[float, dict[str, Any]]] = {
 }
 # Groups with a module of their own.
 _MODULES: dict[str, Any] = {"bisection": rough, "conditional": conditional}
-GROUPS = ("contenders", "scaling", "replicates", "fractional", *_MODULES, "large", "gpu")
+GROUPS = (
+    "contenders",
+    "scaling",
+    "replicates",
+    "fractional",
+    *_MODULES,
+    "common",
+    "reading",
+    "large",
+    "gpu",
+)
 
 
 def cases(group: str, shrink: int, has_gpu: bool) -> Iterator[tuple[str, Case]]:
@@ -47,6 +57,13 @@ def cases(group: str, shrink: int, has_gpu: bool) -> Iterator[tuple[str, Case]]:
             for threads in (1, 2):
                 yield f"cpu, threads={threads}" + at, replace(base, options={"threads": threads})
             yield "cpu, 10 n" + at, replace(base, particles=10 * n, rounds=5)
+        if group == "common":
+            alone = replace(base, problem={"driver": sg.Brownian(0.8)})
+            yield "no common noise" + at, alone
+            yield (
+                "common noise" + at,
+                replace(alone, problem=alone.problem | {"common": sg.Brownian(0.6)}),
+            )
         if group == "replicates":
             small = Case("cpu", alpha, n // 100, 256, 5, {"replicates": 1000})
             yield "1,000 replicates" + at, small
@@ -66,6 +83,10 @@ def cases(group: str, shrink: int, has_gpu: bool) -> Iterator[tuple[str, Case]]:
         for kernel in ("philox", "refine"):
             yield kernel, Case(kernel, 0, 32 * n, 4096, fast)
         yield "refine, threads=2", Case("refine", 0, 32 * n, 4096, fast, {"threads": 2})
+    if group == "reading":
+        for columns in (1, 4):
+            for who in ("read_initial", "loadtxt"):
+                yield f"{who}, {columns} columns", Case(who, 0, n, columns, 5)
     if group == "fractional":
         for hurst, alpha in FRACTIONAL:
             ours = Case(
@@ -103,6 +124,7 @@ def _time_ratios() -> Iterator[tuple[str, str, float | None, float | None]]:
             ("cpu, threads=1", "cpu, threads=2", 1.6, None),
             ("cpu, 10 n", "cpu, 4,096 steps", None, 12),
             ("1,000 replicates", "one run of as many", None, 2),
+            ("common noise", "no common noise", None, 4),
             ("cpu, 100 n", "cuda, 100 n", 30, None),
             ("cupy loop, 100 n", "cuda, 100 n", 50, None),
         ):
@@ -111,6 +133,8 @@ def _time_ratios() -> Iterator[tuple[str, str, float | None, float | None]]:
         yield f"{name}, prune=True", f"{name}, prune=False", None, 1.1
     for hurst, alpha in FRACTIONAL:
         yield f"Davies-Harte, H = {hurst}, α = {alpha}", f"cpu, H = {hurst}, α = {alpha}", 6, None
+    for columns in (1, 4):
+        yield f"read_initial, {columns} columns", f"loadtxt, {columns} columns", None, 3
     yield "philox", "refine", None, None
     yield "refine", "refine, threads=2", None, None  # what a second thread can give on this machine
 

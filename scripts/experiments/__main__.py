@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 import stefan_gpu as sg
 from stefan_gpu._plots.figures import new_figure, save_figure
 
-from . import particles, rough, tree
+from . import noise, particles, rough, tree
 from .common import example
 
 
@@ -29,7 +29,7 @@ def _panels(path: Path, count: int) -> Iterator[list[Axes]]:
 @click.option("--quick", is_flag=True, help="Coarse meshes and few particles, in seconds.")
 @click.option("--output", type=Path, default="results", help="For the figures and tables.md.")
 def main(quick: bool, output: Path) -> None:
-    """Regenerates the paper's table and figures, in about eight minutes on two cores."""
+    """Regenerates the paper's table and figures, in about a quarter of an hour on two cores."""
     output.mkdir(parents=True, exist_ok=True)
     finest, n, replicates = (1600, 10**4, 2) if quick else (102_400, 10**5, 16)
 
@@ -47,6 +47,8 @@ def main(quick: bool, output: Path) -> None:
         across_hurst = rough.fractional(axes, *((2**8, 64) if quick else (2**12, 2048)), replicates)
     with _panels(output / "fractional-orders.png", 2) as axes:
         orders |= rough.orders(axes, *((2**9, 32) if quick else (2**13, 256)), replicates)
+    with _panels(output / "common-noise.png", 2) as axes:
+        agreement = noise.blow_ups(axes, *((100, 2) if quick else (800, 200)))
     edges, times = np.linspace(0, 3, 241), np.linspace(0, 0.02, 201)
     sg.donsker(example(), 3200, density_times=times, density_bins=edges).plot_density(
         output / "density.png"
@@ -60,6 +62,7 @@ def main(quick: bool, output: Path) -> None:
         fitted,
         [f"Largest explicit one-step loss: {explicit:.3f}"],
         across_hurst,
+        agreement,
         rough.conditional_bias(4 * replicates) if not quick else [],
     ]
     text = "\n\n".join("\n".join(lines) for lines in sections)

@@ -84,7 +84,7 @@ def conditional_bias(replicates: int) -> list[str]:
     lines = ["| paths | α = 0.5 | α = 1.5 |", "|---|---|---|"]
 
     def final(alpha: float, paths: int) -> sg.Estimate:
-        count = replicates * round((2**14 / paths) ** 0.9)
+        count = replicates * round((2**14 / paths) ** 0.7)
         return sg.replicate(
             example(alpha), count, paths, 100, seed=1, sampling="conditional"
         ).final_loss
