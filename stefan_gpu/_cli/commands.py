@@ -8,7 +8,7 @@ from .._model import defaults
 from .._version import __version__
 from . import options as flags
 from .options import option, switch
-from .values import COUNT, COUNTS, REAL, REALS, WORDS
+from .values import COUNT, COUNTS, INCREMENTS, REAL, REALS, WORDS
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -46,6 +46,7 @@ def simulate(**given: Any) -> int:
 @option("--steps", COUNT, "Steps of the random walk.", defaults.STEPS)
 @flags.SCHEME
 @option("--masses", defaults.MASSES, "Where the initial masses come from.", defaults.MASS)
+@option("--increments", INCREMENTS, "The law of a step, in nodes.", "-1:1/2,1:1/2")
 @option("--seed", COUNT, "Of a random common path. By default one is drawn and reported.")
 @option("--replicate", COUNT, "Take this replicate's common path.")
 @switch("--perturbation", "Lift the initial positions by floor(log(h)^2) nodes.")

@@ -54,6 +54,17 @@ def reals(text: str) -> list[float]:
     return [float(f"{low + (high - low) * i / (points - 1):.14g}") for i in range(points)]
 
 
+def increments(text: str) -> dict[int, float]:
+    pairs = [part.split(":") for part in text.strip(" {}").split(",")]
+    if all(len(pair) == 2 for pair in pairs):
+        found = {count(move.replace("−", "-")): real(chance) for move, chance in pairs}
+        if len(found) == len(pairs):
+            return found
+    raise ValueError(
+        f"{text!r} must give each step once, with its chance: write -1:1/6,0:2/3,1:1/6"
+    )
+
+
 class Default(int):
     """A count that the user did not type."""
 
@@ -71,6 +82,7 @@ class Parsed(click.ParamType):
 
 REAL, COUNT, SIZE = Parsed("real", real), Parsed("count", count), Parsed("size", size)
 REALS, COUNTS = Parsed("reals", reals), Parsed("counts", several(count))
+INCREMENTS = Parsed("step:chance,...", increments)
 WORDS = Parsed("names", several(str.lower))
 
 

@@ -11,6 +11,7 @@ METHODS = ("circulant", "bisection")
 MISSING = ("error", "skip")
 DECIMALS = (".", ",")
 
+INCREMENTS = {-1: 0.5, 1: 0.5}
 SCHEME, SAMPLING, MONITORING, BACKEND, MASS = "implicit", "iid", "grid", "auto", "cdf"
 METHOD = "circulant"
 CONFIDENCE = 0.95

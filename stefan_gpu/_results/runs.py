@@ -3,13 +3,14 @@
 import copy
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base.types import Absorbed, Counts, Floats, PathLike
+from .._model import defaults
 from .._model.problem import Problem, time_grid
 from .._model.settings import Settings
 from .._version import __version__
@@ -212,6 +213,7 @@ class Tree(Solution):
     scheme: str
     masses: str
     perturbation: bool
+    increments: dict[int, float] = field(default_factory=defaults.INCREMENTS.copy)
     # These chose the common path, if it is random.
     seed: int | None = None
     replicate: int | None = None
@@ -224,7 +226,9 @@ class Tree(Solution):
     def options(self) -> dict[str, Any]:
         """`donsker(tree.problem, **tree.options)` repeats it."""
         names = ("steps", "scheme", "masses", "perturbation", "seed", "replicate")
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        found = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        is_default = self.increments == defaults.INCREMENTS
+        return found if is_default else found | {"increments": self.increments}
 
     def __repr__(self) -> str:
         return (

@@ -1,6 +1,7 @@
 """The paper's Donsker tree. It shares no numerical code with the particle solver."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -21,10 +22,9 @@ from .._results.jumps import coarse_mesh, judge
 from .._results.runs import Tree, announced
 from .common import common_paths
 from .density import DensityRequest, density_request
+from .increments import Increments, checked_increments
 from .lattice import Lattice, Leap, Walk
 
-# A walk strays this many standard deviations with probability under 3e-18 (Hoeffding).
-_REACH = 9.0
 _MAX_UPDATES = 10**13
 _FAR = 2**18  # nodes: a boundary that leaps further gets a new stretch of lattice
 
@@ -46,6 +46,7 @@ def donsker(
     scheme: str = defaults.SCHEME,
     masses: str = defaults.MASS,
     perturbation: bool = False,
+    increments: Mapping[int, float] = defaults.INCREMENTS,
     seed: int | None = None,
     replicate: int | None = None,
     density_times: ArrayLike | None = None,
@@ -60,6 +61,8 @@ def donsker(
             times its width.
         perturbation: Lifts the initial positions by floor(log(h)**2) nodes, as the
             paper's proofs do.
+        increments: The walk's steps, in nodes, with their probabilities. Their mean must
+            be 0. The lattice is scaled to give the driver's variance.
         seed, replicate: Choose a random common path: the one that `simulate` takes for them.
         density_times, density_bins, progress: As for `simulate`.
     """
@@ -69,6 +72,7 @@ def donsker(
     options = (
         checks.choice("masses", masses, defaults.MASSES),
         checks.flag("perturbation", perturbation),
+        checked_increments(increments),
         density_request(problem, steps, density_times, density_bins),
     )
     seed, index = (
@@ -88,14 +92,17 @@ def solve_tree(
     replicate: int = 0,
     masses: str = defaults.MASS,
     perturbation: bool = False,
+    law: Mapping[int, float] = defaults.INCREMENTS,
     request: DensityRequest | None = None,
     meter: Meter = silent,
 ) -> Tree:
     steps, scheme = settings.steps, settings.scheme
     driver, h = brownian_driver(problem), problem.horizon / steps
+    increments = Increments(law)
     spacing = checks.positive("volatility * sqrt(horizon / steps)", driver.volatility * h**0.5)
+    spacing /= math.sqrt(increments.variance)
     lift = math.floor(math.log(h) ** 2) if perturbation else 0
-    reach = math.ceil(min(_REACH * math.sqrt(steps), steps)) + 2
+    reach = increments.reach(steps)
     drawn = common_paths(problem, settings, range(replicate, replicate + 1))
     common = None if drawn is None else drawn[0]
     path: Any = driver.drift * problem.horizon / steps * np.arange(steps + 1)
@@ -108,17 +115,18 @@ def solve_tree(
     while True:
         limit = min(since.level + rise, problem.alpha)
         highest = max(limit, request.edges[-1] if request else 0) + float(-path.min())
-        bottom = -math.ceil(min(path.max() / spacing + 1, reach))
+        bottom = -math.ceil(min(path.max() / spacing + increments.down, reach))
         if since.level:
             bottom = math.floor((since.level - path[min(since.step, steps)]) / spacing) - 2 * reach
         _check_size(highest / spacing + reach - bottom, steps)
-        lattice = Lattice(spacing, path, bottom, math.ceil(highest / spacing) + reach, lift)
+        top = math.ceil(highest / spacing) + reach
+        lattice = Lattice(increments, spacing, path, bottom, top, lift)
         step = walk.run(lattice, _initial_masses(problem, lattice, masses), since, limit, meter)
         if step is None:
             break
         leap = Leap(step + 1, problem.alpha * walk.loss[step])
         if scheme == "implicit":
-            lag = (min(step, reach) + lift + 1) * spacing + path[step]
+            lag = (min(step * increments.up, reach) + lift + 1) * spacing + path[step]
             leap = Leap(step, _sure_level(problem, leap.level, lag, spacing))
         is_far = leap.level > limit + (_FAR + 4 * reach) * spacing + np.ptp(path)
         since, rise = (leap, first_rise) if is_far else (since, 8 * rise)
@@ -135,6 +143,7 @@ def solve_tree(
         scheme=scheme,
         masses=masses,
         perturbation=perturbation,
+        increments=dict(law),
     )
 
 

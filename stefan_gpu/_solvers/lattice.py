@@ -10,17 +10,19 @@ from .._base.progress import Meter
 from .._base.types import Floats
 from .._results.cascades import Cascade, Cascades, cascade_of
 from .density import DensityRequest
+from .increments import Increments
 
 # The paper's critical density fills its first cells to just under the mass that would
 # carry the boundary on. Rounding must not decide that, so a tie does not carry it.
 _TIE = 1 - 1e-12
-_LEAST_SWEEP = 4  # nodes: a shorter cascade is the lattice's own graininess
+_LEAST_SWEEP = 4  # longest steps: a shorter cascade is the lattice's own graininess
 
 
 @dataclass(frozen=True)
 class Lattice:
     """Node i stands at i * spacing + path[step]. Only nodes bottom..top are held."""
 
+    increments: Increments
     spacing: float
     path: Floats  # the drift and the common path
     bottom: int
@@ -51,53 +53,58 @@ class Walk:
         self, lattice: Lattice, start: Floats, since: Leap, limit: float, meter: Meter
     ) -> int | None:
         """Solves from `since` on. Returns the step at which the boundary passes `limit`, if any."""
-        alpha, size = self._alpha, len(start)
-        # Entry j is node bottom + j - 1, with an empty entry at each end.
-        mass, spare = np.pad(start, 1), np.zeros(size + 2)
-        absorbed, sunk, first = 0.0, 0.0, 1  # no mass lies under entry `first`
-
-        path = lattice.path.item
+        alpha, increments = self._alpha, lattice.increments
+        # Entry j is node bottom + j - margin, with empty entries in the margin at each end.
+        margin, down, up = increments.longest, increments.down, increments.up
+        mass, spare = np.pad(start, margin), np.zeros(len(start) + 2 * margin)
+        first, end = margin, margin + len(start)  # No mass lies under entry `first`.
+        absorbed = sunk = 0.0
+        path, spacing, sure = lattice.path.item, lattice.spacing, since.level
+        offset, least = margin + 1 - lattice.bottom, _LEAST_SWEEP * margin
 
         def first_alive(step: int) -> int:
-            level = max(alpha * min(absorbed, 1.0), since.level) * _TIE - path(step)
-            return min(math.floor(level / lattice.spacing) - lattice.bottom + 2, size + 1)
+            """Calls of `min` and `max` here would take a third of a tree's time."""
+            level = alpha * absorbed if absorbed < 1 else alpha
+            level = level if level > sure else sure
+            entry = math.floor((level * _TIE - path(step)) / spacing) + offset
+            return entry if entry < end else end
 
         for step in range(len(self.loss)):
             if step:
                 # Diffuse, then absorb. What leaves at either end is out of reach for good,
                 # except under a leap to come.
-                sunk += mass[1] / 2 if step <= since.step else 0.0
-                first = max(first - 1, 1)
-                mass[first - 1] = 0.0
-                moved = spare[first:-1]
-                np.add(mass[first - 1 : -2], mass[first + 1 :], out=moved)
-                moved *= 0.5
-                spare[first - 1] = 0.0
+                sunk += increments.leaving(mass[margin:]) if step <= since.step else 0.0
+                lowest = max(first - down, margin)
+                mass[lowest - up : first] = 0.0
+                first = lowest
+                increments.spread(mass, first, end, spare[first:end])
                 mass, spare = spare, mass
             if step < since.step:
                 continue
             count, cut, lowest = 0, first_alive(step), first
-            behind, absorbed, sunk = max(cut - lowest, 0), absorbed + sunk, 0.0
+            reached, absorbed, sunk = cut, absorbed + sunk, 0.0
             while True:
                 count += 1
                 if cut > first:
-                    absorbed += mass[first] if cut == first + 1 else mass[first:cut].sum()
+                    absorbed += (
+                        mass.item(first) if cut == first + 1 else mass[first:cut].sum().item()
+                    )
                     first = cut
                 previous, cut = cut, first_alive(step)
                 if cut == previous or not self._implicit:
                     break
-            swept = max(first - lowest - behind, behind - 1) >= _LEAST_SWEEP
-            if swept and not (since.level and step == since.step):
-                self.cascades[step] = _cascade(
-                    mass[lowest:first], behind, lattice.spacing / (alpha or 1)
-                )
+            if first - lowest >= least and not (sure and step == since.step):
+                behind = max(reached - lowest, 0)
+                if max(first - lowest - behind, behind - down) >= least:
+                    self.cascades[step] = _cascade(mass[lowest:first], behind, lattice, alpha)
             mass[lowest:first] = 0.0
-            self.loss[step], self.iterations[step] = min(absorbed, 1.0), count
+            lost = min(absorbed, 1.0)
+            self.loss[step], self.iterations[step] = lost, count
             if self._request and step in self._wanted:
                 self.binned[self._wanted[step]] = _binned(
                     mass, first, lattice, step, self._request.edges
                 )
-            if alpha * self.loss[step] > limit:
+            if alpha * lost > limit:
                 return step
             if step % 256 == 0:
                 mass[mass < 1e-200] = 0.0  # Subnormal numbers would slow every step.
@@ -105,21 +112,20 @@ class Walk:
         return None
 
 
-def _cascade(swept: Floats, behind: int, node_loss: float) -> Cascade:
-    """Takes the nodes in pairs, since a point mass visits only every other one."""
-    reached = np.append(0.0, swept).cumsum()[behind::2]
-    return cascade_of(reached - 2 * node_loss * np.arange(len(reached)))
+def _cascade(swept: Floats, behind: int, lattice: Lattice, alpha: float) -> Cascade:
+    """Takes the nodes a period at a time, so that the empty ones make no ripple."""
+    period = lattice.increments.period
+    reached = np.append(0.0, swept).cumsum()[behind::period]
+    return cascade_of(reached - period * (lattice.spacing / (alpha or 1)) * np.arange(len(reached)))
 
 
 def _binned(mass: Floats, first: int, lattice: Lattice, step: int, edges: Floats) -> Floats:
-    """Spreads each node over two cells, since a point mass visits only every other node."""
-    nodes = np.arange(first, len(mass) + 1) + lattice.bottom - 1
+    """Spreads each node over a period's cells, since a point mass leaves the others empty."""
+    period = lattice.increments.period
+    nodes = np.arange(first, len(mass) + 1) + lattice.bottom - lattice.increments.longest
     left = nodes * lattice.spacing + lattice.path[step]
     reached = np.append(0.0, np.cumsum(mass[first:]))
-    half = lattice.spacing / 2
+    shifts = (np.arange(period) - (period - 1) / 2) * lattice.spacing
     # Nothing is spread to below the first living node.
     points = np.where(edges <= left[0], -np.inf, edges)
-    return (
-        np.diff(np.interp(points - half, left, reached) + np.interp(points + half, left, reached))
-        / 2
-    )
+    return np.diff(sum(np.interp(points + shift, left, reached) for shift in shifts)) / period

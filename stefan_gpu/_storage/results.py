@@ -63,6 +63,8 @@ def encode(result: Result) -> tuple[Meta, Arrays]:
             arrays[name] = array
     if isinstance(result, Run | Study):
         meta["settings"] = asdict(result._settings)
+    if isinstance(result, Tree):
+        meta["increments"] = list(result.increments.items())
     if isinstance(result, Solution):
         meta["jumps"] = [asdict(jump) for jump in result.jumps]
         if result.density is not None:
@@ -88,6 +90,8 @@ def decode(meta: Meta, arrays: Arrays) -> Result:
         fields["_settings"] = Settings(**meta["settings"])
         if arrays["absorbed"].shape[-1] != meta["settings"]["steps"] + 1:
             raise ValueError("its counts do not match its steps")
+    if "increments" in meta:
+        fields["increments"] = dict(meta["increments"])
     if issubclass(cls, Solution):
         fields["jumps"] = tuple(Jump(**jump) for jump in meta["jumps"])
         if "density_values" in arrays:

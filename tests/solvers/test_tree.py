@@ -23,15 +23,19 @@ def test_table_1(alpha, mean_margin, max_margin):
         assert abs(iterations.max() - largest) <= max_margin
 
 
-def literal_tree(problem, steps, implicit):
+BINOMIAL, TRINOMIAL = {-1: 1 / 2, 1: 1 / 2}, {-1: 1 / 6, 0: 2 / 3, 1: 1 / 6}
+SKEWED = {-1: 2 / 3, 2: 1 / 3}, {-3: 1 / 4, 1: 3 / 4}, {-7: 0.01, 0: 0.92, 1: 0.07}
+
+
+def literal_tree(problem, steps, implicit, law):
     """Diffuse, then absorb, on a lattice too wide for any mass to reach its end."""
-    dx = math.sqrt(problem.horizon / steps)
+    dx = math.sqrt(problem.horizon / steps / sum(p * k**2 for k, p in law.items()))
     nodes = np.arange(-steps - 1, int(20 / dx))
     mass = np.diff(problem.initial.cdf(np.append(nodes, nodes[-1] + 1) * dx))
     losses, lost = [], 0.0
     for step in range(steps + 1):
         if step:
-            mass = (np.roll(mass, 1) + np.roll(mass, -1)) / 2
+            mass = sum(p * np.roll(mass, k) for k, p in law.items())
         while True:
             under = nodes <= math.floor(problem.alpha * lost / dx)
             taken, mass = mass[under].sum(), np.where(under, 0, mass)
@@ -44,9 +48,55 @@ def literal_tree(problem, steps, implicit):
 
 @pytest.mark.parametrize("scheme", ["implicit", "explicit"])
 @pytest.mark.parametrize("alpha", [0.0, 0.5, 1.5])
-def test_truncation_loses_nothing(alpha, scheme):
-    expected = literal_tree(example(alpha), 300, scheme == "implicit")
-    assert sg.donsker(example(alpha), 300, scheme=scheme).loss == pytest.approx(expected, abs=1e-13)
+@pytest.mark.parametrize("law", [BINOMIAL, TRINOMIAL, *SKEWED])
+def test_truncation_loses_nothing(alpha, scheme, law):
+    expected = literal_tree(example(alpha), 300, scheme == "implicit", law)
+    tree = sg.donsker(example(alpha), 300, scheme=scheme, increments=law)
+    assert tree.loss == pytest.approx(expected, abs=1e-13)
+
+
+@pytest.mark.parametrize("law", [TRINOMIAL, *SKEWED[:2]])
+@pytest.mark.parametrize("alpha", [0.5, 1.5])
+def test_any_increments_reach_the_continuous_values(alpha, law):
+    """The error's order is 1/2. For a skewed walk that is a bias, and not only a ripple."""
+    for steps in (1600, 6400, 25_600):
+        tree, node = sg.donsker(example(alpha), steps, increments=law), math.sqrt(0.02 / steps)
+        assert tree.final_loss == pytest.approx(CONTINUOUS[2, alpha][3], abs=node / 5)
+    times = [CONTINUOUS[2, alpha][0]] * (alpha == 1.5)
+    assert [jump.time for jump in tree.jumps] == pytest.approx(times, rel=0.02)
+
+
+@pytest.mark.parametrize("law", [TRINOMIAL, *SKEWED])
+def test_any_increments_give_a_smooth_density_from_a_point(law):
+    edges = np.linspace(0, 3, 31)
+    problem = sg.Problem(0, 1.0, 0.25)
+    tree = sg.donsker(problem, 10_000, increments=law, density_times=[0.25], density_bins=edges)
+    exact = np.diff(stats.norm(1, 0.5).cdf(edges) - stats.norm(-1, 0.5).cdf(edges)) / 0.1
+    assert tree.density.values[0] == pytest.approx(exact, abs=0.02)
+
+
+def test_increments_are_typed_saved_and_repeated(cli):
+    assert cli("donsker --steps 200 --increments -1:2/3,2:1/3 --output tree.npz")[0] == 0
+    tree = sg.load("tree.npz")
+    assert tree.increments == SKEWED[0]
+    assert np.array_equal(sg.donsker(tree.problem, **tree.options).loss, tree.loss)
+    assert "each step once" in cli("donsker --increments 1:0.5,1:0.5")[2]
+
+
+@pytest.mark.parametrize(
+    ("law", "cause"),
+    [
+        ({-1: 0.4, 1: 0.6}, "mean 0.2"),
+        ({0: 1}, "some spread"),
+        ({-1: 0.33, 0: 0.33, 1: 0.33}, "add up to 1, got 0.99"),
+        ({-0.5: 0.5, 0.5: 0.5}, "whole number, got -0.5"),
+        ({-1: 0.6, 0: -0.2, 1: 0.6}, "probability of 0"),
+        ([-1, 1], "must map"),
+    ],
+)
+def test_increments_that_make_no_walk(law, cause):
+    with pytest.raises(sg.ParameterError, match=cause):
+        sg.donsker(example(), 10, increments=law)
 
 
 @pytest.mark.parametrize(("shape", "alpha"), CONTINUOUS)
