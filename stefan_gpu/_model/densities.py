@@ -34,6 +34,7 @@ class PolynomialDensity:
                 f"alpha={self.alpha:g} and a={self.a:g}, c must be at most {largest:.6g}, "
                 f"got {self.c:g}"
             )
+        self._end  # noqa: B018  Now, so that using the density does not change its pickle.
 
     def _mass(self, x: Floats) -> Floats:
         return x / self.alpha - self.c * x ** (self.a + 1) / (self.a + 1)

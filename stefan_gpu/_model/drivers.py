@@ -93,6 +93,12 @@ class Paths:
         self.array = array
         self._summary = _summarise(array)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Paths) and self._summary == other._summary
+
+    def __hash__(self) -> int:
+        return hash(self._summary)
+
     def __repr__(self) -> str:
         return f"Paths(shape={self._summary.shape})"
 

@@ -1,5 +1,6 @@
 """One face for every kind of initial law."""
 
+import copy
 import inspect
 import numbers
 from collections.abc import Iterator
@@ -41,6 +42,17 @@ class ScipyName(NamedTuple):
         except (TypeError, ValueError):
             return None
 
+    def parameters(self) -> dict[str, Any]:
+        """The same for every spelling of the call."""
+        shapes = getattr(scipy_family(self.name), "shapes", None) or ""
+        names = [*shapes.replace(",", " ").split(), "loc", "scale"]
+        given = dict(zip(names, self.args, strict=False)) | dict(self.kwargs)
+        return {"family": self.name, "loc": 0, "scale": 1} | given
+
+
+def _law_of_named(named: ScipyName, table: QuantileTable | None) -> "Law":
+    return Law(named.build(), table)
+
 
 @lru_cache(16)
 def _table_of_named(named: ScipyName) -> QuantileTable:
@@ -62,12 +74,14 @@ class Law:
     def __init__(self, initial: Any, table: QuantileTable | None = None) -> None:
         self.positions: Floats | None = None
         self._samples: Floats | None = None
-        if table is not None:
-            self.table = table
+        self._given_table, self._unused = table, None
         has_ppf = hasattr(initial, "ppf") or hasattr(initial, "icdf")
         if is_kde(initial) or (hasattr(initial, "cdf") and has_ppf):
             self.initial = initial
             self._check_parameters()
+            if hasattr(initial, "icdf"):  # SciPy's newer classes fill caches as they are used.
+                with suppress(Exception):
+                    self._unused = copy.deepcopy(initial)
         elif isinstance(initial, numbers.Real):
             self.initial = checks.real("initial", initial)
             self._samples = np.array([self.initial])
@@ -107,6 +121,25 @@ class Law:
                 "samples of it or a TabulatedDensity"
             ) from None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without caches, and by name: SciPy's own pickles hold NumPy's global random state."""
+        if self._samples is None and self.named:
+            return _law_of_named, (self.named, self._given_table)
+        return Law, (self._unused or self.initial, self._given_table)
+
+    def same_as(self, other: "Law") -> bool:
+        """By its positions or its name, or else by the table from which particles are drawn."""
+        if self.initial is other.initial:
+            return True
+        if self._samples is not None or other._samples is not None:
+            return np.array_equal(self.initial, other.initial)
+        if self.named and other.named:
+            return self.named.parameters() == other.named.parameters()
+        try:
+            return np.array_equal(self.table.arrays(), other.table.arrays())
+        except ParameterError:
+            return False
+
     def __repr__(self) -> str:
         if self.positions is not None:
             return f"<{len(self.positions):,} positions>"
@@ -119,6 +152,8 @@ class Law:
 
     @cached_property
     def table(self) -> QuantileTable:
+        if self._given_table is not None:
+            return self._given_table
         if self._samples is not None:
             return table_of_samples(self._samples)
         if isinstance(self.initial, QuantileTable):

@@ -46,12 +46,32 @@ class Problem:
             object.__setattr__(self, "_law", Law(self.initial))
         object.__setattr__(self, "initial", self._law.initial)
 
+    def __eq__(self, other: object) -> bool:
+        """By contents. A function is equal only to itself."""
+        return (
+            isinstance(other, Problem)
+            and (self.alpha, self.horizon, self.driver)
+            == (other.alpha, other.horizon, other.driver)
+            and np.array_equal(self.common, other.common)
+            and self._law.same_as(other._law)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.alpha, self.horizon, self.driver))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (self.alpha, self._law, self.horizon, self.driver, self.common)
+
     def __repr__(self) -> str:
         common = "" if self.common is None else f", common={describe_common(self.common)}"
         return (
             f"Problem(alpha={self.alpha!r}, initial={self._law!r}, "
             f"horizon={self.horizon!r}, driver={self.driver!r}{common})"
         )
+
+
+def _unpickled(alpha: float, law: Law, horizon: float, driver: Driver, common: Any) -> Problem:
+    return Problem(alpha, law.initial, horizon, driver, common=common, _law=law)
 
 
 def checked_problem(problem: Any) -> Problem:

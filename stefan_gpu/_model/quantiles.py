@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +30,12 @@ class QuantileTable:
 
     def __repr__(self) -> str:
         return self.name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return QuantileTable, (*self.arrays(), self.name)
+
+    def arrays(self) -> tuple[Words, Floats, Floats]:
+        return self.knots, self.low, self.high
 
     @cached_property
     def widths(self) -> Counts:
