@@ -20,8 +20,7 @@ def _panels(path: Path, count: int) -> Iterator[list[Axes]]:
     click.echo(f"drawing {path}", err=True)
     figure, axes = new_figure(count)
     yield axes
-    if any(ax.get_legend() and ax.get_legend().get_title().get_text() for ax in axes):  # type: ignore[union-attr]
-        figure.set_figheight(5.0)  # Those legends stand under their panels.
+    figure.set_figheight(4.8)  # with room for the legends
     save_figure(figure, path)
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 import stefan_gpu as sg
-from stefan_gpu._plots.figures import log_axis
+from stefan_gpu._plots.figures import legend, log_axis
 
 Orders = dict[str, float]
 
@@ -33,15 +33,8 @@ def draw_errors(
     )
     log_axis(ax, steps)
     ax.set_xlabel("steps $N$")
-    ax.legend(
-        title="fitted order",
-        fontsize="small",
-        title_fontsize="small",
-        frameon=False,
-        loc="upper left",
-        bbox_to_anchor=(0, -0.17),
-        ncols=2,
-    )
+    legend(ax)
+    ax.get_legend().set_title("fitted order", prop={"size": "small"})  # type: ignore[union-attr]
     return float(order)
 
 
@@ -50,4 +43,4 @@ def draw_jump(ax: Axes, result: sg.Run | sg.Tree, colour: str) -> None:
     label = f"{result.scheme}, N = {result.steps:,}"
     ax.step(result.times, result.loss, style, where="post", color=colour, label=label)
     ax.set(xlabel="time $t$", ylabel="loss $L_t$", xlim=(0, 0.02))
-    ax.legend(fontsize="small", frameon=False, loc="upper left")
+    legend(ax)

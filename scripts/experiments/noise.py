@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import stefan_gpu as sg
+from stefan_gpu._plots.figures import legend
 
 from .common import example
 
@@ -40,7 +41,7 @@ def blow_ups(axes: list[Axes], steps: int, replicates: int) -> list[str]:
     )
     axes[0].plot(alphas, chances[:, 3], "x", markersize=9, label="tree")
     axes[0].set(xlabel="α", ylabel="chance of a blow-up by $T$")
-    axes[0].legend(frameon=False, loc="lower right")
+    legend(axes[0])
     ours, theirs = np.hstack(losses)
     axes[1].plot(theirs, ours, ".", markersize=2)
     axes[1].set(xlabel="final loss, tree", ylabel="final loss, particles")

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import stefan_gpu as sg
-from stefan_gpu._plots.figures import log_axis
+from stefan_gpu._plots.figures import legend, log_axis
 
 from .common import Orders, doublings, draw_errors, draw_jump, example
 
@@ -53,6 +53,6 @@ def jump_convergence(axes: list[Axes], finest: int, replicates: int) -> tuple[Or
     axes[1].set(title="jump size", ylabel=r"$4\,|J^\Delta - J^{2\Delta}|$")
     axes[2].axhline(0.91429 - 0.133, color="0.4", ls=":", label="continuous time")
     axes[2].set(title="largest one-step loss", xlabel="steps $N$", ylabel=r"$J^\Delta$")
-    axes[2].legend(fontsize="small", frameon=False)
+    legend(axes[2])
     log_axis(axes[2], steps)
     return orders, float(sizes[-1].mean())

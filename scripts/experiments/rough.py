@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import stefan_gpu as sg
+from stefan_gpu._plots.figures import legend
 
 from .common import Orders, doublings, draw_errors, example
 
@@ -47,7 +48,7 @@ def fractional(axes: list[Axes], particles: int, steps: int, replicates: int) ->
         cells = (f"{x.value:.4g} ± {x.high - x.value:.1g}" for x in (time, size))
         lines.append(f"| {hurst} | {' | '.join(cells)} |")
     axes[0].set(xscale="log", xlabel="time $t$", ylabel="median loss $L_t$")
-    axes[0].legend(fontsize="small", frameon=False)
+    legend(axes[0])
     axes[1].set(yscale="log", xlabel="Hurst index $H$", ylabel="jump time")
     return lines
 

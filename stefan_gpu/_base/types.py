@@ -14,3 +14,4 @@ Mask = NDArray[np.bool_]
 PathLike = str | os.PathLike[str]
 Sums = NDArray[np.uint64]
 Absorbed = NDArray[Any]  # counts, or their expectations as floats
+Seed = int | np.random.Generator | np.random.SeedSequence

@@ -167,7 +167,9 @@ def draw(files: Sequence[str], output: str, labels: Sequence[str] | None, densit
     from .._plots.overlay import plot
 
     if not density:
-        plot(results, output, labels=labels)
+        # A label here is plain text, which neither $ nor a leading _ may change.
+        plain = ["\u200b" * x.startswith("_") + x.replace("$", r"\$") for x in labels or ()]
+        plot(results, output, labels=plain)
     elif isinstance(results[0], Solution):
         plot_density(results[0], output)
     else:

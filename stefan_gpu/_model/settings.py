@@ -4,6 +4,8 @@ import secrets
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._base import checks
 from .._base.errors import ParameterError
 from . import defaults
@@ -12,6 +14,7 @@ from .overshoot import continuity_shift, monitored_share
 from .problem import Problem, checked_problem, law_of
 
 _INTERNAL = ("stride", "common_steps", "one_common_path")
+_DRAWN_BITS = 48  # Such a seed stays exact in JSON readers and spreadsheets, which keep 15 digits.
 
 
 @dataclass(frozen=True)
@@ -43,9 +46,11 @@ class Settings:
 
 
 def checked_seed(seed: Any) -> int:
-    # A drawn seed stays exact in JSON readers and spreadsheets, which keep 15 digits.
+    """A generator moves on, so that each call gets another seed. A sequence gives the same."""
     if seed is None:
-        return secrets.randbits(48)
+        return secrets.randbits(_DRAWN_BITS)
+    if isinstance(seed, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
+        return int(np.random.default_rng(seed).integers(2**_DRAWN_BITS))
     return checks.count("seed", seed, 0, checks.MAX_SEED)
 
 

@@ -1,1 +1,1 @@
-"""Pictures of results. They are drawn without pyplot, so no display is needed."""
+"""Pictures of results. One that is saved is drawn without pyplot, so it needs no display."""

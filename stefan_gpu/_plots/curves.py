@@ -9,6 +9,7 @@ from .._base.types import Floats
 from .._results.jumps import largest
 from .._results.runs import Solution
 from .._results.studies import Study
+from .figures import legend
 
 _MAX_POINTS = 4096  # of a drawn curve
 _FAN = 60  # curves
@@ -27,13 +28,14 @@ def draw_curve(ax: Axes, horizon: float, loss: Floats, label: str, **style: Any)
     kept = kept_points(loss)
     times, values = np.linspace(0, horizon, len(loss))[kept], loss[kept]
     # Starting from 0 shows a jump at t = 0.
-    (line,) = ax.step(np.append(0, times), np.append(0, values), where="post", label=label, **style)
+    style = {"drawstyle": "steps-post"} | style
+    (line,) = ax.plot(np.append(0, times), np.append(0, values), label=label, **style)
     ax.set(xlabel="time $t$", ylabel=r"loss $L_t = \Lambda_t / \alpha$")
     return line.get_color()
 
 
-def draw_solution(ax: Axes, result: Solution, label: str, alone: bool) -> None:
-    colour = draw_curve(ax, result.problem.horizon, result.loss, label)
+def draw_solution(ax: Axes, result: Solution, label: str, alone: bool, **style: Any) -> None:
+    colour = draw_curve(ax, result.problem.horizon, result.loss, label, **style)
     if alone and (jump := largest(result.jumps)):
         late = jump.time > 0.6 * result.problem.horizon
         ax.annotate(
@@ -46,8 +48,8 @@ def draw_solution(ax: Axes, result: Solution, label: str, alone: bool) -> None:
         )
 
 
-def draw_study(ax: Axes, study: Study, label: str) -> None:
-    colour = draw_curve(ax, study.problem.horizon, study.mean, label)
+def draw_study(ax: Axes, study: Study, label: str, **style: Any) -> None:
+    colour = draw_curve(ax, study.problem.horizon, study.mean, label, **style)
     kept = kept_points(study.mean)
     for low, high in ((0.025, 0.975), (0.25, 0.75)):
         under, over = study.quantiles([low, high])[:, kept]
@@ -68,4 +70,4 @@ def draw_tail(fan: Axes, ax: Axes, study: Study) -> None:
             label=f"{name.replace('_', ' ')}: {estimate.value:.3g}",
         )
     ax.set(xlabel="replicates", ylabel="final loss")
-    ax.legend(fontsize="small", frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
+    legend(ax)

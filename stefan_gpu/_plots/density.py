@@ -1,24 +1,34 @@
 """The surviving density."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._base.errors import ParameterError
 from .._base.types import PathLike
-from .._results.runs import Solution
+from .._results.runs import Density, Solution
 from .curves import kept_points
-from .figures import new_figure, save_figure
+from .figures import given_axes, legend, new_figure, save_figure
 
 
-def plot_density(result: Solution, path: PathLike | None = None) -> Figure:
+def plot_density(result: Solution, path: PathLike | None = None, ax: Any = None) -> Figure:
     density = result.density
     if density is None:
         raise ParameterError(
             "this result has no density: solve again with density_times= (--density-times)"
         )
+    figure, axes = new_figure(2, shown=path is None) if ax is None else given_axes(ax, 2)
+    _draw_profiles(axes[0], density)
+    if len(axes) > 1:
+        _draw_field(axes[1], density, result)
+    return save_figure(figure, path)
+
+
+def _draw_profiles(profiles: Axes, density: Density) -> None:
     times, rows = np.unique(density.times, return_index=True)
-    figure, (profiles, field) = new_figure(2)
     shown = np.unique(np.linspace(0, len(times) - 1, 6).round().astype(int))
     for i, colour in zip(shown, colormaps["plasma"](np.linspace(0, 0.85, len(shown))), strict=True):
         profiles.stairs(
@@ -26,18 +36,20 @@ def plot_density(result: Solution, path: PathLike | None = None) -> Figure:
         )
     profiles.set(xlabel="$x$", ylabel="surviving density $u(t, x)$")
     profiles.set_title(density._outside_text().removeprefix(", "), fontsize="small")
-    profiles.legend(fontsize="small", frameon=False)
+    legend(profiles)
 
+
+def _draw_field(field: Axes, density: Density, result: Solution) -> None:
+    times, rows = np.unique(density.times, return_index=True)
     horizon = result.problem.horizon
     strips = np.concatenate([[0], (times[1:] + times[:-1]) / 2, [horizon]])
     mesh = field.pcolormesh(
         strips, density.edges, density.values[rows].T, cmap="Blues", rasterized=True
     )
-    figure.colorbar(mesh, ax=field, label="$u(t, x)$")
+    field.figure.colorbar(mesh, ax=field, label="$u(t, x)$")
     kept = kept_points(result.loss)
     front = result.times[kept], result.boundary[kept]
     field.step(*front, where="post", color="crimson", label=r"front $\Lambda_t$")
     field.set(xlabel="time $t$", ylabel="$x$")
     field.grid(False)
-    field.legend(fontsize="small", frameon=False, loc="upper left")
-    return save_figure(figure, path)
+    legend(field)

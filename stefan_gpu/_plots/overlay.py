@@ -4,16 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from .._base.errors import ParameterError
+from .._base import checks
+from .._base.errors import ParameterError, one_line
 from .._base.types import PathLike
 from .._model.common import Random
 from .._results.reports import Report
 from .._results.runs import Result, Run, Solution, Tree
 from .._results.studies import Study
 from .curves import draw_solution, draw_study, draw_tail
-from .figures import new_figure, save_figure
+from .figures import given_axes, legend, new_figure, save_figure
 from .reports import REPORTS, draw_curves
 
 
@@ -30,41 +33,50 @@ def _description(result: Result) -> str:
     return text
 
 
+def _checked_style(style: dict[str, Any]) -> dict[str, Any]:
+    try:
+        style = normalize_kwargs(style, Line2D)
+        Line2D([], []).set(**style)
+    except (AttributeError, TypeError, ValueError) as error:
+        raise ParameterError(
+            f"plot takes matplotlib's line keywords, such as color and linestyle, got "
+            f"{checks.shown(style)} ({one_line(error)})"
+        ) from None
+    return style
+
+
 def plot(
     results: Sequence[Result],
     path: PathLike | None = None,
     *,
     ax: Axes | None = None,
     labels: Sequence[str] | None = None,
+    **style: Any,
 ) -> Figure:
     """Overlays loss curves, or reports of one kind. A given `ax` gets a report's first panel."""
     kinds = {r.kind if isinstance(r, Report) else "loss curve" for r in results}
     if len(kinds) > 1:
         raise ParameterError(f"cannot overlay a {' and a '.join(sorted(kinds))}: plot each alone")
     panels, draw = REPORTS.get(kinds.pop(), (1, draw_curves))
+    style = _checked_style(style)
     alone = len(results) == 1 and ax is None
     if alone and isinstance(results[0], Study) and isinstance(results[0].problem.common, Random):
         panels = 2
-    figure: Any
-    figure, axes = new_figure(panels) if ax is None else (ax.figure, [ax])
-    for i, result in enumerate(results):
-        # A user's label is plain text, which neither $ nor a leading _ may change.
-        label = (
-            "\u200b" * labels[i].startswith("_") + labels[i].replace("$", r"\$") if labels else ""
-        )
+    figure, axes = new_figure(panels, shown=path is None) if ax is None else given_axes(ax, 1)
+    for result, label in zip(results, labels or [""] * len(results), strict=True):
         if isinstance(result, Report):
-            draw(axes, result, f"{label}: " if label else "")
+            draw(axes, result, f"{label}: " if label else "", **style)
         elif isinstance(result, Study):
-            draw_study(axes[0], result, label or _description(result))
+            draw_study(axes[0], result, label or _description(result), **style)
             if len(axes) > 1:
                 draw_tail(axes[0], axes[1], result)
         else:
             assert isinstance(result, Solution)
-            draw_solution(axes[0], result, label or _description(result), alone)
-    if alone and not isinstance(results[0], Report):
-        axes[0].set_title(axes[0].get_legend_handles_labels()[1][0], fontsize="medium")
-    else:
+            draw_solution(axes[0], result, label or _description(result), alone, **style)
+    is_titled = alone and not isinstance(results[0], Report)
+    if is_titled:
+        axes[0].set_title(_description(results[0]), fontsize="medium")
+    if labels or not is_titled:
         for panel in axes:
-            if panel.get_legend_handles_labels()[0]:
-                panel.legend(fontsize="small", frameon=False)
+            legend(panel)
     return save_figure(figure, path)

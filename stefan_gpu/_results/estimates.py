@@ -20,6 +20,9 @@ class Estimate:
     low: float = math.nan
     high: float = math.nan
 
+    def __float__(self) -> float:
+        return float(self.value)
+
     def __str__(self) -> str:
         if math.isnan(self.low):
             return "none" if math.isnan(self.value) else f"{self.value:.6g}"

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.types import Floats
+from .display import html_table
 from .estimates import Estimate
 from .runs import Result
 
@@ -39,16 +40,21 @@ class Report(Result):
             f"Report({self.kind!r}, {rows} rows, {found}seed={self.seed}, backend={self.backend!r})"
         )
 
+    def _columns(self) -> list[list[str]]:
+        shown = [name for name in self.table if not name.endswith(("_low", "_high"))]
+        return [[name, *_cells(self._own("table"), name)] for name in shown]
+
+    def _remarks(self) -> list[str]:
+        return [*(f"{name}: {estimate}" for name, estimate in self.estimates.items()), *self.notes]
+
     def __str__(self) -> str:
-        columns = [
-            [name, *_cells(self.table, name)]
-            for name in self.table
-            if not name.endswith(("_low", "_high"))
-        ]
-        padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
+        padded = [[x.ljust(max(map(len, column))) for x in column] for column in self._columns()]
         lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
-        found = [f"{name}: {estimate}" for name, estimate in self.estimates.items()]
-        return "\n".join([*lines, *found, *self.notes])
+        return "\n".join([*lines, *self._remarks()])
+
+    def _repr_html_(self) -> str:
+        caption = f"{self.kind} of {self.problem!r}, seed {self.seed}, on {self.backend}"
+        return html_table(caption, list(zip(*self._columns(), strict=True)), self._remarks())
 
 
 def _cells(table: dict[str, NDArray[Any]], name: str) -> list[str]:

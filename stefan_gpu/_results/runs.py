@@ -19,6 +19,7 @@ from .jumps import Jump
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 class Guarded:
@@ -82,11 +83,30 @@ class Result(Guarded):
 
         save(self, path)
 
-    def plot(self, path: PathLike | None = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Draws on `ax` or a new figure. With a `path`, saves it as PNG, SVG or PDF."""
+    def to_frame(self) -> "DataFrame":
+        """A pandas table with a row for each time, or a report's table.
+
+        The parameters are in its `attrs`.
+        """
+        from .._storage.export import frame
+
+        return frame(self)
+
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        ax: "Axes | None" = None,
+        label: str | None = None,
+        **style: Any,
+    ) -> "Figure":
+        """Draws on `ax` or a new figure, with matplotlib's line keywords such as `color`.
+
+        With a `path`, it is saved as PNG, SVG or PDF. Without one, `pyplot.show()` shows it.
+        """
         from .._plots.overlay import plot
 
-        return plot([self], path, ax=ax)
+        return plot([self], path, ax=ax, labels=None if label is None else [str(label)], **style)
 
 
 AnyResult = TypeVar("AnyResult", bound=Result)
@@ -160,11 +180,14 @@ class Solution(Result):
     def final_loss(self) -> float:
         return float(self.loss[-1])
 
-    def plot_density(self, path: PathLike | None = None) -> "Figure":
-        """Draws the density's profiles, and its space-time picture with the front."""
+    def plot_density(self, path: PathLike | None = None, *, ax: Any = None) -> "Figure":
+        """Draws the density's profiles, and its space-time picture with the front.
+
+        `ax` is a pair of axes for the two, or one for the profiles alone.
+        """
         from .._plots.density import plot_density
 
-        return plot_density(self, path)
+        return plot_density(self, path, ax)
 
     def _outcome_text(self) -> str:
         jumps = ", ".join(f"{jump.size:.4g} at t={jump.time:.4g}" for jump in self.jumps)

@@ -1,7 +1,7 @@
 """The replicates of one run."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._model.common import Random
 from .._model.problem import time_grid
 from .._model.settings import Settings
 from . import estimates
+from .display import html_table
 from .estimates import Estimate
 from .jumps import criticality
 from .runs import HasSettings, Result
@@ -135,3 +136,12 @@ class Study(Result, HasSettings):
             f"particles={self.particles}, steps={self.steps}, sampling={self.sampling!r}, "
             f"seed={self.seed}, backend={self.backend!r})"
         )
+
+    def _repr_html_(self) -> str:
+        level = f"{100 * self.confidence:g}%"
+        rows = [["", "value", "standard error", f"{level} low", f"{level} high"]]
+        for name, found in self.estimates.items():
+            rows.append([name, *("-" if math.isnan(x) else f"{x:.6g}" for x in astuple(found))])
+        options = ", ".join(f"{name}={value}" for name, value in self.options.items())
+        caption = f"{self.replicates:,} replicates of {self.problem!r}"
+        return html_table(caption, rows, [f"{options}, on {self.backend}", *self.notes])

@@ -12,7 +12,7 @@ from .._base import checks
 from .._base.errors import ParameterError
 from .._base.machine import require_memory
 from .._base.progress import Meter, Progress, metering, silent
-from .._base.types import Floats
+from .._base.types import Floats, Seed
 from .._model import defaults
 from .._model.common import Random
 from .._model.drivers import Brownian
@@ -47,7 +47,7 @@ def donsker(
     masses: str = defaults.MASS,
     perturbation: bool = False,
     increments: Mapping[int, float] = defaults.INCREMENTS,
-    seed: int | None = None,
+    seed: Seed | None = None,
     replicate: int | None = None,
     density_times: ArrayLike | None = None,
     density_bins: int | ArrayLike = defaults.DENSITY_BINS,

@@ -11,7 +11,7 @@ from .._base import checks
 from .._base.errors import ParameterError
 from .._base.machine import require_memory
 from .._base.progress import Progress, metering
-from .._base.types import Absorbed, Floats
+from .._base.types import Absorbed, Floats, Seed
 from .._model import defaults
 from .._model.drivers import Brownian, FractionalBrownian
 from .._model.problem import Problem
@@ -29,7 +29,7 @@ def simulate(
     particles: int | None = None,
     steps: int | None = None,
     *,
-    seed: int | None = None,
+    seed: Seed | None = None,
     scheme: str = defaults.SCHEME,
     backend: str = defaults.BACKEND,
     sampling: str = defaults.SAMPLING,
@@ -48,7 +48,8 @@ def simulate(
     Args:
         particles: May be left out when `initial` is an array or the driver is `Paths`.
         steps: May be left out when the driver is `Paths`.
-        seed: From 0 to 2**64 - 1. Without one, a seed is drawn and kept in `run.seed`.
+        seed: From 0 to 2**64 - 1, or a NumPy `Generator` or `SeedSequence` to draw one from.
+            By default a fresh one is drawn. `run.seed` has the integer.
         scheme: "implicit" (the minimal solution) or "explicit".
         backend: "auto", "cuda", "cpu" or "numpy". A named backend never falls back.
         sampling: "iid", "antithetic", "stratified", "sobol", or "conditional", which
@@ -129,7 +130,7 @@ def sample_paths(
     paths: int,
     steps: int,
     horizon: float,
-    seed: int,
+    seed: Seed,
     sampling: str = defaults.SAMPLING,
     replicate: int = 0,
     backend: str = defaults.BACKEND,
@@ -139,12 +140,14 @@ def sample_paths(
         raise ParameterError(
             f"driver must be Brownian() or FractionalBrownian(hurst), got {checks.shown(driver)}"
         )
+    if seed is None:
+        raise ParameterError("seed is needed, since an array cannot report it: pass, say, seed=1")
     problem = Problem(0.0, 0.0, horizon, driver)
     settings = checked_settings(
         problem,
         particles=checks.count("paths", paths, 1, checks.MAX_PARTICLES),
         steps=steps,
-        seed=checks.count("seed", seed, 0, checks.MAX_SEED),
+        seed=seed,
         sampling=sampling,
         backend=backend,
     )

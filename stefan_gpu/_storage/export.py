@@ -1,4 +1,4 @@
-"""Results as CSV and JSON, for other programs to read."""
+"""Results as CSV, JSON and data frames, for other programs to read."""
 
 import codecs
 import csv
@@ -59,6 +59,14 @@ def table(result: Result) -> Arrays:
     if result.common is not None:
         columns["common_path"] = result.common
     return columns | ({"absorbed": result.absorbed} if isinstance(result, Run) else {})
+
+
+def frame(result: Result) -> Any:
+    import pandas as pd
+
+    made = pd.DataFrame(table(result))
+    made.attrs = parameters(result) | {"notes": list(result.notes)}
+    return made
 
 
 def summary(result: Result) -> Meta:

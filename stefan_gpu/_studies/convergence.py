@@ -11,7 +11,7 @@ import numpy as np
 from .._base import checks
 from .._base.errors import ParameterError
 from .._base.progress import Progress
-from .._base.types import Floats, PathLike
+from .._base.types import Floats, PathLike, Seed
 from .._model import defaults
 from .._model.drivers import is_local, uses_fft
 from .._model.problem import Problem
@@ -66,7 +66,7 @@ def convergence_study(
     steps: Sequence[int] = defaults.CONVERGENCE_STEPS,
     *,
     order: float | None = None,
-    seed: int | None = None,
+    seed: Seed | None = None,
     confidence: float = defaults.CONFIDENCE,
     folder: PathLike | None = None,
     client: Any = None,

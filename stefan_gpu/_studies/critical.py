@@ -8,7 +8,7 @@ import numpy as np
 from .._base import checks
 from .._base.errors import ParameterError
 from .._base.progress import Progress, silent
-from .._base.types import PathLike
+from .._base.types import PathLike, Seed
 from .._model import defaults
 from .._model.problem import Problem
 from .._model.settings import checked_settings
@@ -28,7 +28,7 @@ def critical_alpha(
     steps: int | None = None,
     *,
     resolution: float = defaults.RESOLUTION,
-    seed: int | None = None,
+    seed: Seed | None = None,
     confidence: float = defaults.CONFIDENCE,
     folder: PathLike | None = None,
     client: Any = None,

@@ -6,7 +6,7 @@ from typing import Any
 
 from .._base import checks
 from .._base.progress import Progress, portion
-from .._base.types import PathLike
+from .._base.types import PathLike, Seed
 from .._model import defaults
 from .._model.drivers import Paths
 from .._model.problem import Problem
@@ -22,7 +22,7 @@ def replicate(
     particles: int | None = None,
     steps: int | None = None,
     *,
-    seed: int | None = None,
+    seed: Seed | None = None,
     tolerance: float | None = None,
     max_replicates: int = defaults.MAX_REPLICATES,
     confidence: float = defaults.CONFIDENCE,

@@ -7,7 +7,7 @@ from typing import Any
 from .._base import checks
 from .._base.errors import ParameterError
 from .._base.progress import Progress
-from .._base.types import PathLike
+from .._base.types import PathLike, Seed
 from .._model import defaults
 from .._model.common import Random
 from .._model.drivers import Brownian, FractionalBrownian
@@ -46,7 +46,7 @@ def sweep(
     alpha: Sequence[float] | None = None,
     hurst: Sequence[float] | None = None,
     common_volatility: Sequence[float] | None = None,
-    seed: int | None = None,
+    seed: Seed | None = None,
     confidence: float = defaults.CONFIDENCE,
     folder: PathLike | None = None,
     client: Any = None,

@@ -10,7 +10,7 @@ import numpy as np
 from .._base import checks
 from .._base.errors import ParameterError
 from .._base.progress import Progress
-from .._base.types import Floats, PathLike
+from .._base.types import Floats, PathLike, Seed
 from .._model import defaults
 from .._model.problem import Problem, law_of
 from .._model.settings import checked_settings
@@ -54,7 +54,7 @@ def variance_study(
     steps: int | None = None,
     *,
     sampling: Sequence[str] | str = defaults.PARTICLE_SAMPLINGS,
-    seed: int | None = None,
+    seed: Seed | None = None,
     confidence: float = defaults.CONFIDENCE,
     folder: PathLike | None = None,
     client: Any = None,

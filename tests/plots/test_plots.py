@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -9,6 +10,12 @@ import stefan_gpu as sg
 
 from ..references import example
 from ..samples import DATA, MAKERS, made
+
+
+@pytest.fixture(autouse=True)
+def closed():
+    yield
+    plt.close("all")
 
 
 @pytest.mark.parametrize("kind", MAKERS)
@@ -49,3 +56,32 @@ def test_common_noise_shows_a_fan_beside_a_histogram():
     fan, histogram = study.plot().axes
     assert len(fan.lines) == 31 and sum(bar.get_width() for bar in histogram.patches) == 30
     assert histogram.lines[1].get_ydata()[0] == study.expected_shortfall().value
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_labels_and_line_keywords_with_the_legend_off_the_data(kind):
+    figure = made(kind).plot(label="mine", c="green", lw=3)
+    figure.canvas.draw()
+    ax = figure.axes[0]
+    assert (ax.lines[0].get_color(), ax.lines[0].get_linewidth()) == ("green", 3)
+    assert ax.get_legend().get_texts()[0].get_text().startswith("mine")
+    box = ax.get_legend().get_window_extent()
+    assert 0 <= box.y0 < box.y1 < ax.xaxis.label.get_window_extent().y0
+    assert figure.bbox.containsx(box.x0)
+
+
+def test_pyplot_knows_a_figure_unless_it_was_saved(tmp_path):
+    made("run").plot(tmp_path / "a.png")
+    made("run").plot_density(tmp_path / "b.png")
+    assert plt.get_fignums() == []
+    assert made("run").plot() is plt.gcf() and made("run").plot_density() is plt.gcf()
+
+
+def test_given_axes():
+    figure, axes = plt.subplots(1, 3)
+    assert made("run").plot_density(ax=axes[:2]) is made("tree").plot_density(ax=axes[2]) is figure
+    assert [len(ax.patches) for ax in axes] == [2, 0, 2] and axes[1].collections
+    with pytest.raises(sg.ParameterError, match="2 at most"):
+        made("run").plot_density(ax=axes)
+    with pytest.raises(sg.ParameterError, match=r"line keywords.*colour"):
+        made("run").plot(colour="red")
