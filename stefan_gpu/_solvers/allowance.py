@@ -29,6 +29,7 @@ class Allowance:
         room = min(
             job.memory - HELD_BYTES * size, _RECORD_MEMORY + _JUMP_RECORDS * record_bytes * size
         )
+        room //= 2 if self._bisected else 1  # Their records are harder to foresee.
         self._allowed = min(max(wanted * size, _LEAST_RECORDS), room / record_bytes) / size
 
     def records(self, low: Floats, high: Floats) -> Floats:
