@@ -33,8 +33,7 @@ def draw_errors(
     )
     log_axis(ax, steps)
     ax.set_xlabel("steps $N$")
-    legend(ax)
-    ax.get_legend().set_title("fitted order", prop={"size": "small"})  # type: ignore[union-attr]
+    legend(ax, "fitted order")
     return float(order)
 
 

@@ -67,7 +67,7 @@ def given_axes(ax: Any, most: int) -> tuple[Any, list[Axes]]:
     return axes[0].figure.figure, axes  # The first may be a subfigure.
 
 
-def legend(ax: Axes) -> None:
+def legend(ax: Axes, title: str | None = None) -> None:
     """Under the axes and so off the data, if the figure's layout will make room there."""
     labels = ax.get_legend_handles_labels()[1]
     if not labels:
@@ -78,7 +78,7 @@ def legend(ax: Axes) -> None:
         under = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
         style |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under}
         style["ncols"] = columns
-    ax.legend(**style)
+    ax.legend(title=title, title_fontsize="small", **style)
 
 
 def save_figure(figure: Figure, path: PathLike | None) -> Figure:
