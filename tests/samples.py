@@ -1,5 +1,6 @@
 """A small result of each kind, and the files that releases have stored."""
 
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -20,6 +21,24 @@ MAKERS = {
     "sweep": lambda: sg.sweep(example(), 3, 500, 20, alpha=[0.5, 2], seed=1),
     "critical": lambda: sg.critical_alpha(example(), 3, 500, 20, resolution=0.1, seed=1),
     "validation": lambda: sg.validate(example(), 8, 1024, 64, seed=1),
+}
+
+# What format 2 added. They also pin the random streams of those features.
+_ROUGH = sg.FractionalBrownian(0.4, method="bisection")
+_NOISY = sg.Problem(0.05, [0.2, 0.4, 0.8], 0.02, _ROUGH, common=_ROUGH)
+_SHOCKED = sg.Problem(0.5, 0.3, 0.02, common=[0, -0.1, 0.05])
+FORMAT_2 = {
+    "run.npz": lambda: sg.simulate(_NOISY, 64, 40, seed=1, sampling="conditional"),
+    "tree.npz": lambda: sg.donsker(_SHOCKED, 40, increments={-1: 0.75, 3: 0.25}),
+    "folder": lambda replicates=2, **more: sg.replicate(
+        replace(_SHOCKED, common=sg.Brownian()),
+        replicates,
+        64,
+        40,
+        seed=1,
+        sampling="conditional",
+        **more,
+    ),
 }
 
 

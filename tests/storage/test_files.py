@@ -16,7 +16,7 @@ import stefan_gpu as sg
 from stefan_gpu._storage import archive, problems
 
 from ..references import example
-from ..samples import DATA, MAKERS, made
+from ..samples import DATA, FORMAT_2, MAKERS, made
 
 
 def plain(value):
@@ -128,6 +128,21 @@ def test_a_folder_of_format_1_still_resumes(tmp_path):
     assert sg.load(tmp_path / "folder").replicates == 4
     study = sg.replicate(example(1.3), 6, 500, 40, sampling="sobol", folder=tmp_path / "folder")
     assert np.array_equal(study.absorbed, made("study").absorbed)
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_files_of_format_2_still_open_and_repeat(name):
+    stored, fresh = sg.load(DATA / "format-2" / name), FORMAT_2[name]()
+    assert (stored.problem, stored.options) == (fresh.problem, fresh.options)
+    assert stored.to_frame().equals(fresh.to_frame())
+
+
+def test_a_folder_of_format_2_still_resumes(tmp_path):
+    folder, study = (
+        shutil.copytree(DATA / "format-2" / "folder", tmp_path / "f"),
+        FORMAT_2["folder"],
+    )
+    assert np.array_equal(study(3, folder=folder).absorbed, study(3).absorbed)
 
 
 def test_every_truncation_is_a_clear_error(tmp_path):
