@@ -17,6 +17,11 @@ if __name__ == "__main__":
     assert len(saved.jumps) == 1
     assert np.array_equal(saved.loss, sg.simulate(problem, **saved.options, backend="numpy").loss)
 
+    positions = problem.initial.ppf(np.linspace(0, 0.99, 500))
+    np.savetxt("positions.csv", positions, header="distance")
+    assert np.array_equal(sg.read_initial("positions.csv", column="distance"), positions)
+    assert len(saved.to_frame()) == len(saved.times)
+
     study = {"replicates": 4, "particles": 2000, "steps": 20, "seed": 1, "backend": "cpu"}
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 1}
     with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster) as client:

@@ -1,4 +1,4 @@
-"""The package as others install it, run outside the checkout."""
+"""The package as others install it, run outside the checkout. .ci/versions compiles it too."""
 
 import json
 import os
@@ -25,8 +25,6 @@ JOB = "-m stefan_gpu simulate --particles 2e4 --steps 200 --seed 1 --json --plot
 KERNELS = (
     "from stefan_gpu._backends.cuda import source as s; print(s.__file__, len(s.kernel_text()))"
 )
-
-pytestmark = pytest.mark.xdist_group("packaging")
 
 
 def run(*command, cwd=None, **variables):
@@ -61,14 +59,6 @@ def main_job_from(wheel, folder):
     return printed["backend"], done.stderr
 
 
-def test_a_wheel_built_from_the_sdist(sdist, tmp_path, cpu):
-    run(*PIP, "wheel", *OFFLINE, "--wheel-dir", tmp_path, sdist)
-    (wheel,) = tmp_path.glob("*.whl")
-    with zipfile.ZipFile(wheel) as archive:
-        assert {"py.typed", "LICENSE"} <= {Path(name).name for name in archive.namelist()}
-    assert main_job_from(wheel, tmp_path) == ("cpu", "saved loss.png\n")
-
-
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
 def test_from_git_without_a_compiler(sdist, tmp_path):
     with tarfile.open(sdist) as archive:
@@ -81,7 +71,10 @@ def test_from_git_without_a_compiler(sdist, tmp_path):
         run(*git, *action.split(), cwd=clone)
     source = f"git+{clone.as_uri()}"
     run(*PIP, "wheel", *OFFLINE, "--wheel-dir", tmp_path, source, CXX=str(tmp_path / "no-compiler"))
-    backend, said = main_job_from(next(tmp_path.glob("*.whl")), tmp_path)
+    (wheel,) = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        assert {"py.typed", "LICENSE"} <= {Path(name).name for name in archive.namelist()}
+    backend, said = main_job_from(wheel, tmp_path)
     assert backend == "numpy"
     assert said.count("warning: ") == said.count("install a C++17 compiler") == 1
 

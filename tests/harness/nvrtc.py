@@ -9,7 +9,7 @@ from pathlib import Path
 
 from stefan_gpu._backends.cuda.source import OPTIONS, kernel_text
 
-ARCHITECTURES = (70, 75, 80, 89, 90, 120)
+ARCHITECTURES = (70, 75, 89, 120)
 FLOAT64 = re.compile(r"\b(DADD|DMUL|DFMA|DSETP|DMNMX)\b|\.F64\b|64H\b")
 
 

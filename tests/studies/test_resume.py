@@ -178,7 +178,7 @@ def test_an_interrupt_stops_the_workers_midway(cpu, monkeypatch, driver, options
 
     monkeypatch.setattr(History, "__init__", created)
     monkeypatch.setattr("stefan_gpu._solvers.pilots.needs_pilot", lambda n, steps: n > 10**6)
-    monkeypatch.setattr("stefan_gpu._solvers.march._LEAST_OPENING", 1e9)
+    monkeypatch.setattr("stefan_gpu._solvers.forecast._LEAST_OPENING", 1e9)
     with pytest.raises(KeyboardInterrupt):
         sg.replicate(
             example(0, driver=driver), 2, 2**21, 2**14, threads=2, progress=interrupt, **options
