@@ -57,8 +57,9 @@ def draw_study(ax: Axes, study: Study, label: str, **style: Any) -> None:
 
 
 def draw_tail(fan: Axes, ax: Axes, study: Study) -> None:
-    """Some of the replicates' curves, and beside them the histogram of all the final losses."""
-    for loss in study.losses[:_FAN]:
+    """Curves from the best to the worst, and beside them the histogram of all the final losses."""
+    ranks = np.unique(np.linspace(0, study.replicates - 1, _FAN).round().astype(int))
+    for loss in study.losses[np.argsort(study.final_losses)[ranks]]:
         draw_curve(fan, study.problem.horizon, loss, "", color="0.45", lw=0.4, zorder=0)
     ax.sharey(fan)
     ax.hist(study.final_losses, 40, orientation="horizontal", log=True, alpha=0.6)

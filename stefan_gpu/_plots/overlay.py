@@ -27,7 +27,8 @@ def _description(result: Result) -> str:
     if isinstance(result, Tree):
         return f"{text}, {result.scheme} tree, {result.steps:,} steps"
     assert isinstance(result, Run | Study)
-    text += f", {result.scheme}, {result.particles:,} particles, {result.steps:,} steps"
+    noun = "paths" if result.sampling == "conditional" else "particles"
+    text += f", {result.scheme}, {result.particles:,} {noun}, {result.steps:,} steps"
     if isinstance(result, Study):
         text += f"\nmean of {result.replicates:,} replicates, with the middle 50% and 95%"
     return text
