@@ -15,6 +15,7 @@ _UNIT = re.compile(
     r"(day|year|unit|[bm]illion|thousand)s?|dimensionless|unitless|percent|EUR|USD|GBP|CHF|JPY)"
     r"([ /^*·].*|[-⁻]?[1-3¹²³])?"
 )
+_PROSE = re.compile(r"\w (of|in|for|the|and|by|from|at|to|on) \w")
 
 
 def _cell(row: Row, column: int) -> str:
@@ -118,7 +119,8 @@ class Layout:
         is_named = upper.line == row.line - 1 and _filled(upper.cells) >= max(
             self.numeric[-1] + 1, 2
         )
-        if is_named and not re.search(r"\d", upper.text):
+        is_title = self._text.delimiter == SPACES and _PROSE.search(upper.text)
+        if is_named and not (is_title or re.search(r"\d", upper.text)):
             return False
         if not any(map(looks_like_data, found)) and not re.search(r"\d[.,]\d", " ".join(found)):
             is_lacking = not any(found) and len(row.cells) > self.numeric[-1]

@@ -26,6 +26,7 @@ _CODE_PAGES = ("cp1252", "utf-8", "cp1250", "cp1251", "mac_roman", "cp850", "cp9
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 # A spreadsheet's error such as #N/A, and a label such as #12, start no comment.
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|\d+\D*[,;\t])")
+_RULE = re.compile(r"[-=:+|\s]*(---|===)[-=:+|\s]*")  # as under a Markdown table's header
 _HEAD, _LONGEST_CELL = 1000, 200  # lines
 _END = "\x01"  # a last cell, which tells a short row from one with empty cells
 
@@ -106,7 +107,7 @@ class Text:
             for (_, line), comment in zip(lines, comments, strict=True)
         ]
         rows = map(Row, [number for number, _ in lines], self.split(texts), comments, texts)
-        self.head = [row for row in rows if any(row.cells)]
+        self.head = [row for row in rows if any(row.cells) and not _RULE.fullmatch(row.text)]
 
     def _parse(self, text: str, width: int, **options: Any) -> Any:
         """A first row of zeros sets the width, past which pandas then refuses a row."""

@@ -64,6 +64,8 @@ class TextTable(Table):
         for column in self.numeric:
             if not self._is_parsed(column):
                 suspects |= ~np.array(list(map(cells.looks_like_data, self._texts(column))), bool)
+                if text.delimiter == SPACES:  # Short rows may have slid to the left.
+                    suspects |= ~self._has_text(self.width - 1)
         rows = np.flatnonzero(suspects).tolist()
         counts = text.cell_counts(self._lines[rows]) if rows else []
         for row, count in zip(rows, counts, strict=True):
@@ -72,10 +74,12 @@ class TextTable(Table):
                 or count <= self.numeric[-1]
                 or (text.delimiter == SPACES and count < self.width)
             ):
-                cause = "a stray separator or a decimal comma" if too_long[row] else "an empty cell"
+                cause = "an empty cell, or a remark that needs a # before it"
+                if too_long[row]:
+                    cause = "a stray separator or a decimal comma"
                 raise FileError(
-                    f"{self.place(row)} has {count} cells where others have {self.width}: "
-                    f"look for {cause}"
+                    f"{self.place(row)} has {count} {'cell' if count == 1 else 'cells'} where "
+                    f"others have {self.width}: look for {cause}"
                 )
 
     def _check_totals(self) -> None:

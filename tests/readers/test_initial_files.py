@@ -186,6 +186,8 @@ TWO = [0.25, 1.5]
         ("a,1/b,2/c,3/d,4/e,5/f,6/bank,distance/A,0.25/B,1.5", TWO),
         ("bank,distance,notes/A,0.25/B,1.5,sold", TWO),
         ('bank,distance/"A/and sons",0.25/B,1.5', TWO),
+        ("| bank | distance |/|:--|---:|/| A | 0.25 |/| B | 1.5 |", TWO),
+        ("bank  distance/----  --------/A     0.25/B     1.5", TWO),
         ("bank,distance/,[sd]/A,0.25/B,1.5", TWO),
         ("bank,assets,distance/A,,0.25/B,NA,1.5", TWO),
     ],
@@ -207,6 +209,7 @@ def test_ordinary_tables(read, lines, expected):
             "assets distance bank/10.5   0.25     A/       1.5      B/2.5    1        C",
             "line 3 has 2 cells",
         ),
+        ("note  distance  assets/sold  2.3       83.9/      0.06      0.49", "line 3 has 2 cells"),
         ("assets,distance,rating/10,0.25,3/1.5,4/2,1,4", "line 3 has 2 cells"),
         ("bank,distance/A,/B,1.5/C,0.125", "line 2.*empty"),
         ("bank,distance/A,secret/B,1.5/C,0.125", "line 2.*'secret'"),
@@ -222,6 +225,10 @@ def test_ordinary_tables(read, lines, expected):
 def test_no_row_is_dropped_or_misread_by_a_guess(read, lines, cause, column):
     with pytest.raises(sg.FileError, match=cause if column or "names" not in cause else "choose"):
         read(lines.replace("/", "\n"), column=column)
+
+
+def test_a_title_of_as_many_words_as_there_are_columns(read):
+    assert read("Survey of banks\nbank distance note\nA 0.25 sold\nB 1.5 kept\n") == TWO
 
 
 def test_densities_with_units(read):
