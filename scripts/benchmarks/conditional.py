@@ -29,7 +29,7 @@ def cases(shrink: int) -> Iterator[tuple[str, Case]]:
             )
     best: dict[str, Any] = {"sampling": "conditional", "monitoring": "continuous"}
     yield "to 1e-4", Case("cpu", 0.5, 2**14 // shrink, 512, 45, best)
-    yield "to 1e-5", Case("cpu", 0.5, 2**15 // shrink, 4096, 5, best | {"replicates": 24})
+    yield "to 1e-5", Case("cpu", 0.5, 2**14 // shrink, 8192, 5, best | {"replicates": 48})
     yield "H = 0.3 to 0.2%", Case("cpu", 0.5, 2**13 // shrink, 512, 30, best, example(0.3))
     yield (
         "H = 0.3, reference",

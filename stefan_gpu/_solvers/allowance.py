@@ -14,7 +14,9 @@ _THINNEST, _THICKENING = 0.25, 3.0
 _VISITS = 3.0  # A path that is absorbed spends about this many crossing times in the corridor.
 # More records than these cost more than another pass, or than users expect of memory.
 _RECORDS_A_PARTICLE, _LEAST_RECORDS, _RECORD_MEMORY = 160, 2**21, 2**30
-_RECORDS_IF_BISECTED = 24  # There a pass is cheap.
+# With bisection a pass is cheap, so fewer records pay. A good pilot also lowers the cap, to this
+# many of the corridor's usual widths.
+_RECORDS_IF_BISECTED, _USUAL_WIDTHS = 40, 3.0
 _JUMP_RECORDS = 4  # a particle: allowed on top of that memory
 
 
@@ -50,7 +52,8 @@ class Allowance:
         if cost[-1] <= self._allowed:
             return low, high
         width = high - low
-        cap = max(_CAP, float(np.median(width)))
+        usual = float(np.median(width))
+        cap = max(min(_CAP, _USUAL_WIDTHS * usual) if self._bisected else _CAP, usual)
         # What follows the jump would be refined for nothing.
         end = (
             np.flatnonzero(width > 2 * cap)[-1] + 1
