@@ -1,5 +1,6 @@
 """Runs the experiments, and writes their figures and tables."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -28,7 +29,8 @@ def _panels(path: Path, count: int) -> Iterator[list[Axes]]:
 @click.option("--quick", is_flag=True, help="Coarse meshes and few particles, in seconds.")
 @click.option("--output", type=Path, default="results", help="For the figures and tables.md.")
 def main(quick: bool, output: Path) -> None:
-    """Regenerates the paper's table and figures, in about a quarter of an hour on two cores."""
+    """Regenerates the paper's table and figures, in about twelve minutes on two cores."""
+    warnings.filterwarnings("ignore", ".*too coarse")  # Such meshes are meant here.
     output.mkdir(parents=True, exist_ok=True)
     finest, n, replicates = (1600, 10**4, 2) if quick else (102_400, 10**5, 16)
 

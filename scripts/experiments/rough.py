@@ -81,13 +81,13 @@ def orders(axes: list[Axes], paths: int, finest: int, replicates: int) -> Orders
 
 
 def conditional_bias(replicates: int) -> list[str]:
-    """Against 2**14 paths, at 100 steps."""
+    """Against 2**14 paths, at 400 steps."""
     lines = ["| paths | α = 0.5 | α = 1.5 |", "|---|---|---|"]
 
     def final(alpha: float, paths: int) -> sg.Estimate:
         count = replicates * round((2**14 / paths) ** 0.7)
         return sg.replicate(
-            example(alpha), count, paths, 100, seed=1, sampling="conditional"
+            example(alpha), count, paths, 400, seed=1, sampling="conditional"
         ).final_loss
 
     limits = {alpha: final(alpha, 2**14) for alpha in (0.5, 1.5)}
