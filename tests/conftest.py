@@ -23,6 +23,13 @@ def pytest_terminal_summary(terminalreporter):
         terminalreporter.write_line(f"{count} x {reason}")
 
 
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
 @pytest.fixture
 def fresh_backends(monkeypatch):
     """Backends are found and checked again, as in a new process."""

@@ -16,7 +16,7 @@ from stefan_gpu._cli.commands import cli as commands
 from .references import N_VARIANCE, TIME_STEPPING
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def text_of(name):
@@ -25,20 +25,23 @@ def text_of(name):
 
 def examples(page):
     """Blocks marked `bash` need a shell or a cluster, and are left out."""
-    return re.findall(r"^```(python|sh)\n(.*?)^```", text_of(page), re.DOTALL | re.MULTILINE)
+    return re.findall(r"^```(python|sh|text)\n(.*?)^```", text_of(page), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, cli, cpu):
+def test_examples_run(page, cli, cpu, capsys):
+    """A tutorial prints the text, and draws the pictures, that it shows."""
     names = {}
     for language, code in examples(page):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
-            continue
-        for line in code.splitlines():
+        if language == "text":
+            assert capsys.readouterr().out == code
+        for line in code.splitlines() * (language == "sh"):
             program, *arguments = shlex.split(line)
             status, _, err = cli("", *arguments)
             assert (program, status) == ("stefan-gpu", 0), err
+    assert all(Path(name).exists() for name in re.findall(r"\]\(([\w-]+\.png)\)", text_of(page)))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -12,12 +12,6 @@ from ..references import example
 from ..samples import DATA, MAKERS, made
 
 
-@pytest.fixture(autouse=True)
-def closed():
-    yield
-    plt.close("all")
-
-
 @pytest.mark.parametrize("kind", MAKERS)
 def test_every_result_plots(tmp_path, kind):
     figure = made(kind).plot(tmp_path / "plot.png")
