@@ -27,11 +27,22 @@ def _filled(cells: list[str]) -> int:
     return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
 
 
+def _wide_names(row: Row) -> list[str]:
+    """Between columns aligned by spaces, names may hold single ones."""
+    return re.split(r"\s\s+|\t", row.text.strip())
+
+
+def _is_title(row: Row, width: int) -> bool:
+    """Where spaces part the cells, a title has several too."""
+    fits = width in (len(row.cells), len(_wide_names(row)))
+    return not fits or row.cells[0] in ("%", "//", "!") or bool(_PROSE.search(row.text))
+
+
 class Layout:
     def __init__(self, text: Text, wanted: Sequence[str]) -> None:
         self._text, self._wanted = text, {folded(name) for name in wanted if not name.isdigit()}
         data = [row for row in text.head if not row.comment]
-        header = next((i for i, row in enumerate(data) if self._has_name(row)), None)
+        header = self._named_row(data)
         numbered = [row for row in data[header or 0 :] if any(map(looks_numeric, row.cells))]
         self.sample = body = numbered[len(numbered) // 2 :]
         usual = statistics.median_low(len(row.cells) for row in numbered) if numbered else 0
@@ -51,14 +62,41 @@ class Layout:
             (row for row in text.head if row.line < self.line), key=lambda r: (r.comment, -r.line)
         )
         aligned = [(row, self._aligned(row)) for row in above]
-        self.headers = [names for _, names in aligned if names]
+        self.headers = self._settled([(row, names) for row, names in aligned if names])
         if len(self.headers) > 1 and all(map(_UNIT.fullmatch, self.headers[0])):
             self.headers.insert(1, self.headers.pop(0))
         self.misaligned = [(row.line, row.cells) for row, names in aligned if not names]
         self.width = len(self.headers[0]) if self.headers else self.width
 
-    def _has_name(self, row: Row) -> bool:
-        return bool(self._wanted & set(map(folded, row.cells)))
+    def _named_row(self, rows: list[Row]) -> int | None:
+        """The last above the data that has a wanted name, since a title may have it too."""
+        found = None
+        for index, row in enumerate(rows):
+            if found is not None and any(map(looks_like_data, row.cells)):
+                break
+            if self._wanted & set(map(folded, row.cells)):
+                found = index
+        return found
+
+    def _settled(self, headers: list[tuple[Row, list[str]]]) -> list[list[str]]:
+        """A header over a remark looks just like a title over a commented header."""
+        for row, names in headers[1:]:
+            upper, upper_names = headers[0]
+            if row.line < upper.line or _PROSE.search(row.text):
+                continue
+            places, rivals = self._places(names), self._places(upper_names)
+            if places and not rivals:
+                return [names, *(other for _, other in headers if other is not names)]
+            if any(rivals.get(name, place) != place for name, place in places.items()):
+                raise FileError(
+                    f"{self._text.name}: line {upper.line} or line {row.line} may be the header, "
+                    "and they name different columns: remove one of them, or choose by number"
+                )
+        return [names for _, names in headers]
+
+    def _places(self, names: list[str]) -> dict[str, int]:
+        """The numeric column over which each wanted name stands."""
+        return {folded(names[c]): c for c in self.numeric if folded(names[c]) in self._wanted}
 
     def _is_numeric(self, column: int, rows: list[Row]) -> bool:
         known = [cell for row in self.sample if not is_missing(cell := _cell(row, column))]
@@ -69,8 +107,8 @@ class Layout:
         """The row's cells as a name for each column, or None if they do not line up with them."""
         names, spaced = row.cells, self._text.delimiter == SPACES
         widths = {len(other.cells) for other in self._rows}
-        if spaced and len(names) > max(widths):  # Names may hold single spaces.
-            names = re.split(r"\s\s+|\t", row.text.strip())
+        if spaced and len(names) > max(widths):
+            names = _wide_names(row)
         usual = statistics.median_high(_filled(other.cells) for other in self._rows)
         if len(names) == usual - 1 and self._has_row_names():
             return ["", *names]
@@ -119,7 +157,7 @@ class Layout:
         is_named = upper.line == row.line - 1 and _filled(upper.cells) >= max(
             self.numeric[-1] + 1, 2
         )
-        is_title = self._text.delimiter == SPACES and _PROSE.search(upper.text)
+        is_title = self._text.delimiter == SPACES and _is_title(upper, len(row.cells))
         if is_named and not (is_title or re.search(r"\d", upper.text)):
             return False
         if not any(map(looks_like_data, found)) and not re.search(r"\d[.,]\d", " ".join(found)):

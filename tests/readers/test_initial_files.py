@@ -213,6 +213,8 @@ def test_ordinary_tables(read, lines, expected):
         ("assets,distance,rating/10,0.25,3/1.5,4/2,1,4", "line 3 has 2 cells"),
         ("bank,distance/A,/B,1.5/C,0.125", "line 2.*empty"),
         ("bank,distance/A,secret/B,1.5/C,0.125", "line 2.*'secret'"),
+        ("bank distance/A secret/B 1.5/C 0.125", "line 2.*'secret'"),
+        ("bank name  distance/A  secret/B  1.5/C  0.125", "line 2.*'secret'"),
         ("bank,distance/A,-/B,1.5/C,0.125", "line 2.*'-'"),
         ("id,bank,distance/1,A,0.25/2,B,1.5/,Total,1.75", "line 4"),
         ("bank,distance/A,0.25/B,1.5/,1.75", "line 4 has no label"),
@@ -227,8 +229,22 @@ def test_no_row_is_dropped_or_misread_by_a_guess(read, lines, cause, column):
         read(lines.replace("/", "\n"), column=column)
 
 
-def test_a_title_of_as_many_words_as_there_are_columns(read):
-    assert read("Survey of banks\nbank distance note\nA 0.25 sold\nB 1.5 kept\n") == TWO
+@pytest.mark.parametrize("column", ["distance", None])
+@pytest.mark.parametrize(
+    "title",
+    ["Survey of banks", "Distance data", "% saved yesterday", "Distance survey, last round"],
+)
+def test_a_title_over_columns_parted_by_spaces(read, title, column):
+    assert read(f"{title}\nbank distance note\nA 0.25 sold\nB 1.5 kept\n", column=column) == TWO
+
+
+def test_a_title_or_a_remark_with_the_name_does_not_choose_the_column(read):
+    rows = "A 10.5 0.25\nB 7.25 1.5\n"
+    for top in ("# distance survey data\n{}", "{}\n# distance in km", "Distance survey data\n{}"):
+        assert read(f"{top.format('bank assets distance')}\n{rows}", column="distance") == TWO
+    assert read("Distance data\n# bank distance\nA 0.25\nB 1.5\n", column="distance") == TWO
+    with pytest.raises(sg.FileError, match="line 1 or line 2 may be the header"):
+        read(f"Distance data\n# bank assets distance\n{rows}", column="distance")
 
 
 def test_densities_with_units(read):
