@@ -3,6 +3,7 @@
 import re
 import statistics
 from collections.abc import Sequence
+from itertools import pairwise
 
 from .._base.errors import FileError
 from .cells import is_missing, looks_like_data, looks_numeric
@@ -67,6 +68,25 @@ class Layout:
             self.headers.insert(1, self.headers.pop(0))
         self.misaligned = [(row.line, row.cells) for row, names in aligned if not names]
         self.width = len(self.headers[0]) if self.headers else self.width
+        self._check_late_header()
+
+    def _check_late_header(self) -> None:
+        """Under a gap, a commented header shows that the rows above it are not of its table."""
+        delimiter = self._text.delimiter
+        for upper, row in pairwise(self._text.head):
+            if (
+                row.comment
+                and self.line <= upper.line < row.line - 1
+                and len(row.cells) == self.width > 1
+                and row.cells not in self.headers
+                and delimiter != SPACES
+                and f"{delimiter} " not in row.text  # as in a sentence
+                and not any(map(looks_like_data, row.cells))
+            ):
+                raise FileError(
+                    f"{self._text.name}, line {row.line} looks like a header, under rows with "
+                    "numbers: remove those rows, or that line if they are data"
+                )
 
     def _named_row(self, rows: list[Row]) -> int | None:
         """The last above the data that has a wanted name, since a title may have it too."""

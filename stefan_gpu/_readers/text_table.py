@@ -1,9 +1,9 @@
 """The rows of a text file or a sheet, checked against its header."""
 
-import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,9 @@ _TOTALS = re.compile(
     r"( ?[:(].*)?",
     re.IGNORECASE,
 )
+_WHOLE = re.compile(r"(.*\b)?((sub)?totals?|sum|all|overall|aggregate|combined)\b", re.IGNORECASE)
 _FOOTER = 3  # rows at the end in which a total is looked for
+_SUMS = 8  # the most rows whose labels are read because they equal the sum above them
 
 
 class TextTable(Table):
@@ -99,18 +101,22 @@ class TextTable(Table):
             values = cells.numbers(
                 texts, lines, self._decimal or self._mark(texts, lines), self.name
             )
-        if (
-            len(values) > 2
-            and values[-1]
-            and math.isclose(values[-1], values[:-1].sum(), rel_tol=1e-3)
-        ):
-            for other in range(column):
-                if (filled := self._has_text(other))[:-1].all() and not filled[-1]:
-                    raise FileError(
-                        f"{self.place(-1)} has no label, and the sum of the others: "
-                        "remove that line"
-                    )
+        self._check_sums(values, column)
         return values
+
+    def _check_sums(self, values: Floats, column: int) -> None:
+        """A sum of the rows above it may be chance, but not with no label or one like "All"."""
+        with np.errstate(over="ignore"):
+            is_sum = np.isclose(values[2:], values.cumsum()[1:-1], rtol=1e-3, atol=0)
+        rows = np.flatnonzero(is_sum & (values[2:] != 0)) + 2
+        for row, other in product(rows[-_SUMS:].tolist(), range(column)):
+            *above, label = self._texts(other, slice(row + 1))
+            if _WHOLE.match(label) or (all(above) and not label):
+                found = f"the label {label!r}" if label else "no label"
+                raise FileError(
+                    f"{self.place(row)} has {found}, and the sum of the rows above: "
+                    "remove that line"
+                )
 
     def skip_missing(self, columns: Sequence[int]) -> int:
         lacking = np.zeros(len(self._lines), bool)

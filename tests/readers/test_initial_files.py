@@ -218,6 +218,9 @@ def test_ordinary_tables(read, lines, expected):
         ("bank,distance/A,-/B,1.5/C,0.125", "line 2.*'-'"),
         ("id,bank,distance/1,A,0.25/2,B,1.5/,Total,1.75", "line 4"),
         ("bank,distance/A,0.25/B,1.5/,1.75", "line 4 has no label"),
+        ("id,bank,distance/1,A,0.25/2,B,1.5/3,All banks,1.75", "line 4.*'All banks'"),
+        ("bank,distance/A,0.25/B,1.5/EU total,1.75/C,1/D,2/E,3/F,4", "line 4.*'EU total'"),
+        ("alpha,1.5/horizon,0.02//# bank,distance/A,0.25/B,1.5", "line 4 looks like a header"),
         ("bank,distance/A,0.25/B,1.5//bank,distance/C,2", "line 5"),
         ("bank,distance/A,12.5%/B,8", "line 3.*no %"),
         ('bank,distance/"A/and sons",0.25/# sold/B,x/C,1/D,2', "line 5"),
@@ -245,6 +248,12 @@ def test_a_title_or_a_remark_with_the_name_does_not_choose_the_column(read):
     assert read("Distance data\n# bank distance\nA 0.25\nB 1.5\n", column="distance") == TWO
     with pytest.raises(sg.FileError, match="line 1 or line 2 may be the header"):
         read(f"Distance data\n# bank assets distance\n{rows}", column="distance")
+
+
+def test_rows_that_only_resemble_totals_or_headers_are_kept(read):
+    assert read("bank,distance\nA,1\nB,2\nAllianz,3\nAll Nippon,4\n") == [1, 2, 3, 4]
+    for remark in ("# bank,distance", "# sold, later", "# second batch"):
+        assert read(f"# bank,distance\nA,0.25\n\n{remark}\nB,1.5\n") == TWO
 
 
 def test_densities_with_units(read):
