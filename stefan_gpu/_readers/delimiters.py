@@ -1,12 +1,27 @@
 """What parts the cells of a text file."""
 
 import re
+from typing import Any
 
-from .._base.errors import FileError
+from .._base import checks
+from .._base.errors import FileError, ParameterError
 from .cells import is_number, looks_numeric
 
 SPACES = " "  # any run of spaces and tabs
 _SAMPLE = 200  # lines from which it is judged
+_NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, "whitespace": SPACES}
+_ALLOWED = re.compile(r"[\t !#-*,/:-@[-`{-~]")
+
+
+def checked_delimiter(delimiter: Any, decimal: str | None) -> str:
+    if isinstance(delimiter, str):
+        delimiter = _NAMED.get(delimiter, delimiter)
+        if _ALLOWED.fullmatch(delimiter) and delimiter != decimal:
+            return delimiter
+    raise ParameterError(
+        "delimiter must be 'tab', 'space' or one sign that numbers do not use, got "
+        f"{checks.shown(delimiter)}"
+    )
 
 
 def _commas_are_decimal(lines: list[tuple[int, str]], title: str | None, name: str) -> bool:

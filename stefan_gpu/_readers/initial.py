@@ -12,10 +12,10 @@ from .._base.types import Floats, PathLike
 from .._model import defaults
 from .._model.defaults import DECIMALS, KINDS
 from .._model.densities import TabulatedDensity
+from .delimiters import checked_delimiter
 from .sources import read_table
 from .tables import Table, folded
 
-_NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 _X = re.compile(r"x( ?[(\[_].*)?")
 _LABEL = re.compile(r"|#|i|n|nr\.?|no\.?|row|index|idx|(.*[ _])?id|unnamed: 0")
 
@@ -49,17 +49,7 @@ def read_initial(
     if decimal is not None:
         checks.choice("decimal", decimal, DECIMALS)
     if delimiter is not None:
-        delimiter = (
-            _NAMED_DELIMITERS.get(delimiter, delimiter) if isinstance(delimiter, str) else delimiter
-        )
-        if (
-            not (isinstance(delimiter, str) and re.fullmatch(r"[\t !#-*,/:-@[-`{-~]", delimiter))
-            or delimiter == decimal
-        ):
-            raise ParameterError(
-                "delimiter must be 'tab', 'space' or one sign that numbers do not use, got "
-                f"{checks.shown(delimiter)}"
-            )
+        delimiter = checked_delimiter(delimiter, decimal)
     skips = checks.choice("missing", missing, defaults.MISSING) == "skip"
     checks.flag("normalize", normalize)
     listed = column if isinstance(column, list | tuple) else [] if column is None else [column]

@@ -58,16 +58,17 @@ class Layout:
             )
         first = self._first_data_row(data, wanted, header)
         self.line, self._rows = data[first].line, data[first:]
-        self.width = statistics.median_high(len(row.cells) for row in self._rows)
+        widths = [len(row.cells) for row in self._rows]
+        filled = statistics.median_high(_filled(row.cells) for row in self._rows)
         above = sorted(
             (row for row in text.head if row.line < self.line), key=lambda r: (r.comment, -r.line)
         )
-        aligned = [(row, self._aligned(row)) for row in above]
+        aligned = [(row, self._aligned(row, filled, max(widths))) for row in above]
         self.headers = self._settled([(row, names) for row, names in aligned if names])
         if len(self.headers) > 1 and all(map(_UNIT.fullmatch, self.headers[0])):
             self.headers.insert(1, self.headers.pop(0))
         self.misaligned = [(row.line, row.cells) for row, names in aligned if not names]
-        self.width = len(self.headers[0]) if self.headers else self.width
+        self.width = len(self.headers[0]) if self.headers else statistics.median_high(widths)
         self._check_late_header()
 
     def _check_late_header(self) -> None:
@@ -118,21 +119,22 @@ class Layout:
         """The numeric column over which each wanted name stands."""
         return {folded(names[c]): c for c in self.numeric if folded(names[c]) in self._wanted}
 
+    def _numeric_cells(self, row: Row) -> list[str]:
+        return [_cell(row, column) for column in self.numeric]
+
     def _is_numeric(self, column: int, rows: list[Row]) -> bool:
         known = [cell for row in self.sample if not is_missing(cell := _cell(row, column))]
         known = known or [cell for row in rows if looks_numeric(cell := _cell(row, column))][1:]
         return bool(known) and 2 * sum(map(looks_numeric, known)) >= len(known)
 
-    def _aligned(self, row: Row) -> list[str] | None:
+    def _aligned(self, row: Row, usual: int, widest: int) -> list[str] | None:
         """The row's cells as a name for each column, or None if they do not line up with them."""
-        names, spaced = row.cells, self._text.delimiter == SPACES
-        widths = {len(other.cells) for other in self._rows}
-        if spaced and len(names) > max(widths):
+        names = row.cells
+        if self._text.delimiter == SPACES and len(names) > widest:
             names = _wide_names(row)
-        usual = statistics.median_high(_filled(other.cells) for other in self._rows)
         if len(names) == usual - 1 and self._has_row_names():
             return ["", *names]
-        fits = len(names) >= max(usual, self.numeric[-1] + 1) and _filled(names) <= max(widths)
+        fits = len(names) >= max(usual, self.numeric[-1] + 1) and _filled(names) <= widest
         return names if fits else None
 
     def _has_row_names(self) -> bool:
@@ -146,7 +148,7 @@ class Layout:
 
     def _first_data_row(self, rows: list[Row], wanted: Sequence[str], header: int | None) -> int:
         def is_data(row: Row) -> bool:
-            found = [_cell(row, column) for column in self.numeric]
+            found = self._numeric_cells(row)
             return any(map(looks_numeric, found)) and all(map(looks_like_data, found))
 
         if header is not None and header + 1 < len(rows):
@@ -164,12 +166,12 @@ class Layout:
 
     def _is_second_header(self, row: Row) -> bool:
         """A row of units, or one with a different word over each of several numeric columns."""
-        found = [_cell(row, column) for column in self.numeric]
+        found = self._numeric_cells(row)
         words = {cell for cell in found if cell and not looks_like_data(cell)}
         return bool(words) and (all(map(_UNIT.fullmatch, found)) or len(words) == len(found) > 1)
 
     def _is_header(self, rows: list[Row], index: int) -> bool:
-        row, found = rows[index], [_cell(rows[index], column) for column in self.numeric]
+        row, found = rows[index], self._numeric_cells(rows[index])
         if (index == 0 and row.cells[:2] == ["", "0"]) or self._is_second_header(row):
             return True  # The first is how pandas writes an unnamed column.
         # Under a row of names, a row like those below it is one of them.
@@ -183,28 +185,28 @@ class Layout:
         if not any(map(looks_like_data, found)) and not re.search(r"\d[.,]\d", " ".join(found)):
             is_lacking = not any(found) and len(row.cells) > self.numeric[-1]
             return not (
-                is_lacking and _filled(row.cells) and self._is_labelled(rows[index + 1 :], row)
+                is_lacking and _filled(row.cells) and self._is_labelled(row, rows[index + 1])
             )
         # Names may be numbers in part, but then no other header stands above them.
-        filled = [all(_cell(other, c) for c in self.numeric) for other in rows[: index + 1]]
+        filled = [all(self._numeric_cells(other)) for other in rows[: index + 1]]
         return (
             filled[-1]
             and not any(filled[:-1])
             and not all(is_missing(x) or looks_numeric(x) for x in found)
         )
 
-    def _is_labelled(self, below: list[Row], row: Row) -> bool:
+    def _is_labelled(self, row: Row, below: Row) -> bool:
         """Whether a row with no numbers has a label where the data has, with no header between."""
         return (
             0 not in self.numeric
-            and below[0].line == row.line + 1
-            and any(map(looks_numeric, below[0].cells))
+            and below.line == row.line + 1
+            and any(map(looks_numeric, below.cells))
         )
 
     def _numbers_are_names(self, rows: list[Row], index: int, wanted: Sequence[str]) -> bool:
         """A header may be all numbers: years, or the 0, 1, ... that pandas writes."""
         row, rest = rows[index], rows[index + 1 : index + 200]
-        names = [_cell(row, column) for column in self.numeric]
+        names = self._numeric_cells(row)
         years = all(re.fullmatch(r"(19|20)\d\d", name) for name in names)
         if years and set(wanted) & set(names):
             return True

@@ -1,7 +1,7 @@
 """The rows of a text file or a sheet, checked against its header."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import product
 from typing import Any
@@ -54,8 +54,11 @@ class TextTable(Table):
             return [""] * len(self._lines[rows])
         return [str(cell).strip() for cell in self._frame[column].iloc[rows].tolist()]
 
+    def _where(self, test: Callable[[str], bool], column: int) -> Mask:
+        return np.array(list(map(test, self._texts(column))), bool)
+
     def _has_text(self, column: int) -> Mask:
-        return np.array(list(map(bool, self._texts(column))), bool)
+        return self._where(bool, column)
 
     def _check_widths(self, text: Text) -> None:
         """A row may lack cells only if each numeric column still has its number."""
@@ -63,11 +66,11 @@ class TextTable(Table):
         for column in self._frame.columns[self.width :]:
             suspects |= self._has_text(column)
         too_long = suspects.copy()
-        for column in self.numeric:
-            if not self._is_parsed(column):
-                suspects |= ~np.array(list(map(cells.looks_like_data, self._texts(column))), bool)
-                if text.delimiter == SPACES:  # Short rows may have slid to the left.
-                    suspects |= ~self._has_text(self.width - 1)
+        unparsed = [column for column in self.numeric if not self._is_parsed(column)]
+        for column in unparsed:
+            suspects |= ~self._where(cells.looks_like_data, column)
+        if unparsed and text.delimiter == SPACES:  # Short rows may have slid to the left.
+            suspects |= ~self._has_text(self.width - 1)
         rows = np.flatnonzero(suspects).tolist()
         counts = text.cell_counts(self._lines[rows]) if rows else []
         for row, count in zip(rows, counts, strict=True):
@@ -88,10 +91,7 @@ class TextTable(Table):
         rows = list(range(max(len(self._lines) - _FOOTER, 1), len(self._lines)))
         for column in self._frame:
             for row, label in zip(rows, self._texts(column, rows), strict=True):
-                if (
-                    _TOTALS.fullmatch(label)
-                    and self._texts(column, slice(rows[0])).count(label) == 0
-                ):
+                if _TOTALS.fullmatch(label) and label not in self._texts(column, slice(rows[0])):
                     raise FileError(f"{self.place(row)}: {label!r} is no sample: remove that line")
 
     def values(self, column: int) -> Floats:
@@ -122,7 +122,7 @@ class TextTable(Table):
         lacking = np.zeros(len(self._lines), bool)
         for column in columns:
             if not self._is_parsed(column):
-                lacking |= np.array(list(map(cells.is_missing, self._texts(column))), bool)
+                lacking |= self._where(cells.is_missing, column)
         self._keep(~lacking)
         return int(lacking.sum())
 
