@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._base.types import Floats
+from .._base.types import Counts, Floats
 from .._results.jumps import largest
 from .._results.runs import Solution
 from .._results.studies import Study
@@ -22,6 +22,11 @@ def kept_points(curve: Floats) -> Any:
     even = np.linspace(0, len(curve) - 1, _MAX_POINTS).astype(int)
     rising = np.searchsorted(curve, np.linspace(curve[0], curve[-1], _MAX_POINTS))
     return np.unique(np.concatenate([even, rising, rising - 1]).clip(0, len(curve) - 1))
+
+
+def evenly_spaced(count: int, most: int) -> Counts:
+    """Indices from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
 def draw_curve(ax: Axes, horizon: float, loss: Floats, label: str, **style: Any) -> Any:
@@ -58,7 +63,7 @@ def draw_study(ax: Axes, study: Study, label: str, **style: Any) -> None:
 
 def draw_tail(fan: Axes, ax: Axes, study: Study) -> None:
     """Curves from the best to the worst, and beside them the histogram of all the final losses."""
-    ranks = np.unique(np.linspace(0, study.replicates - 1, _FAN).round().astype(int))
+    ranks = evenly_spaced(study.replicates, _FAN)
     for loss in study.losses[np.argsort(study.final_losses)[ranks]]:
         draw_curve(fan, study.problem.horizon, loss, "", color="0.45", lw=0.4, zorder=0)
     ax.sharey(fan)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from .._base.errors import ParameterError
 from .._base.types import PathLike
 from .._results.runs import Density, Solution
-from .curves import kept_points
+from .curves import evenly_spaced, kept_points
 from .figures import given_axes, legend, new_figure, save_figure
 
 
@@ -29,7 +29,7 @@ def plot_density(result: Solution, path: PathLike | None = None, ax: Any = None)
 
 def _draw_profiles(profiles: Axes, density: Density) -> None:
     times, rows = np.unique(density.times, return_index=True)
-    shown = np.unique(np.linspace(0, len(times) - 1, 6).round().astype(int))
+    shown = evenly_spaced(len(times), 6)
     for i, colour in zip(shown, colormaps["plasma"](np.linspace(0, 0.85, len(shown))), strict=True):
         profiles.stairs(
             density.values[rows[i]], density.edges, color=colour, label=f"t = {times[i]:.3g}"
