@@ -35,12 +35,13 @@ def test_examples_run(page, cli, cpu, capsys):
     for language, code in examples(page):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
-        if language == "text":
+        elif language == "text":
             assert capsys.readouterr().out == code
-        for line in code.splitlines() * (language == "sh"):
-            program, *arguments = shlex.split(line)
-            status, _, err = cli("", *arguments)
-            assert (program, status) == ("stefan-gpu", 0), err
+        else:
+            for line in code.splitlines():
+                program, *arguments = shlex.split(line)
+                status, _, err = cli("", *arguments)
+                assert (program, status) == ("stefan-gpu", 0), err
     assert all(Path(name).exists() for name in re.findall(r"\]\(([\w-]+\.png)\)", text_of(page)))
 
 
