@@ -1,4 +1,4 @@
-// Fractional paths by local bisection. stefan_gpu/_solvers/bisection.py makes the filters.
+// Fractional paths by local bisection. stefan_gpu/_solvers/paths/bisection.py makes the filters.
 //
 // No midpoint depends on another of its own level, so a point is a function of its counters
 // alone, whatever else is refined. Only spans near the barrier are (Walter and Wiese, 2019).

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from stefan_gpu._base.types import Floats
-from stefan_gpu._solvers.circulant import eigenvalues
+from stefan_gpu._solvers.paths.circulant import eigenvalues
 
 _BATCH_POINTS, _COLUMNS = 2**18, 512
 

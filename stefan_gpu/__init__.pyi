@@ -18,9 +18,9 @@ from ._results.runs import Density as Density
 from ._results.runs import Run as Run
 from ._results.runs import Tree as Tree
 from ._results.studies import Study as Study
-from ._solvers.donsker import donsker as donsker
 from ._solvers.simulate import sample_paths as sample_paths
 from ._solvers.simulate import simulate as simulate
+from ._solvers.tree.donsker import donsker as donsker
 from ._storage.store import load as load
 from ._studies.convergence import convergence_study as convergence_study
 from ._studies.critical import critical_alpha as critical_alpha

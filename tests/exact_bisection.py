@@ -5,7 +5,7 @@ from scipy.spatial import distance
 
 import stefan_gpu as sg
 from stefan_gpu._backends.paths import TAPS
-from stefan_gpu._solvers import bisection
+from stefan_gpu._solvers.paths import bisection
 
 
 def coefficients(hurst, steps, zoom=None):

@@ -20,7 +20,7 @@ from stefan_gpu._backends.job import make_job
 from stefan_gpu._base.machine import available_cores
 from stefan_gpu._base.progress import silent
 from stefan_gpu._model.settings import Settings
-from stefan_gpu._solvers.paths import whole_paths
+from stefan_gpu._solvers.paths.plans import whole_paths
 
 from . import baselines
 

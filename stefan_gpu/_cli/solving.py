@@ -24,7 +24,7 @@ from .._readers.path import read_path
 from .._readers.sources import read_array
 from .._results.reports import Validation
 from .._results.runs import Solution
-from .._solvers.particles import check_fit, memory_budget
+from .._solvers.particles.solver import check_fit, memory_budget
 from .._storage.store import load
 from .options import EXAMPLE
 from .printing import print_result

@@ -18,10 +18,10 @@ from .._model.problem import Problem
 from .._model.settings import checked_settings
 from .._results.jumps import coarse_mesh
 from .._results.runs import Density, Run, announced
-from .conditional import smooth_density
+from .conditional.solver import smooth_density
 from .density import DensityRequest, density_request
-from .particles import open_system, solve_and_judge
-from .paths import whole_paths
+from .particles.solver import open_system, solve_and_judge
+from .paths.plans import whole_paths
 
 
 def simulate(

@@ -17,7 +17,7 @@ from .._results.jumps import Verdict
 from .._results.ledger import verdict_rows
 from .._results.reports import Validation, table_of
 from .._results.runs import announced
-from .._solvers.donsker import brownian_driver, solve_tree
+from .._solvers.tree.donsker import brownian_driver, solve_tree
 from .session import checked_replicates, session
 
 _SIGMAS = 4.0

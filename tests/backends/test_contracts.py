@@ -12,7 +12,7 @@ import pytest
 import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
 from stefan_gpu._model.defaults import PARTICLE_SAMPLINGS
-from stefan_gpu._solvers import march
+from stefan_gpu._solvers.particles.march import march
 
 from ..references import example
 

@@ -21,7 +21,7 @@ from stefan_gpu._backends.paths import Spectrum
 from stefan_gpu._backends.window import Windows
 from stefan_gpu._base.progress import silent
 from stefan_gpu._model.settings import Settings
-from stefan_gpu._solvers import circulant
+from stefan_gpu._solvers.paths import circulant
 from stefan_gpu._studies.workers import cluster
 
 from ..harness import compiler, cupy_double, nvrtc

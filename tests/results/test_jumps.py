@@ -10,7 +10,7 @@ import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
 from stefan_gpu._base.progress import silent
 from stefan_gpu._model.settings import Settings, avalanche
-from stefan_gpu._solvers.particles import open_system, solve
+from stefan_gpu._solvers.particles.solver import open_system, solve
 
 from ..references import CLOSED_FORMS, example
 

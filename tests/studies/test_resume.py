@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import stefan_gpu as sg
-from stefan_gpu._solvers.history import History
+from stefan_gpu._solvers.particles.history import History
 from stefan_gpu._studies.workers import local, tasks
 
 from ..references import example
@@ -177,8 +177,10 @@ def test_an_interrupt_stops_the_workers_midway(cpu, monkeypatch, driver, options
         raise KeyboardInterrupt
 
     monkeypatch.setattr(History, "__init__", created)
-    monkeypatch.setattr("stefan_gpu._solvers.pilots.needs_pilot", lambda n, steps: n > 10**6)
-    monkeypatch.setattr("stefan_gpu._solvers.forecast._LEAST_OPENING", 1e9)
+    monkeypatch.setattr(
+        "stefan_gpu._solvers.particles.corridor.pilots.needs_pilot", lambda n, steps: n > 10**6
+    )
+    monkeypatch.setattr("stefan_gpu._solvers.particles.march.forecast._LEAST_OPENING", 1e9)
     with pytest.raises(KeyboardInterrupt):
         sg.replicate(
             example(0, driver=driver), 2, 2**21, 2**14, threads=2, progress=interrupt, **options

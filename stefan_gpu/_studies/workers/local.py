@@ -14,8 +14,8 @@ from ..._model.drivers import Brownian
 from ..._model.problem import Problem
 from ..._model.settings import Settings
 from ..._results.ledger import Batch
-from ..._solvers.conditional import path_bytes
-from ..._solvers.particles import memory_budget
+from ..._solvers.conditional.solver import path_bytes
+from ..._solvers.particles.solver import memory_budget
 from .tasks import Order, backend_name, solve_task, split, task_size
 
 # Bytes a particle with which a worker never has to save memory at the cost of time.

@@ -14,7 +14,7 @@ from ..._model.problem import Problem
 from ..._model.settings import Settings
 from ..._results.jumps import Verdict
 from ..._results.ledger import Batch, verdict_rows
-from ..._solvers.particles import open_system, solve_and_judge
+from ..._solvers.particles.solver import open_system, solve_and_judge
 
 _MAX_TASK = 256  # replicates
 _MAX_POINTS = 2**21  # of a task's loss curves

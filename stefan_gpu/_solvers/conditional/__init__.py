@@ -1,0 +1,1 @@
+"""Conditional sampling: only the paths are drawn, and the initial position is integrated out."""

@@ -1,0 +1,102 @@
+"""The solver for drivers that come as whole paths, in memory that does not grow with the steps.
+
+A pilot run suggests a corridor for the count. One pass over the paths keeps the points inside
+it, and those are solved exactly until the count leaves. The next pass starts there. After a
+breach it has no ceiling at its first step, so it gains that one.
+"""
+
+import numpy as np
+
+from ...._backends.contract import System
+from ...._backends.paths import WholePaths
+from ...._backends.window import Outcome, Status, Windows
+from ...._base.progress import Meter
+from ...._base.types import Counts, Floats
+from ..history import History
+from .pilot_curve import Guide
+from .record_budget import Allowance
+
+# A corridor that fails is doubled in width, and past this factor the pilot is ignored.
+_MAX_WIDENING = 32
+
+
+class Corridor:
+    def __init__(
+        self, system: System, paths: WholePaths, guides: list[Guide], record_bytes: int
+    ) -> None:
+        """`guides` has one for each replicate, or none."""
+        self._system, self._paths, self._guides = system, paths, guides
+        self._history = History(system)
+        job = system.job
+        self._allowance = Allowance(job, paths, record_bytes)
+        self._widen = np.ones(job.replicates)
+        self._capped = np.zeros(job.replicates, bool)
+        self._breached = np.zeros(job.replicates, bool)
+        self._passed = np.zeros(job.replicates)  # a loss that the next step is known to exceed
+
+    def run(self, meter: Meter) -> Counts:
+        history = self._history
+        while history.next.min() <= history.steps:
+            outcome = self._scan(meter)
+            history.enter(outcome)
+            left, self._breached = outcome.status != Status.INSIDE, outcome.status == Status.ABOVE
+            self._passed[left] = outcome.passed()[left] / history.particles
+            # Leaving a corridor that was capped says nothing against the pilot.
+            self._widen[left & ~(self._capped & self._breached)] *= 2
+        return history.hits
+
+    def _scan(self, meter: Meter) -> Outcome:
+        """One pass, in a corridor that is cut down until its records fit in memory."""
+        done = self._history.progress
+        share = (1 - done) * (0.5 if done == 0 else 0.9)  # More passes may follow.
+        while True:
+            windows, expected = self._guess()
+            try:
+                return self._system.scan(
+                    self._paths, windows, expected, lambda part: meter(done + share * part)
+                )
+            except MemoryError:
+                if windows.width == 1:
+                    raise
+                self._allowance.lower(expected)
+
+    def _guess(self) -> tuple[Windows, int]:
+        """Each replicate's corridor, and how many records they will hold."""
+        history, n = self._history, self._history.particles
+        corridors, expected = {}, 0.0
+        for row in np.flatnonzero(history.next <= history.steps).tolist():
+            low, high = self._bounds(row)
+            low, capped = self._allowance.within(low, high)
+            self._capped[row] = (capped < high[: len(low)]).any()
+            corridors[row] = np.floor(low * n), np.ceil(capped * n)
+            expected += (
+                n * (self._allowance.records(low, capped).sum() + capped[-1])
+                - history.absorbed[row]
+            )
+        lengths = np.zeros(len(history.next))
+        bounds = np.zeros((2, len(lengths), max(len(low) for low, _ in corridors.values())))
+        for row, corridor in corridors.items():
+            lengths[row] = len(corridor[0])
+            bounds[:, row, : len(corridor[0])] = corridor
+        bounds[1, self._breached, 0] = n
+        return Windows(history.next, lengths, history.absorbed, *bounds), int(expected)
+
+    def _bounds(self, row: int) -> tuple[Floats, Floats]:
+        """On one replicate's loss, at each step that is left."""
+        history = self._history
+        first, loss = int(history.next[row]), history.absorbed[row] / history.particles
+        if not self._guides or self._widen[row] > _MAX_WIDENING:
+            return np.full(history.steps + 1 - first, loss), np.ones(history.steps + 1 - first)
+        guide = self._guides[row]
+        if self._system.job.common is None:
+            low, high = guide.band(
+                first, guide.matching(first, max(loss, self._passed[row])), self._widen[row]
+            )
+            high += max(loss - guide.loss[-1], 0)
+        else:  # Bursts come at the pilot's steps, whatever its level.
+            low, high = np.add(
+                guide.band(first, first, self._widen[row]), loss - guide.loss[first - 1]
+            )
+        low = np.maximum.accumulate(low.clip(loss, 1))
+        high = np.maximum(high, low)
+        return low, np.maximum.accumulate(high.clip(max=1))

@@ -1,0 +1,69 @@
+"""How many points a corridor may hold, and how to cut it down to that."""
+
+import numpy as np
+
+from ...._backends.job import Job
+from ...._backends.paths import Bisection, WholePaths
+from ...._base.types import Floats
+
+HELD_BYTES = 17  # a particle: its two ends, its fate and a given position
+# A corridor too costly to span a jump is cut to this height, which holds the run-up.
+_CAP = 0.12
+# The particles' density in a corridor, against a critical one: thin at the boundary, then rising.
+_THINNEST, _THICKENING = 0.25, 3.0
+_VISITS = 3.0  # A path that is absorbed spends about this many crossing times in the corridor.
+# More records than these cost more than another pass, or than users expect of memory.
+_RECORDS_A_PARTICLE, _LEAST_RECORDS, _RECORD_MEMORY = 160, 2**21, 2**30
+# With bisection a pass is cheap, so fewer records pay. A good pilot also lowers the cap, to this
+# many of the corridor's usual widths.
+_RECORDS_IF_BISECTED, _USUAL_WIDTHS = 40, 3.0
+_JUMP_RECORDS = 4  # a particle: allowed on top of that memory
+
+
+class Allowance:
+    """Widths are in loss, and records are counted for each particle."""
+
+    def __init__(self, job: Job, paths: WholePaths, record_bytes: int) -> None:
+        self._size = size = job.particles * job.replicates
+        self._bisected = paths if isinstance(paths, Bisection) else None
+        self._alpha = float(job.params.alpha)
+        wanted = _RECORDS_IF_BISECTED if self._bisected else _RECORDS_A_PARTICLE
+        room = min(
+            job.memory - HELD_BYTES * size, _RECORD_MEMORY + _JUMP_RECORDS * record_bytes * size
+        )
+        room //= 2 if self._bisected else 1  # Their records are harder to foresee.
+        self._allowed = min(max(wanted * size, _LEAST_RECORDS), room / record_bytes) / size
+
+    def records(self, low: Floats, high: Floats) -> Floats:
+        width = high - low
+        records = width * np.minimum(_THINNEST + _THICKENING * width, 1)
+        if self._bisected is None:
+            return records
+        # On a fine grid, rough paths cross a corridor in far fewer steps than that suggests.
+        crossing = (1 + self._alpha * width / self._bisected.step) ** (1 / self._bisected.hurst)
+        return np.minimum(records, _VISITS * crossing * (high[-1] - low[0]) / len(low))
+
+    def within(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """Narrows, then shortens, a corridor.
+
+        Around a jump this lowers the ceiling: the pass then ends at the jump and finds its step.
+        """
+        cost = np.cumsum(self.records(low, high))
+        if cost[-1] <= self._allowed:
+            return low, high
+        width = high - low
+        usual = float(np.median(width))
+        cap = max(min(_CAP, _USUAL_WIDTHS * usual) if self._bisected else _CAP, usual)
+        # What follows the jump would be refined for nothing.
+        end = (
+            np.flatnonzero(width > 2 * cap)[-1] + 1
+            if self._bisected and width.max() > 2 * cap
+            else None
+        )
+        low, high = low[:end], np.maximum.accumulate(np.minimum(high, low + cap))[:end]
+        length = max(1, int(np.searchsorted(np.cumsum(self.records(low, high)), self._allowed)))
+        return low[:length], high[:length]
+
+    def lower(self, failed: int) -> None:
+        """After so many records did not fit."""
+        self._allowed = min(self._allowed, failed / self._size) / 4

@@ -1,0 +1,57 @@
+"""The counts resolved so far, for each replicate of a job."""
+
+import numpy as np
+
+from ..._backends.contract import System
+from ..._backends.job import Job
+from ..._backends.window import Outcome, Windows
+from ..._base.types import Absorbed, Counts, Mask
+
+
+class History:
+    """`hits[r, k]` particles have hit by step k. Creating a history resolves step 0."""
+
+    def __init__(self, system: System) -> None:
+        job = system.job
+        self.particles, self.steps = job.particles, job.steps
+        self.hits: Counts = np.zeros((job.replicates, job.steps + 1), np.int64)
+        self.next: Counts = np.zeros(job.replicates, np.int64)  # the first step not resolved
+        self.absorbed: Counts = np.zeros(job.replicates, np.int64)
+        self._row_starts = np.arange(job.replicates) * (job.steps + 1)
+        ceiling = job.particles // 1024  # Most runs lose next to nothing here.
+        while not self.next.all():
+            self.enter(system.resolve_start(self.single_step(self.next == 0, ceiling)))
+            ceiling = job.particles
+
+    def single_step(self, chosen: Mask, ceiling: Counts | int) -> Windows:
+        """Windows of one step, with no floor to guess."""
+        high = np.maximum(ceiling, self.absorbed)[:, None]
+        return Windows(self.next, chosen, self.absorbed, self.absorbed[:, None], high)
+
+    def enter(self, outcome: Outcome) -> None:
+        if len(self.next) == 1:  # The same, in a fraction of the time.
+            first, done = int(self.next[0]), int(outcome.resolved[0])
+            self.hits[0, first : first + done] = outcome.counts[0, :done]
+        else:
+            rows, i = np.nonzero(np.arange(outcome.windows.width) < outcome.resolved[:, None])
+            self.hits[rows, self.next[rows] + i] = outcome.counts[rows, i]
+        self.next += outcome.resolved
+        self.absorbed = self.at(self.next - 1)
+        if self.absorbed.max() == self.particles:
+            for row in np.flatnonzero(
+                (self.absorbed == self.particles) & (self.next <= self.steps)
+            ):
+                self.hits[row, self.next[row] :] = self.particles
+                self.next[row] = self.steps + 1
+
+    def at(self, step: Counts) -> Counts:
+        return self.hits.take(self._row_starts + step)
+
+    @property
+    def progress(self) -> float:
+        return (int(self.next.min()) - 1) / self.steps
+
+
+def counted(job: Job, hits: Absorbed) -> Absorbed:
+    """The explicit scheme's loss at a step counts the hits before it."""
+    return hits if job.params.implicit else np.pad(hits[:, :-1], ((0, 0), (1, 0)))

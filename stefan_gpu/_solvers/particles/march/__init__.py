@@ -1,0 +1,1 @@
+"""Brownian particles, refined only where they come near the boundary."""

@@ -1,0 +1,83 @@
+"""The Brownian solver: marches through time, refining only paths near the boundary.
+
+The grid is cut four ways, again and again, down to leaves. A leaf is resolved in windows,
+each with a guessed corridor for the count. A backend stops where a guess fails, so every
+guess here changes the cost and none changes the answer.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...._backends.contract import System
+from ...._backends.spans import Span, children, depth
+from ...._backends.window import Outcome, Status
+from ...._base.progress import Meter
+from ...._base.types import Counts
+from ..history import History
+from .forecast import BurstForecast, Forecast
+from .pools import Chain, Pools
+from .sweeper import Thrift
+
+_MAX_WINDOW = 1024  # steps, whose records should stay in cache
+_UNPRUNED_POINTS = 2**32  # in a window: few enough for a display's two-second watchdog
+
+
+class March:
+    def __init__(self, system: System, meter: Meter) -> None:
+        self._meter, self._job = meter, system.job
+        job = system.job
+        self._history = History(system)
+        self._leaf_level = _leaf_level(job.particles, job.steps)
+        self._pools = Pools(system, self._history, self._leaf_level)
+        longest = (
+            _MAX_WINDOW if job.prunes else _UNPRUNED_POINTS // (job.particles * job.replicates)
+        )
+        self._thrift = Thrift(system, self._pools, min(max(longest, 4), _MAX_WINDOW))
+        self._forecast = (
+            Forecast(job, self._history)
+            if job.common is None
+            else BurstForecast(job, self._history, job.common)
+        )
+
+    def run(self) -> Counts:
+        history, steps = self._history, self._job.steps
+        for chain in _leaves(steps, [Span(1, 0, steps)], self._leaf_level):
+            while history.next.min() <= chain[-1].end:
+                windows = self._forecast.windows(chain[-1].end, self._thrift.max_window)
+                outcome = self._thrift.sweep_window(chain, windows, self._forecast.rate)
+                self._enter(outcome)
+                # The explicit scheme knows its next barrier, so a new guess will hold.
+                if self._job.params.implicit and (outcome.status == Status.ABOVE).any():
+                    self._climb(chain, outcome)
+                self._meter(history.progress)
+        return history.hits
+
+    def _enter(self, outcome: Outcome) -> None:
+        self._history.enter(outcome)
+        self._forecast.learn(outcome)
+
+    def _climb(self, chain: Chain, breach: Outcome) -> None:
+        """Resolves one step whose count passed its ceiling, from ever wider pools.
+
+        A blow-up ends at the whole grid, where every living path is brought to that step.
+        """
+        history, step, passed = self._history, self._history.next.copy(), breach.passed()
+        while (stuck := (breach.status == Status.ABOVE) & (history.next == step)).any():
+            source, chosen, ceilings = self._pools.wider(chain, stuck, passed)
+            self._enter(self._thrift.sweep_step(source, history.single_step(chosen, ceilings)))
+            passed = np.maximum(passed, ceilings)
+
+
+def _leaves(steps: int, chain: Chain, levels: int) -> Iterator[Chain]:
+    if levels == 0:
+        yield chain
+        return
+    for span in children(steps, chain[-1]):
+        yield from _leaves(steps, [*chain, span], levels - 1)
+
+
+def _leaf_level(particles: int, steps: int) -> int:
+    """More leaves mean less repeated work, and more calls to pay for."""
+    wanted = 3 if particles >= 2**21 else 2 if particles >= 2**12 else 1
+    return max(min(wanted, depth(steps + 1) - 3), depth(steps) - depth(_MAX_WINDOW), 0)

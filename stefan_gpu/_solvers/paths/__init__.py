@@ -1,0 +1,1 @@
+"""From a driver or a common path to what a backend needs for making it."""

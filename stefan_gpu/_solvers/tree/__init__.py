@@ -1,0 +1,1 @@
+"""The Donsker tree, its lattice and its increments."""

@@ -1,0 +1,182 @@
+"""The paper's Donsker tree. It shares no numerical code with the particle solver."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._base import checks
+from ..._base.errors import ParameterError
+from ..._base.machine import require_memory
+from ..._base.progress import Meter, Progress, metering, silent
+from ..._base.types import Floats, Seed
+from ..._model import defaults
+from ..._model.common import Random
+from ..._model.drivers import Brownian
+from ..._model.problem import Problem, checked_problem, law_of
+from ..._model.settings import Settings, checked_seed
+from ..._results.jumps import coarse_mesh, judge
+from ..._results.runs import Tree, announced
+from ..density import DensityRequest, density_request
+from ..paths.common import common_paths
+from .increments import Increments, checked_increments
+from .lattice import Lattice, Leap, Walk
+
+_MAX_UPDATES = 10**13
+_FAR = 2**18  # nodes: a boundary that leaps further gets a new stretch of lattice
+
+
+def brownian_driver(problem: Problem) -> Brownian:
+    driver = checked_problem(problem).driver
+    if not isinstance(driver, Brownian):
+        raise ParameterError(
+            f"the tree is a random walk, so it represents only Brownian(), got {driver!r}: "
+            "use simulate for this driver"
+        )
+    return driver
+
+
+def donsker(
+    problem: Problem,
+    steps: int,
+    *,
+    scheme: str = defaults.SCHEME,
+    masses: str = defaults.MASS,
+    perturbation: bool = False,
+    increments: Mapping[int, float] = defaults.INCREMENTS,
+    seed: Seed | None = None,
+    replicate: int | None = None,
+    density_times: ArrayLike | None = None,
+    density_bins: int | ArrayLike = defaults.DENSITY_BINS,
+    progress: Progress = None,
+) -> Tree:
+    """Solves a Brownian `problem` without sampling, on a random walk of N = `steps` steps.
+
+    Args:
+        scheme: "implicit", or "explicit" to stop each step after its first iteration.
+        masses: "cdf" for the exact mass of each cell, or "density" for its left value
+            times its width.
+        perturbation: Lifts the initial positions by floor(log(h)**2) nodes, as the
+            paper's proofs do.
+        increments: The walk's steps, in nodes, with their probabilities. Their mean must
+            be 0. The lattice is scaled to give the driver's variance.
+        seed, replicate: Choose a random common path: the one that `simulate` takes for them.
+        density_times, density_bins, progress: As for `simulate`.
+    """
+    brownian_driver(problem)
+    steps = checks.count("steps", steps, 1, checks.MAX_STEPS)
+    checks.choice("scheme", scheme, defaults.SCHEMES)
+    options = (
+        checks.choice("masses", masses, defaults.MASSES),
+        checks.flag("perturbation", perturbation),
+        checked_increments(increments),
+        density_request(problem, steps, density_times, density_bins),
+    )
+    seed, index = (
+        checked_seed(seed),
+        checks.count("replicate", replicate or 0, 0, checks.MAX_REPLICATES - 1),
+    )
+    with metering(progress, "tree") as meter:
+        tree = solve_tree(problem, Settings(1, steps, seed, scheme), index, *options, meter)
+    if isinstance(problem.common, Random):
+        tree = replace(tree, seed=seed, replicate=index)
+    return announced(tree)
+
+
+def solve_tree(
+    problem: Problem,
+    settings: Settings,
+    replicate: int = 0,
+    masses: str = defaults.MASS,
+    perturbation: bool = False,
+    law: Mapping[int, float] = defaults.INCREMENTS,
+    request: DensityRequest | None = None,
+    meter: Meter = silent,
+) -> Tree:
+    steps, scheme = settings.steps, settings.scheme
+    driver, h = brownian_driver(problem), problem.horizon / steps
+    increments = Increments(law)
+    spacing = checks.positive("volatility * sqrt(horizon / steps)", driver.volatility * h**0.5)
+    spacing /= math.sqrt(increments.variance)
+    lift = math.floor(math.log(h) ** 2) if perturbation else 0
+    reach = increments.reach(steps)
+    drawn = common_paths(problem, settings, range(replicate, replicate + 1))
+    common = None if drawn is None else drawn[0]
+    path: Any = driver.drift * problem.horizon / steps * np.arange(steps + 1)
+    path += 0.0 if common is None else common
+
+    # Mass further than `reach` above the boundary is never absorbed, so it is left out.
+    # The boundary's rise is guessed, and the guess is raised if it fails.
+    walk, since = Walk(problem.alpha, steps, scheme == "implicit", request), Leap()
+    rise = first_rise = 2 * reach * spacing
+    while True:
+        limit = min(since.level + rise, problem.alpha)
+        highest = max(limit, request.edges[-1] if request else 0) + float(-path.min())
+        bottom = -math.ceil(min(path.max() / spacing + increments.down, reach))
+        if since.level:
+            bottom = math.floor((since.level - path[min(since.step, steps)]) / spacing) - 2 * reach
+        _check_size(highest / spacing + reach - bottom, steps)
+        top = math.ceil(highest / spacing) + reach
+        lattice = Lattice(increments, spacing, path, bottom, top, lift)
+        step = walk.run(lattice, _initial_masses(problem, lattice, masses), since, limit, meter)
+        if step is None:
+            break
+        leap = Leap(step + 1, problem.alpha * walk.loss[step])
+        if scheme == "implicit":
+            lag = (min(step * increments.up, reach) + lift + 1) * spacing + path[step]
+            leap = Leap(step, _sure_level(problem, leap.level, lag, spacing))
+        is_far = leap.level > limit + (_FAR + 4 * reach) * spacing + np.ptp(path)
+        since, rise = (leap, first_rise) if is_far else (since, 8 * rise)
+    jumps, needed = judge(problem, walk.loss, math.inf, scheme, walk.cascades, common)
+    density = request.density(walk.binned, 1 - walk.loss[request.steps]) if request else None
+    return Tree(
+        problem=problem,
+        jumps=jumps,
+        notes=coarse_mesh(steps, needed, "whether the loss blows up"),
+        density=density,
+        common=common,
+        loss=walk.loss,
+        iterations=walk.iterations[1:],
+        scheme=scheme,
+        masses=masses,
+        perturbation=perturbation,
+        increments=dict(law),
+    )
+
+
+def _sure_level(problem: Problem, level: float, lag: float, spacing: float) -> float:
+    """How far a cascade must go on, fed by the mass that began more than `lag` behind it."""
+    while (
+        higher := problem.alpha * law_of(problem).cdf(np.array([level - lag]))[0]
+    ) > level + spacing:
+        level = float(higher)
+    return level
+
+
+def _check_size(nodes: float, steps: int) -> None:
+    if not nodes * steps <= _MAX_UPDATES:
+        fitting = int(steps * (_MAX_UPDATES / (nodes * steps)) ** (2 / 3))
+        raise ParameterError(
+            f"this tree has {nodes:.3g} nodes at each of {steps:,} steps, past the limit of "
+            f"{_MAX_UPDATES:.0e} in all: use at most {fitting:,} steps, or simulate"
+        )
+    require_memory("the tree", int(nodes), 64, "nodes")
+
+
+def _initial_masses(problem: Problem, lattice: Lattice, masses: str) -> Floats:
+    """Node i takes the cell [i, i + 1) * spacing, and the lowest node all below."""
+    law = law_of(problem)
+    nodes = np.arange(lattice.bottom, lattice.top + 2, dtype=np.float64)
+    edges = (nodes - lattice.lift) * lattice.spacing
+    # Nudged so that an atom on an edge, give or take rounding, lies in the cell above.
+    below = law.cdf(edges - np.maximum(np.abs(edges) * 1e-15, 1e-300))
+    cells = np.diff(below).clip(0)
+    if masses == "density":
+        cells = law.pdf(edges[:-1]) * lattice.spacing
+        if not np.isfinite(cells).all():
+            raise ParameterError(f"the density of {law!r} is unbounded: use masses='cdf'")
+    cells[0] += below[0]
+    return cells
