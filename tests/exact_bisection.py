@@ -5,6 +5,7 @@ from scipy.spatial import distance
 
 import stefan_gpu as sg
 from stefan_gpu._backends.paths import TAPS
+from stefan_gpu._model.noise import noise_for
 from stefan_gpu._solvers.paths import bisection
 
 
@@ -13,7 +14,9 @@ def coefficients(hurst, steps, zoom=None):
 
     With `zoom`, each level refines only 16 spans around that time, which reaches any depth.
     """
-    plan = bisection.plan(sg.FractionalBrownian(hurst, method="bisection"), 1.0, steps, 1.0, True)
+    plan = bisection.plan(
+        noise_for(sg.FractionalBrownian(hurst, method="bisection")), 1.0, steps, 1.0, True
+    )
     filters, half, margin = plan.filters, int(plan.filters.half), int(plan.filters.margin)
     points, first, found = plan.factor[1:, : filters.points].T.astype(float), 0, {}
     for level in range(filters.levels + 1):

@@ -13,12 +13,14 @@ from .._base.errors import BackendError
 from .._base.machine import available_memory
 from .._base.progress import Meter
 from .._base.types import Counts, Floats, Singles, Sums, Words
-from .._model.drivers import Brownian, Driver
-from .._model.settings import Settings
+from .._model.noise import Noise
 from .job import Distribution, Job, Quantiles
 from .paths import WholePaths, is_traced
 from .spans import Source, Span
 from .window import Outcome, Windows
+
+_SMALL_ARRAYS = 2**16  # bytes
+_WHOLE_PATH_STEP_BYTES = 64  # for a transform, its sums and a window over the whole grid
 
 
 class System(ABC):
@@ -119,13 +121,18 @@ class Backend(ABC):
     def free_memory(self) -> int:
         return available_memory()
 
-    def fixed_bytes(self, driver: Driver, steps: int) -> int:
+    def fixed_bytes(self, noise: Noise, steps: int) -> int:
         """What a run takes from its budget whatever the number of particles."""
-        # Whole paths need a transform, its sums and a window over the whole grid.
-        return 2**16 + (0 if isinstance(driver, Brownian) else 64 * steps)
+        if noise.is_brownian:
+            return _SMALL_ARRAYS
+        return _SMALL_ARRAYS + _WHOLE_PATH_STEP_BYTES * steps
 
-    def batch_particles(self, driver: Driver, settings: Settings) -> int:
+    def batch_particles(self, noise: Noise) -> int:
         """How many particles of several replicates are worth solving as one job."""
+        return 0
+
+    def batch_points(self) -> int:
+        """The same for the points of paths whose initial positions are integrated out."""
         return 0
 
     def current(self) -> int:

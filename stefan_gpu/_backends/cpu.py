@@ -13,8 +13,7 @@ from .._base.errors import BackendError
 from .._base.machine import available_cores
 from .._base.progress import Meter
 from .._base.types import Singles, Sums, Words
-from .._model.drivers import Driver, is_local
-from .._model.settings import Settings
+from .._model.noise import Noise
 from .contract import Backend, System
 from .host import HostSystem
 from .job import Distribution, Job, Quantiles
@@ -142,5 +141,5 @@ class CpuBackend(Backend):
     def describe(self) -> str:
         return f"{self.instruction_set}, {available_cores()} threads"
 
-    def batch_particles(self, driver: Driver, settings: Settings) -> int:
-        return 2**20 if is_local(driver) and not settings.is_conditional else 0
+    def batch_particles(self, noise: Noise) -> int:
+        return 2**20 if noise.is_local else 0

@@ -10,12 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import ParameterError
-from .._base.types import Floats, Singles, Words
+from .._base.types import Absorbed, Floats, Singles, Words
 from .._model.defaults import SAMPLINGS
-from .._model.drivers import Paths, PathSummary, deviation
 from .._model.laws import Law
-from .._model.overshoot import continuity_shift, monitored_share
-from .._model.problem import Problem, law_of
+from .._model.problem import Problem, continuity_shift, law_of, noise_of
 from .._model.quantiles import WORDS, QuantileTable
 from .._model.settings import Settings, avalanche
 from .shifts import SLACK, Shifts
@@ -122,9 +120,9 @@ class Job:
         shifts[:, 0] = 0.0
         return shifts
 
-    @property
-    def is_conditional(self) -> bool:
-        return SAMPLINGS[self.params.sampling] == "conditional"
+    def counted(self, hits: Absorbed) -> Absorbed:
+        """The explicit scheme's loss at a step counts the hits before it."""
+        return hits if self.params.implicit else np.pad(hits[:, :-1], ((0, 0), (1, 0)))
 
     @property
     def profiles_shape(self) -> tuple[int, int, int]:
@@ -186,14 +184,14 @@ def _quantiles(table: QuantileTable, unit: float) -> Quantiles:
 
 def _unit(problem: Problem) -> float:
     """A power of two near the spread of Z: dividing by it changes no comparison."""
-    driver = problem.driver
-    if isinstance(driver, Paths | PathSummary):
+    driver = noise_of(problem)
+    if not driver.has_law:
         if problem.alpha > 1e15:
             raise ParameterError(
                 f"with Paths, alpha must be at most 1e15, got {problem.alpha:g}: rescale x"
             )
         return 1.0
-    noise = deviation(driver, problem.horizon)
+    noise = driver.deviation(problem.horizon)
     if not 1e-140 < noise < 1e140:
         raise ParameterError(
             f"the spread of Z at the horizon must lie between 1e-140 and 1e140, got {noise:g}: "
@@ -228,20 +226,22 @@ def make_job(
     settings: Settings,
     first_replicate: int = 0,
     common: Floats | None = None,
+    starts: Law | None = None,
     **how: Any,
 ) -> Job:
-    unit, driver = _unit(problem), problem.driver
+    """The paths start from `starts`, by default the problem's law."""
+    unit, driver = _unit(problem), noise_of(problem)
     particles, steps, stride = settings.particles, settings.steps, settings.stride
     params = np.zeros(1, PARAMS).view(np.recarray)[0]
     alpha, shift = problem.alpha / unit, 0.0
-    if not isinstance(driver, Paths | PathSummary):
-        noise = deviation(driver, problem.horizon) / unit
+    if driver.has_law:
+        noise = driver.deviation(problem.horizon) / unit
         params.end_deviation = noise
         params.end_mean = _flushed(driver.drift * problem.horizon / unit)
         params.step_drift = _flushed(driver.drift * problem.horizon / unit / (steps * stride))
         params.step_variance = noise * noise / steps
         if settings.monitoring == "continuous":
-            shift = continuity_shift(driver, noise * monitored_share(problem), steps)
+            shift = continuity_shift(problem, noise, steps)
     params.alpha = alpha
     set_shift(params, shift)
     params.steps, params.odd_unit = steps, steps & -steps
@@ -253,8 +253,7 @@ def make_job(
     params.index_bits = particles.bit_length()
     params.directions = sobol_directions()
 
-    # Where X_0 is integrated out, the paths start from 0.
-    law = (Law(0.0) if settings.is_conditional else law_of(problem)).for_particles(particles)
+    law = (starts or law_of(problem)).for_particles(particles)
     start = _quantiles(law, unit) if isinstance(law, QuantileTable) else _in_units(law, unit)
     if common is not None:
         if np.abs(common).max() > 1e15 * unit:

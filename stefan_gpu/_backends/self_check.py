@@ -11,8 +11,8 @@ from .._base.arrays import on_host
 from .._base.errors import BackendError, one_line
 from .._base.progress import silent
 from .._model.densities import TabulatedDensity
-from .._model.drivers import Brownian
-from .._model.problem import Problem, law_of
+from .._model.laws import Law
+from .._model.problem import Problem, law_of, noise_of
 from .._model.settings import Settings
 from .contract import Backend, System
 from .cuda.backend import CudaBackend
@@ -132,7 +132,7 @@ def _bisected(backend: Backend) -> Answers:
 
 
 def _conditional(backend: Backend) -> Answers:
-    job = make_job(_PROBLEM, Settings(70, 40, seed=1, sampling="conditional"))
+    job = make_job(_PROBLEM, Settings(70, 40, seed=1, sampling="conditional"), starts=Law(0.0))
     law, given = (
         distribution(law_of(_PROBLEM), job.unit),
         np.outer(np.cos(np.arange(70)), np.arange(41) / 30),
@@ -158,9 +158,12 @@ CHECKS: dict[str, Callable[[Backend], Answers]] = {
 
 def needed(problem: Problem, settings: Settings) -> tuple[str, ...]:
     """The checks that this run needs beside the first."""
-    driver = problem.driver
-    paths = () if isinstance(driver, Brownian) else (f"{getattr(driver, 'method', 'given')} paths",)
-    return paths + ("conditional sampling",) * settings.is_conditional
+    noise, checks = noise_of(problem), []
+    if not noise.is_brownian:
+        checks.append(f"{noise.method} paths")
+    if settings.is_conditional:
+        checks.append("conditional sampling")
+    return tuple(checks)
 
 
 def check(backend: Backend, name: str) -> None:

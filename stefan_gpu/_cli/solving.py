@@ -11,7 +11,6 @@ import numpy as np
 
 import stefan_gpu
 
-from .._backends import get_backend
 from .._base import checks
 from .._base.atomic import PLOT_SUFFIXES, RESULT_SUFFIXES, check_writable, suffix_of
 from .._base.errors import ParameterError
@@ -24,7 +23,7 @@ from .._readers.path import read_path
 from .._readers.sources import read_array
 from .._results.reports import Validation
 from .._results.runs import Solution
-from .._solvers.particles.solver import check_fit, memory_budget
+from .._solvers.simulate import solver_for
 from .._storage.store import load
 from .options import EXAMPLE
 from .printing import print_result
@@ -73,11 +72,9 @@ def _common(given: dict[str, Any], horizon: float) -> Any:
     volatility = checks.non_negative("--common-volatility", flags.get("common_volatility", 1.0))
     if not (flags and volatility):
         return None
-    return (
-        FractionalBrownian(flags["common_hurst"], volatility)
-        if "common_hurst" in flags
-        else Brownian(volatility)
-    )
+    if "common_hurst" in flags:
+        return FractionalBrownian(flags["common_hurst"], volatility)
+    return Brownian(volatility)
 
 
 def _check_outputs(results: Sequence[str], pictures: Sequence[str], inputs: Sequence[str]) -> None:
@@ -110,8 +107,8 @@ def _refuse_early(problem: Problem, given: dict[str, Any]) -> None:
     how = _take(dict(given), "seed", "backend", "threads", "max_memory")
     settings = checked_settings(problem, **largest, **how)
     if "backend" in given and not given.get("scheduler"):
-        backend = get_backend(settings.backend)
-        check_fit(problem, settings, backend, memory_budget(backend, settings))
+        solver = solver_for(problem, settings)
+        solver.check_fit(solver.memory_budget())
 
 
 def solve(function: str, given: dict[str, Any]) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import checks, portable
+from .._base import checks
 from .._base.arrays import adopted, on_device, on_host
 from .._base.errors import ParameterError, one_line
 from . import defaults
@@ -132,40 +132,3 @@ def _summarise(array: Any) -> PathSummary:
 
 
 Driver = Brownian | FractionalBrownian | Paths | PathSummary
-
-
-def uses_fft(driver: Driver) -> bool:
-    """Such paths round differently on each backend."""
-    return isinstance(driver, FractionalBrownian) and driver.method == "circulant"
-
-
-def is_local(driver: Driver) -> bool:
-    """Whether a point of a path can be made without the rest. Such paths nest in finer grids."""
-    return isinstance(driver, Brownian | FractionalBrownian) and not uses_fft(driver)
-
-
-def summary_of(driver: Paths | PathSummary) -> PathSummary:
-    return driver._summary if isinstance(driver, Paths) else driver
-
-
-def deviation(driver: Brownian | FractionalBrownian, time: float) -> float:
-    """The standard deviation of Z over a span of time."""
-    if isinstance(driver, Brownian):
-        return driver.volatility * math.sqrt(time)
-    return driver.volatility * portable.power(float(time), driver.hurst)
-
-
-def step_size(driver: Driver, horizon: float, steps: int) -> float:
-    """The root mean square of one step of Z."""
-    if isinstance(driver, Paths | PathSummary):
-        summary = summary_of(driver)
-        # Only a convergence study skips points, and it takes the paths to be diffusive.
-        return summary.step_size * math.sqrt((summary.shape[1] - 1) / steps)
-    return math.hypot(deviation(driver, horizon / steps), driver.drift * horizon / steps)
-
-
-def spread(driver: Driver, horizon: float) -> float:
-    """The root mean square of Z at the horizon."""
-    if isinstance(driver, Paths | PathSummary):
-        return summary_of(driver).spread
-    return step_size(driver, horizon, 1)

@@ -4,11 +4,8 @@ import math
 
 import numpy as np
 
-from .._base import checks, portable
+from .._base import checks
 from .._base.errors import ParameterError
-from .common import Random
-from .drivers import Brownian, FractionalBrownian
-from .problem import Problem
 
 BROWNIAN = 0.5826  # -zeta(1/2) / sqrt(2 pi), after Broadie, Glasserman and Kou (1997)
 # At H = 0.15, 0.2, ..., 0.95, from scripts/overshoot.py. No formula is known to us.
@@ -29,24 +26,3 @@ def overshoot(hurst: float) -> float:
     # With this factor, what is interpolated is nearly straight.
     flat = np.interp(hurst, _HURSTS, _MEASURED * _HURSTS / np.sqrt(1 - _HURSTS))
     return round(float(flat) * math.sqrt(1 - hurst) / hurst, 5)
-
-
-def continuity_shift(driver: Brownian | FractionalBrownian, spread: float, steps: int) -> float:
-    """By how much to raise the barrier, for a path with this `spread` at the horizon."""
-    if isinstance(driver, Brownian):
-        return BROWNIAN * spread / math.sqrt(steps)
-    return overshoot(driver.hurst) * spread / portable.power(steps, driver.hurst)
-
-
-def monitored_share(problem: Problem) -> float:
-    """The volatility of what moves between the steps, against that of Z. A given path does not."""
-    driver, common = problem.driver, problem.common
-    if not (isinstance(common, Random) and isinstance(driver, Random)):
-        return 1.0
-    if getattr(driver, "hurst", 0.5) != getattr(common, "hurst", 0.5):
-        raise ParameterError(
-            f"monitoring='continuous' needs one Hurst index for Z and C, got {driver!r} and "
-            f"{common!r}: use monitoring='grid'"
-        )
-    ratio = common.volatility / driver.volatility
-    return math.sqrt(1 + ratio * ratio)

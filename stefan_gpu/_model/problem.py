@@ -1,6 +1,7 @@
 """The problem that every solver takes."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ import numpy as np
 from .._base import checks
 from .._base.errors import ParameterError
 from .._base.types import Floats
-from .common import checked_common, describe_common, given_values
+from .common import Common, checked_common
 from .drivers import Brownian, Driver
 from .laws import Law
+from .noise import Noise, noise_for
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,10 +43,18 @@ class Problem:
                 "driver must be Brownian(), FractionalBrownian(hurst) or Paths(array), "
                 f"got {checks.shown(self.driver)}"
             )
-        object.__setattr__(self, "common", checked_common(self.common, self.horizon))
+        object.__setattr__(self, "common", self._common.value)
         if self._law is None or self._law.initial is not self.initial:
             object.__setattr__(self, "_law", Law(self.initial))
         object.__setattr__(self, "initial", self._law.initial)
+
+    @cached_property
+    def _common(self) -> Common:
+        return checked_common(self.common, self.horizon)
+
+    @cached_property
+    def _noise(self) -> Noise:
+        return noise_for(self.driver)
 
     def __eq__(self, other: object) -> bool:
         """By contents. A function is equal only to itself."""
@@ -63,7 +73,7 @@ class Problem:
         return _unpickled, (self.alpha, self._law, self.horizon, self.driver, self.common)
 
     def __repr__(self) -> str:
-        common = "" if self.common is None else f", common={describe_common(self.common)}"
+        common = "" if self.common is None else f", common={self._common!r}"
         return (
             f"Problem(alpha={self.alpha!r}, initial={self._law!r}, "
             f"horizon={self.horizon!r}, driver={self.driver!r}{common})"
@@ -80,9 +90,19 @@ def checked_problem(problem: Any) -> Problem:
     return problem
 
 
+# These are functions, so that the public class gains no attributes.
+
+
 def law_of(problem: Problem) -> Law:
-    """A function, so that the public class gains no attribute."""
     return problem._law
+
+
+def noise_of(problem: Problem) -> Noise:
+    return problem._noise
+
+
+def common_of(problem: Problem) -> Common:
+    return problem._common
 
 
 def with_law(problem: Problem, law: Law) -> Problem:
@@ -95,6 +115,11 @@ def time_grid(horizon: float, steps: int) -> Floats:
 
 def frozen(problem: Problem, steps: int) -> Problem:
     """With a function's values on this grid in its place, for files and for other processes."""
-    if not callable(problem.common):
-        return problem
-    return replace(problem, common=given_values(problem.common, problem.horizon, steps))
+    common = common_of(problem).frozen(steps)
+    return problem if common is problem.common else replace(problem, common=common)
+
+
+def continuity_shift(problem: Problem, spread: float, steps: int) -> float:
+    """By how much continuous monitoring raises the barrier, where Z ends with this `spread`."""
+    noise = noise_of(problem)
+    return noise.continuity_shift(spread * common_of(problem).monitored_share(noise), steps)

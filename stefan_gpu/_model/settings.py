@@ -9,9 +9,7 @@ import numpy as np
 from .._base import checks
 from .._base.errors import ParameterError
 from . import defaults
-from .drivers import Paths, PathSummary, summary_of
-from .overshoot import continuity_shift, monitored_share
-from .problem import Problem, checked_problem, law_of
+from .problem import Problem, checked_problem, continuity_shift, law_of, noise_of
 
 _INTERNAL = ("stride", "common_steps", "one_common_path")
 _DRAWN_BITS = 48  # Such a seed stays exact in JSON readers and spreadsheets, which keep 15 digits.
@@ -63,30 +61,7 @@ def _sizes(problem: Problem, particles: Any, steps: Any, replicates: int | None)
     steps = _optional_count("steps", steps, checks.MAX_STEPS)
     if particles is None and (positions := law_of(problem).positions) is not None:
         particles = len(positions)
-    if isinstance(problem.driver, PathSummary):
-        raise ParameterError(
-            f"the paths of shape {problem.driver.shape} were too large to be saved with this "
-            "problem: use dataclasses.replace(problem, driver=Paths(array))"
-        )
-    if isinstance(problem.driver, Paths):
-        rows, points = shape = summary_of(problem.driver).shape
-        if steps not in (None, points - 1):
-            raise ParameterError(
-                f"paths of shape {shape} have {points - 1:,} steps, got steps={steps:,}: "
-                "leave steps out, or pass an array of shape (particles, steps + 1)"
-            )
-        steps = points - 1
-        if replicates is None and particles not in (None, rows):
-            raise ParameterError(
-                f"paths of shape {shape} drive {rows:,} particles, got {particles:,} particles "
-                "or initial positions: pass one row for each"
-            )
-        particles = particles or rows
-        if replicates is not None and replicates * particles > rows:
-            raise ParameterError(
-                f"each replicate takes its own {particles:,} paths, so {replicates:,} need "
-                f"{replicates * particles:,}, got {rows:,}: lower particles or replicates"
-            )
+    particles, steps = noise_of(problem).sizes(particles, steps, replicates)
     if particles is None:
         raise ParameterError("particles is missing: pass, say, particles=10**6")
     if steps is None:
@@ -118,12 +93,7 @@ def checked_settings(
         max_memory=_optional_count("max_memory", given.max_memory, 2**62),
     )
     if settings.monitoring == "continuous":
-        if isinstance(problem.driver, Paths | PathSummary):
-            raise ParameterError(
-                f"monitoring='continuous' needs the law of the paths, got {problem.driver!r}: "
-                "use monitoring='grid'"
-            )
-        continuity_shift(problem.driver, monitored_share(problem), 1)
+        continuity_shift(problem, 1.0, 1)  # It refuses the paths for which none is known.
     return settings
 
 

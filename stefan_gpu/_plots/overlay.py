@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from .._base import checks
 from .._base.errors import ParameterError, one_line
 from .._base.types import PathLike
-from .._model.common import Random
+from .._model.problem import common_of
 from .._results.reports import Report
 from .._results.runs import Result, Run, Solution, Tree
 from .._results.studies import Study
@@ -61,7 +61,7 @@ def plot(
     panels, draw = REPORTS.get(kinds.pop(), (1, draw_curves))
     style = _checked_style(style)
     alone = len(results) == 1 and ax is None
-    if alone and isinstance(results[0], Study) and isinstance(results[0].problem.common, Random):
+    if alone and isinstance(results[0], Study) and common_of(results[0].problem).is_random:
         panels = 2
     figure, axes = new_figure(panels, shown=path is None) if ax is None else given_axes(ax, 1)
     for result, label in zip(results, labels or [""] * len(results), strict=True):

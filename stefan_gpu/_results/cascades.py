@@ -11,7 +11,7 @@ from .._model.settings import avalanche
 class Cascade(NamedTuple):
     """The backlog is the mass that is behind the barrier and not yet counted."""
 
-    seed: float  # the backlog that the noise left, before the barrier moved
+    trigger: float  # the backlog that the noise left, before the barrier moved
     growth: float  # the most that the backlog rose while the barrier moved
 
 

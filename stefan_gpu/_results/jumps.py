@@ -8,9 +8,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.types import Floats, Mask
-from .._model.common import Random
-from .._model.drivers import Paths, PathSummary, deviation, step_size
-from .._model.problem import Problem, law_of, time_grid
+from .._model.problem import Problem, common_of, law_of, noise_of, time_grid
 from .cascades import Cascades
 
 # A continuous boundary moves about as far in a step as a particle does. One this much faster
@@ -53,7 +51,7 @@ def _has_critical_plateau(problem: Problem) -> bool:
 
 def _drift_of(problem: Problem, steps: int) -> float:
     """How far the drift moves a particle in a step. That of given paths is unknown."""
-    return abs(getattr(problem.driver, "drift", math.nan)) * problem.horizon / steps
+    return abs(noise_of(problem).drift) * problem.horizon / steps
 
 
 def judge(
@@ -102,7 +100,7 @@ def judge(
         fed = np.zeros(len(loss), bool)
         # Speed is evidence too, unless it comes from a drift, which any dense law amplifies.
         push = _drift_of(problem, len(loss) - 1) / problem.alpha
-        telling = fast & ~(2 * (push + fall * (not isinstance(problem.common, Random))) > pace)
+        telling = fast & ~(2 * (push + fall * common_of(problem).is_given) > pace)
         for step, (seed, growth) in cascades.items():
             overrun = (
                 seed - pace[step] if step else 0.0
@@ -129,8 +127,8 @@ def _scatter(rise: Any, particles: float) -> Any:
 
 
 def _step_noise(problem: Problem, steps: int) -> float:
-    drivers = [problem.driver, *[problem.common] * isinstance(problem.common, Random)]
-    return math.hypot(*(step_size(driver, problem.horizon, steps) for driver in drivers))
+    own = noise_of(problem).step_size(problem.horizon, steps)
+    return math.hypot(own, common_of(problem).step_size(steps))
 
 
 def _stretches(chosen: Mask) -> list[list[int]]:
@@ -140,15 +138,14 @@ def _stretches(chosen: Mask) -> list[list[int]]:
 def _explicit_growth(problem: Problem, rise: Floats, fall: Any) -> Floats:
     """The explicit scheme's backlog is its next step's loss. What a push adds is no growth."""
     steps = len(rise) - 1
-    push = np.fmin(_drift_of(problem, steps), step_size(problem.driver, problem.horizon, steps))
+    push = np.fmin(_drift_of(problem, steps), noise_of(problem).step_size(problem.horizon, steps))
     backlog = rise - np.cumsum(np.roll(np.broadcast_to(push / problem.alpha + fall, steps + 1), 1))
     return backlog - np.minimum.accumulate(backlog)
 
 
 def _may_hide_one(problem: Problem, time: float) -> bool:
     """Whether the law, spread by the noise up to this time, can have a steep blow-up."""
-    driver = problem.driver
-    spread = 0.0 if isinstance(driver, Paths | PathSummary) else deviation(driver, time)
+    spread = noise_of(problem).deviation(time)
     dense = law_of(problem).table.most_mass(problem.alpha * _STEEP) >= _STEEP * (1 - 1e-9)
     return dense and problem.alpha > math.sqrt(2 * math.pi) * spread
 

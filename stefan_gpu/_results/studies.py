@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from .._base import checks
 from .._base.types import Absorbed, Floats
 from .._model import defaults
-from .._model.common import Random
-from .._model.problem import time_grid
+from .._model.problem import common_of, time_grid
 from .._model.settings import Settings
 from . import estimates
 from .display import html_table
@@ -126,7 +125,7 @@ class Study(Result, HasSettings):
         """With a random common path, the loss's tail is among them."""
         names = ("final_loss", "blowup_probability", "jump_time", "jump_size")
         found = {name: getattr(self, name) for name in names}
-        return found | self._tail() if isinstance(self.problem.common, Random) else found
+        return found | self._tail() if common_of(self.problem).is_random else found
 
     def __repr__(self) -> str:
         return (

@@ -1,27 +1,32 @@
-"""The public entry points of the particle solver."""
+"""The front door of the solvers that run on a backend."""
 
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backends import backend_for
-from .._backends.contract import System
 from .._base import checks
 from .._base.errors import ParameterError
 from .._base.machine import require_memory
 from .._base.progress import Progress, metering
-from .._base.types import Absorbed, Floats, Seed
+from .._base.types import Floats, Seed
 from .._model import defaults
 from .._model.drivers import Brownian, FractionalBrownian
 from .._model.problem import Problem
-from .._model.settings import checked_settings
+from .._model.settings import Settings, checked_settings
 from .._results.jumps import coarse_mesh
-from .._results.runs import Density, Run, announced
-from .conditional.solver import smooth_density
-from .density import DensityRequest, density_request
-from .particles.solver import open_system, solve_and_judge
+from .._results.runs import Run, announced
+from .conditional.solver import ConditionalSolver
+from .density import density_request
+from .particles.solver import ParticleSolver
 from .paths.plans import whole_paths
+from .solver import Solver
+
+
+def solver_for(problem: Problem, settings: Settings) -> Solver:
+    if settings.is_conditional:
+        return ConditionalSolver(problem, settings)
+    return ParticleSolver(problem, settings)
 
 
 def simulate(
@@ -83,45 +88,33 @@ def simulate(
         max_memory=max_memory,
     )
     request = density_request(problem, settings.steps, density_times, density_bins)
-    if checks.flag("absorption_steps", absorption_steps) and settings.is_conditional:
+    solver, index = solver_for(problem, settings), replicate or 0
+    if checks.flag("absorption_steps", absorption_steps) and not solver.keeps_particles:
         raise ParameterError(
             "absorption_steps needs particles, and sampling='conditional' draws no initial "
             "positions: use sampling='sobol'"
         )
-    keep_steps = absorption_steps or (request is not None and not settings.is_conditional)
-    engine, index = backend_for(problem, settings), replicate or 0
+    keep_steps = absorption_steps or request is not None
     with (
         metering(progress, "simulating") as meter,
-        open_system(problem, settings, engine, range(index, index + 1), keep_steps) as system,
+        solver.open(range(index, index + 1), keep_steps) as system,
     ):
-        (absorbed,), (verdict,) = solve_and_judge(problem, system, engine, meter)
+        (absorbed,), (verdict,) = solver.solve(system, meter)
         common = system.job.common_path(0)
         hit_steps = system.hit_steps() if absorption_steps else None
-        density = _measure_density(problem, system, absorbed, request) if request else None
+        density = solver.density(system, absorbed, request) if request else None
     run = Run(
         problem=problem,
         jumps=verdict.jumps,
         notes=coarse_mesh(settings.steps, verdict.steps_needed, "whether the loss blows up"),
         density=density,
         common=common,
-        _settings=replace(settings, backend=engine.name),
+        _settings=replace(settings, backend=solver.backend.name),
         absorbed=absorbed,
         replicate=replicate,
         absorption_steps=hit_steps,
     )
     return announced(run)
-
-
-def _measure_density(
-    problem: Problem, system: System, absorbed: Absorbed, request: DensityRequest
-) -> Density:
-    """Makes the same paths again after the run, so the loss cannot depend on it."""
-    if system.job.is_conditional:
-        return smooth_density(problem, system, whole_paths(problem, system.job), absorbed, request)
-    job, edges = system.job, request.edges / system.job.unit
-    edges[-1] = np.nextafter(edges[-1], np.inf)  # The last bin holds its upper edge too.
-    shares = system.histogram(whole_paths(problem, job), request.steps, edges) / job.particles
-    return request.density(shares[:, 1:-1], shares.sum(axis=1))
 
 
 def sample_paths(
@@ -153,10 +146,9 @@ def sample_paths(
     )
     index = checks.count("replicate", replicate, 0, checks.MAX_REPLICATES - 1)
     require_memory("the paths", settings.particles, 8 * (settings.steps + 1), "paths")
-    engine = backend_for(problem, settings)
     out = np.empty((settings.particles, settings.steps + 1))
     every_step = np.arange(settings.steps + 1, dtype=np.uint32)
-    with open_system(problem, settings, engine, range(index, index + 1)) as system:
+    with solver_for(problem, settings).open(range(index, index + 1)) as system:
         for batch, values in system.positions(whole_paths(problem, system.job), every_step):
             out[batch] = values * system.job.unit
     return out

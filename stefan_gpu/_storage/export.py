@@ -10,8 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._model.common import Random, describe_common
-from .._model.problem import law_of
+from .._model.problem import common_of, law_of
 from .._results.reports import Report, Validation
 from .._results.runs import Result, Run, Solution, Tree
 from .._results.studies import Study
@@ -32,12 +31,12 @@ def parameters(result: Result) -> Meta:
     found["driver"] = driver["kind"]
     kept = ("hurst", "method", "volatility", "drift", "checksum")
     found |= {name: driver[name] for name in kept if name in driver}
-    if isinstance(problem.common, Random):
+    if common_of(problem).is_random:
         common = describe_driver(problem.common)
         found["common"] = common["kind"]
         found |= {f"common_{name}": common[name] for name in kept if name in common}
     elif problem.common is not None:
-        found["common"] = describe_common(problem.common)
+        found["common"] = repr(common_of(problem))
     found |= {name: value for name, value in result.options.items() if value is not None}
     if isinstance(result, Study):
         found |= {"replicates": result.replicates, "confidence": result.confidence}

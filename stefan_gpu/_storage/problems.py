@@ -8,11 +8,11 @@ import numpy as np
 
 from .._base.arrays import on_host
 from .._model import defaults
-from .._model.common import Random
 from .._model.densities import PolynomialDensity, TabulatedDensity
-from .._model.drivers import Brownian, Driver, FractionalBrownian, Paths, PathSummary, summary_of
+from .._model.drivers import Brownian, Driver, FractionalBrownian, Paths, PathSummary
 from .._model.laws import Law, ScipyName
-from .._model.problem import Problem, frozen, law_of, with_law
+from .._model.noise import GivenNoise
+from .._model.problem import Problem, common_of, frozen, law_of, with_law
 from .._model.quantiles import QuantileTable
 from .archive import Arrays, Meta
 
@@ -61,7 +61,7 @@ def _decode_law(spec: Meta, arrays: Arrays) -> Law:
 
 def describe_driver(driver: Driver) -> Meta:
     if isinstance(driver, Paths | PathSummary):
-        return {"kind": "paths"} | asdict(summary_of(driver))
+        return {"kind": "paths"} | asdict(GivenNoise(driver).summary)
     # The default method goes unnamed, as in the folders of format 1.
     fields = {name: value for name, value in asdict(driver).items() if value != defaults.METHOD}
     return {"kind": "brownian" if isinstance(driver, Brownian) else "fractional"} | fields
@@ -89,7 +89,7 @@ def encode_problem(problem: Problem, steps: int) -> tuple[Meta, Arrays]:
         "initial": law | {"text": repr(law_of(problem))},
         "driver": describe_driver(driver),
     }
-    if isinstance(problem.common, Random):
+    if common_of(problem).is_random:
         meta["common"] = describe_driver(problem.common)
     elif problem.common is not None:
         meta["common"] = {"kind": "values", "checksum": f"{zlib.crc32(problem.common):08x}"}
@@ -100,10 +100,10 @@ def encode_problem(problem: Problem, steps: int) -> tuple[Meta, Arrays]:
 def decode_problem(meta: Meta, arrays: Arrays) -> Problem:
     law, driver = _decode_law(meta["initial"], arrays), _decode_driver(meta["driver"], arrays)
     common: Any = meta.get("common")
-    if common:
-        common = (
-            arrays["common_values"] if common["kind"] == "values" else _decode_driver(common, {})
-        )
+    if common and common["kind"] == "values":
+        common = arrays["common_values"]
+    elif common:
+        common = _decode_driver(common, {})
     return with_law(Problem(meta["alpha"], 0.0, meta["horizon"], driver, common=common), law)
 
 

@@ -13,8 +13,7 @@ from .._base.errors import ParameterError
 from .._base.progress import Progress
 from .._base.types import Floats, PathLike, Seed
 from .._model import defaults
-from .._model.drivers import is_local, uses_fft
-from .._model.problem import Problem
+from .._model.problem import Problem, common_of, noise_of
 from .._model.settings import checked_settings
 from .._results import estimates
 from .._results.estimates import Estimate
@@ -86,8 +85,8 @@ def convergence_study(
         problem, replicates, particles=particles, steps=levels[-1], seed=seed, **options
     )
     # Paths that do not nest by their construction are read off the finest grid.
-    nested = is_local(problem.driver)
-    if uses_fft(problem.common):
+    nested = noise_of(problem).is_local
+    if common_of(problem).uses_fft:
         finest = replace(finest, common_steps=levels[-1])
     runs = {
         f"steps-{n}": (problem, replace(finest, steps=n, stride=1 if nested else levels[-1] // n))

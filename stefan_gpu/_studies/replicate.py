@@ -8,8 +8,7 @@ from .._base import checks
 from .._base.progress import Progress, portion
 from .._base.types import PathLike, Seed
 from .._model import defaults
-from .._model.drivers import Paths
-from .._model.problem import Problem
+from .._model.problem import Problem, noise_of
 from .._model.settings import checked_settings
 from .._results.runs import announced
 from .._results.studies import Study
@@ -56,8 +55,7 @@ def replicate(
     settings = checked_settings(
         problem, count, particles=particles, steps=steps, seed=study_seed(seed, folder), **options
     )
-    if isinstance(problem.driver, Paths):
-        most = min(most, len(problem.driver.array) // settings.particles)
+    most = int(min(most, noise_of(problem).most_replicates(settings.particles)))
     if tolerance is not None:
         count = max(count, min(defaults.REPLICATES, most))
 

@@ -12,8 +12,7 @@ from .._base.errors import FileError
 from .._base.machine import require_memory
 from .._base.progress import Meter, Progress, metering, portion
 from .._base.types import PathLike
-from .._model.drivers import uses_fft
-from .._model.problem import Problem, frozen, law_of
+from .._model.problem import Problem, frozen, law_of, noise_of
 from .._model.settings import Settings, checked_seed
 from .._results.ledger import Batch, Ledger, joined
 from .._results.studies import Study
@@ -38,7 +37,7 @@ class Series:
         self, problem: Problem, settings: Settings, workers: Workers, folder: Path | None
     ) -> None:
         # Counts depend on the FFT's rounding, so one backend must make them all.
-        if uses_fft(problem.driver):
+        if noise_of(problem).uses_fft:
             settings = replace(settings, backend=workers.backend(problem, settings))
         if folder is not None:
             options = settings.options() | {"stride": settings.stride}
@@ -47,7 +46,7 @@ class Series:
             problem = folders.claim(folder, "replicate", problem, options)
         self._workers, self._folder, self.ledger = workers, folder, Ledger(problem, settings)
         for batch in folders.batches(folder, problem, settings) if folder else ():
-            if uses_fft(problem.driver) and batch.backend != settings.backend:
+            if noise_of(problem).uses_fft and batch.backend != settings.backend:
                 raise FileError(
                     f"{folder} holds fractional replicates from backend={batch.backend}, got "
                     f"{settings.backend}, which rounds differently: use that one or another folder"

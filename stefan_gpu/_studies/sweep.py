@@ -9,9 +9,8 @@ from .._base.errors import ParameterError
 from .._base.progress import Progress
 from .._base.types import PathLike, Seed
 from .._model import defaults
-from .._model.common import Random
 from .._model.drivers import Brownian, FractionalBrownian
-from .._model.problem import Problem, checked_problem
+from .._model.problem import Problem, checked_problem, common_of
 from .._model.settings import checked_settings
 from .._results.reports import Report, table_of
 from .._results.runs import announced
@@ -22,15 +21,13 @@ def _varied(problem: Problem, name: str, value: Any) -> Problem:
     if name == "alpha":
         return replace(problem, alpha=value)
     if name == "common_volatility":
-        if not isinstance(problem.common, Random | None):
+        if common_of(problem).is_given:
             raise ParameterError(
                 "a given common path has no volatility to vary: pass common=Brownian()"
             )
-        checks.non_negative(name, value)
-        return replace(
-            problem,
-            common=replace(problem.common or Brownian(), volatility=value) if value else None,
-        )
+        if checks.non_negative(name, value) == 0:
+            return replace(problem, common=None)
+        return replace(problem, common=replace(problem.common or Brownian(), volatility=value))
     driver = problem.driver
     if not isinstance(driver, Brownian | FractionalBrownian):
         raise ParameterError(f"{driver!r} has no Hurst index to vary: sweep over alpha")

@@ -17,7 +17,7 @@ from .._results.jumps import Verdict
 from .._results.ledger import verdict_rows
 from .._results.reports import Validation, table_of
 from .._results.runs import announced
-from .._solvers.tree.donsker import brownian_driver, solve_tree
+from .._solvers.tree.donsker import require_brownian, solve_tree
 from .session import checked_replicates, session
 
 _SIGMAS = 4.0
@@ -79,7 +79,7 @@ def validate(
         options: `seed`, `scheme`, `backend`, `prune`, `threads` and `max_memory`, as for
             `simulate`.
     """
-    brownian_driver(problem)
+    require_brownian(problem)
     replicates = checked_replicates(replicates, 8)
     fine = checked_settings(
         problem,

@@ -12,6 +12,7 @@ import pytest
 import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
 from stefan_gpu._model.defaults import PARTICLE_SAMPLINGS
+from stefan_gpu._model.noise import noise_for
 from stefan_gpu._solvers.particles.march import march
 
 from ..references import example
@@ -61,7 +62,7 @@ def test_threads_and_memory_do_not_matter(cpu, alpha):
 
 def test_the_least_memory_that_is_accepted_suffices(backend):
     engine = get_backend(backend)
-    least = engine.fixed_bytes(sg.Brownian(), 150) + engine.particle_bytes * 6000
+    least = engine.fixed_bytes(noise_for(sg.Brownian()), 150) + engine.particle_bytes * 6000
     assert counts(example(), 6000, 150, backend=backend, max_memory=least) == counts(
         example(), 6000, 150, backend="numpy"
     )

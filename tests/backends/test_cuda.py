@@ -20,6 +20,7 @@ from stefan_gpu._backends.job import make_job
 from stefan_gpu._backends.paths import Spectrum
 from stefan_gpu._backends.window import Windows
 from stefan_gpu._base.progress import silent
+from stefan_gpu._model.noise import noise_for
 from stefan_gpu._model.settings import Settings
 from stefan_gpu._solvers.paths import circulant
 from stefan_gpu._studies.workers import cluster
@@ -297,7 +298,7 @@ def test_whole_paths_keep_a_card_busy_at_any_step_count(emulated, monkeypatch, s
 @pytest.mark.parametrize("kind", ["fractional", "given"])
 def test_a_pass_skips_the_finished_replicates(emulated, kind):
     job = make_job(example(), Settings(256, 16, 1), replicates=8)
-    paths = circulant.spectrum(sg.FractionalBrownian(0.4), 0.02, 16, job.unit)
+    paths = circulant.spectrum(noise_for(sg.FractionalBrownian(0.4)), 0.02, 16, job.unit)
     if kind == "given":
         paths = np.random.default_rng(1).normal(0, 0.3, (8 * 256, 17))
     found = []

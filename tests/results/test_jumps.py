@@ -7,10 +7,9 @@ import pytest
 from scipy import stats
 
 import stefan_gpu as sg
-from stefan_gpu._backends import get_backend
 from stefan_gpu._base.progress import silent
 from stefan_gpu._model.settings import Settings, avalanche
-from stefan_gpu._solvers.particles.solver import open_system, solve
+from stefan_gpu._solvers.particles.solver import ParticleSolver
 
 from ..references import CLOSED_FORMS, example
 
@@ -85,9 +84,9 @@ def test_the_tree_and_a_study_find_that_jump_too():
 def test_backends_measure_the_same_cascade(compiled, particles):
     found = []
     for name in (compiled, "numpy"):
-        engine, settings = get_backend(name), Settings(particles, 30, seed=1)
-        with open_system(example(), settings, engine, range(1)) as system:
-            absorbed = solve(example(), system, engine, silent)[0]
+        solver = ParticleSolver(example(), Settings(particles, 30, seed=1, backend=name))
+        with solver.open(range(1)) as system:
+            absorbed = solver.counts(system, silent)[0]
             assert (
                 system.profiles().sum()
                 == np.diff(absorbed)[np.diff(absorbed) > avalanche(particles)].sum()

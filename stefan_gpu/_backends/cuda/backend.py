@@ -7,8 +7,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from ..._base.errors import BackendError, one_line
-from ..._model.drivers import Brownian, Driver, is_local
-from ..._model.settings import Settings
+from ..._model.noise import Noise
 from ..contract import Backend, System
 from ..job import Job
 from .device import Device
@@ -16,6 +15,12 @@ from .library import HOW_TO_INSTALL, check_capability, has_driver, load_cupy, tr
 from .search import RECORD_BYTES
 from .source import OPTIONS, kernel_text
 from .system import CudaSystem
+
+_SMALL_ARRAYS = 2**19  # bytes
+_WINDOW_STEP_BYTES = 24  # for a window over the whole grid, with its offsets and its outcome
+_LIMITS_STEP_BYTES = 40  # for bisection's floors and ceilings on every level
+_TILE_POINT_BYTES = 20  # for a tile's transforms, cuFFT's work area and the paths
+_LEAST_TILE_PATHS = 4  # One transform may be as long as four paths.
 
 
 class CudaBackend(Backend):
@@ -77,16 +82,19 @@ class CudaBackend(Backend):
             min(free, max(pool.get_limit() - pool.total_bytes(), 0)) if pool.get_limit() else free
         )
 
-    def fixed_bytes(self, driver: Driver, steps: int) -> int:
-        if isinstance(driver, Brownian):
-            return 2**19
-        if is_local(driver):
-            return 2**19 + 64 * steps  # a window over the whole grid, and its limits
-        # A tile's transforms, cuFFT's work area and the paths, and a window over the whole grid.
-        return 2**19 + 20 * max(self.tile_points, 4 * steps) + 24 * steps
+    def fixed_bytes(self, noise: Noise, steps: int) -> int:
+        if noise.is_brownian:
+            return _SMALL_ARRAYS
+        if noise.is_local:
+            return _SMALL_ARRAYS + (_WINDOW_STEP_BYTES + _LIMITS_STEP_BYTES) * steps
+        tile = max(self.tile_points, _LEAST_TILE_PATHS * steps)
+        return _SMALL_ARRAYS + _TILE_POINT_BYTES * tile + _WINDOW_STEP_BYTES * steps
 
-    def batch_particles(self, driver: Driver, settings: Settings) -> int:
-        return 2**29 // settings.steps if settings.is_conditional else 2**24
+    def batch_particles(self, noise: Noise) -> int:
+        return 2**24
+
+    def batch_points(self) -> int:
+        return 2**29
 
     def devices(self) -> Sequence[int]:
         return range(self._count)

@@ -1,66 +1,83 @@
-"""Conditional sampling: only the paths are drawn, and the initial position is integrated out."""
+"""The loss as a mean over paths of the initial law's CDF, iterated at each step from below."""
 
 import numpy as np
 
 from ..._backends.contract import System
 from ..._backends.job import distribution
-from ..._backends.paths import WholePaths
 from ..._base.progress import Meter
-from ..._base.types import Floats
-from ..._model.drivers import Driver, Paths
-from ..._model.problem import Problem, law_of
+from ..._base.types import Absorbed, Floats
+from ..._model.laws import Law
+from ..._model.problem import law_of
 from ..._results.cascades import Cascade
 from ..._results.jumps import Verdict, judge
 from ..._results.runs import Density
 from ..density import DensityRequest
-from ..particles.history import counted
+from ..paths.plans import whole_paths
+from ..solver import POINTS_A_PARTICLE, Footprint, Solver
+
+_STATE_BYTES = 64  # a path: its ends, its level and its place in the lists of the iteration
+_ROW_BYTES = 40  # a cell of the law's table, or a step's shift and sums
+_PADDING_PATHS = 80  # the gap between the rows in which the host holds the paths
+_TILE_PATHS = 2**10  # that may be held a second time while they are made
 
 
-def path_bytes(driver: Driver, steps: int) -> int:
-    """A path is held whole, with its state in the iteration."""
-    return (8 if isinstance(driver, Paths) else 4) * (steps + 1) + 64
+class ConditionalSolver(Solver):
+    noun, advice, keeps_particles = "paths", ", so use more replicates of fewer", False
 
+    def solve(self, system: System, meter: Meter) -> tuple[Floats, list[Verdict]]:
+        problem, job, n = self.problem, system.job, system.job.particles
+        law = distribution(law_of(problem), job.unit)
+        sums = system.integrate(whole_paths(problem, job), law, meter)
+        hits, triggers, growths = np.moveaxis(sums / law.total, 2, 0)
+        meter(1.0)
+        absorbed = job.counted(hits)
+        # A path weighs only the mass that a cascade can sweep, so a smooth law has few avalanches.
+        particles = n / law_of(problem).table.most_mass(problem.alpha * n ** (-1 / 3))
+        verdicts = []
+        for row, loss in enumerate(absorbed / n):
+            large = np.flatnonzero(np.diff(loss, prepend=0) > particles ** (-1 / 3)).tolist()
+            cascades = {k: Cascade(triggers[row, k] / n, growths[row, k] / n) for k in large}
+            common = job.common_path(row)
+            verdicts.append(judge(problem, loss, particles, job.scheme, cascades, common))
+        return absorbed, verdicts
 
-def solve_conditionally(
-    problem: Problem, system: System, paths: WholePaths | None, meter: Meter
-) -> tuple[Floats, list[Verdict]]:
-    """The expected counts, of shape (replicates, steps + 1), and their jumps."""
-    job, law = system.job, distribution(law_of(problem), system.job.unit)
-    hits, seeds, growths = np.moveaxis(system.integrate(paths, law, meter) / law.total, 2, 0)
-    meter(1.0)
-    absorbed, n = counted(job, hits), job.particles
-    # A path weighs only the mass that a cascade can sweep, so a smooth law has few avalanches.
-    particles = n / law_of(problem).table.most_mass(problem.alpha * n ** (-1 / 3))
-    verdicts = []
-    for row, counts in enumerate(absorbed / n):
-        large = np.flatnonzero(np.diff(counts, prepend=0) > particles ** (-1 / 3)).tolist()
-        cascades = {step: Cascade(seeds[row, step] / n, growths[row, step] / n) for step in large}
-        verdicts.append(
-            judge(problem, counts, particles, job.scheme, cascades, job.common_path(row))
+    def density(self, system: System, absorbed: Absorbed, request: DensityRequest) -> Density:
+        """Each path carries the part of the law that lies above the highest it has had to clear."""
+        job, cdf = system.job, law_of(self.problem).table.cdf
+        every_step = np.arange(job.steps + 1, dtype=np.uint32)
+        barriers = job.params.alpha * absorbed / job.particles + job.shifts()[0]
+        above = np.zeros((len(request.steps), len(request.edges) + 1))
+        # An atom on an edge lies in the bin above, but for the last.
+        edges = np.concatenate(
+            [[-np.inf], np.nextafter(request.edges[:-1], -np.inf), request.edges[-1:]]
         )
-    return absorbed, verdicts
+        for _, z in system.positions(whole_paths(self.problem, job), every_step):
+            z[:, 0] = 0.0
+            levels = np.maximum.accumulate(barriers - z, axis=1) * job.unit
+            z += job.common_at(every_step)
+            for row, step in enumerate(request.steps):
+                lowest = np.maximum(edges - job.unit * z[:, step, None], levels[:, step, None])
+                above[row] += (1 - cdf(lowest)).sum(axis=0) / job.particles
+        return request.density(-np.diff(above[:, 1:]), above[:, 0])
 
+    def batch_size(self) -> int:
+        return self.backend.batch_points() // self.settings.steps // self.settings.particles
 
-def smooth_density(
-    problem: Problem,
-    system: System,
-    paths: WholePaths | None,
-    absorbed: Floats,
-    request: DensityRequest,
-) -> Density:
-    """Each path carries the part of the law that lies above the highest it has had to clear."""
-    job, cdf = system.job, law_of(problem).table.cdf
-    barriers = job.params.alpha * absorbed / job.particles + job.shifts()[0]
-    above = np.zeros((len(request.steps), len(request.edges) + 1))
-    # An atom on an edge lies in the bin above, but for the last.
-    edges = np.concatenate(
-        [[-np.inf], np.nextafter(request.edges[:-1], -np.inf), request.edges[-1:]]
-    )
-    for _, z in system.positions(paths, np.arange(job.steps + 1, dtype=np.uint32)):
-        z[:, 0] = 0.0
-        levels = np.maximum.accumulate(barriers - z, axis=1) * job.unit
-        z += job.common_at(np.arange(job.steps + 1, dtype=np.uint32))
-        for row, step in enumerate(request.steps):
-            lowest = np.maximum(edges - job.unit * z[:, step, None], levels[:, step, None])
-            above[row] += (1 - cdf(lowest)).sum(axis=0) / job.particles
-    return request.density(-np.diff(above[:, 1:]), above[:, 0])
+    def comfortable_bytes(self) -> int:
+        return 2 * self._path_bytes() * (self.settings.particles + _TILE_PATHS)
+
+    def _path_bytes(self) -> int:
+        """A path is held whole: in float32, or in float64 if it is the user's."""
+        point = 4 if self.noise.has_law else 8
+        return point * (self.settings.steps + 1) + _STATE_BYTES
+
+    def _footprint(self, keep_steps: bool) -> Footprint:
+        rows = self.settings.steps + len(law_of(self.problem).table.knots)
+        each = self._path_bytes()
+        return Footprint(_ROW_BYTES * rows + _PADDING_PATHS * each, each)
+
+    def _cost(self) -> float:
+        return self.settings.steps * self.settings.stride / POINTS_A_PARTICLE
+
+    def _starts(self) -> Law:
+        return Law(0.0)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..._backends.contract import System
-from ..._backends.job import Job
 from ..._backends.window import Outcome, Windows
-from ..._base.types import Absorbed, Counts, Mask
+from ..._base.types import Counts, Mask
+
+_FIRST_GUESS = 1024  # Most runs lose under one particle in so many at step 0.
 
 
 class History:
@@ -18,7 +19,7 @@ class History:
         self.next: Counts = np.zeros(job.replicates, np.int64)  # the first step not resolved
         self.absorbed: Counts = np.zeros(job.replicates, np.int64)
         self._row_starts = np.arange(job.replicates) * (job.steps + 1)
-        ceiling = job.particles // 1024  # Most runs lose next to nothing here.
+        ceiling = job.particles // _FIRST_GUESS
         while not self.next.all():
             self.enter(system.resolve_start(self.single_step(self.next == 0, ceiling)))
             ceiling = job.particles
@@ -38,9 +39,8 @@ class History:
         self.next += outcome.resolved
         self.absorbed = self.at(self.next - 1)
         if self.absorbed.max() == self.particles:
-            for row in np.flatnonzero(
-                (self.absorbed == self.particles) & (self.next <= self.steps)
-            ):
+            collapsed = (self.absorbed == self.particles) & (self.next <= self.steps)
+            for row in np.flatnonzero(collapsed):
                 self.hits[row, self.next[row] :] = self.particles
                 self.next[row] = self.steps + 1
 
@@ -50,8 +50,3 @@ class History:
     @property
     def progress(self) -> float:
         return (int(self.next.min()) - 1) / self.steps
-
-
-def counted(job: Job, hits: Absorbed) -> Absorbed:
-    """The explicit scheme's loss at a step counts the hits before it."""
-    return hits if job.params.implicit else np.pad(hits[:, :-1], ((0, 0), (1, 0)))

@@ -13,7 +13,7 @@ import numpy as np
 from ..._backends.paths import COARSE_SPANS, FILTERS, TAPS, Bisection
 from ..._base import checks, portable
 from ..._base.types import Counts, Floats, Singles
-from ..._model.drivers import FractionalBrownian, deviation
+from ..._model.noise import Noise
 
 # From each Hurst index on, the K that keeps the error of Var(Z_t - Z_s) under 1e-3.
 _NEIGHBOURS = (
@@ -24,6 +24,7 @@ _NEIGHBOURS = (
 _REACH = 9.0
 _ROUNDING = 2.0**-18  # exceeds what a float32 path gathers through the levels, against its size
 _UNPRUNED = 1e30
+_NEGLIGIBLE_DRIFT = 1e-20  # A smaller one could make subnormal products.
 _FITTED = 6  # The weights are fitted to 3 times as many points as there are neighbours.
 _ROW = 32  # The CPU's loops run over whole multiples of this.
 
@@ -96,15 +97,14 @@ def _singles(values: Floats, scale: float) -> Singles:
     return np.where(np.abs(values) < 1e-12, 0, values * scale).astype(np.float32)
 
 
-def plan(
-    driver: FractionalBrownian, horizon: float, steps: int, unit: float, prune: bool
-) -> Bisection:
+def plan(driver: Noise, horizon: float, steps: int, unit: float, prune: bool) -> Bisection:
     """The coarse spacing is 2**levels steps. So any count works, and N nests in 2N."""
     hurst, half = driver.hurst, neighbours(driver.hurst)
     levels = (steps - 1).bit_length() - COARSE_SPANS.bit_length() + 1
     spans, spacing = math.ceil(steps / 2**levels), horizon * (2**levels / steps)
-    noise, drift = deviation(driver, spacing) / unit, driver.drift * spacing / unit
-    drift *= abs(drift) > 1e-20
+    noise, drift = driver.deviation(spacing) / unit, driver.drift * spacing / unit
+    if abs(drift) <= _NEGLIGIBLE_DRIFT:
+        drift = 0.0
     margin = 2 * half if levels > 0 else 0
     unscaled, times = coarse_factor(hurst, spans, margin), np.arange(-margin, spans + margin + 1)
     factor = np.vstack([(drift * times).astype(np.float32), _singles(unscaled, noise)])
@@ -130,4 +130,4 @@ def plan(
     factor = np.pad(factor, ((0, 0), (0, record.row - factor.shape[1])))
     for i, block in enumerate(np.hsplit(factor, record.row // 16)):
         record.used[i] = np.flatnonzero(block.any(axis=1)).max(initial=0)
-    return Bisection(record, factor, hurst, deviation(driver, horizon / steps) / unit)
+    return Bisection(record, factor, hurst, driver.deviation(horizon / steps) / unit)

@@ -5,7 +5,7 @@ import numpy as np
 from ..._backends.paths import Spectrum
 from ..._base.errors import ParameterError
 from ..._base.types import Floats
-from ..._model.drivers import FractionalBrownian, deviation
+from ..._model.noise import Noise
 
 
 def autocovariance(hurst: float, lags: int) -> Floats:
@@ -40,12 +40,12 @@ def eigenvalues(hurst: float, half: int) -> Floats:
     return np.maximum(values, 0.0)
 
 
-def spectrum(driver: FractionalBrownian, horizon: float, steps: int, unit: float) -> Spectrum:
+def spectrum(driver: Noise, horizon: float, steps: int, unit: float) -> Spectrum:
     from scipy import fft
 
     # `real=True` allows only the factors 2, 3 and 5, which cuFFT is fast on too.
     half = 2 * fft.next_fast_len(max(-(-steps // 2), 3), real=True)
     variances = eigenvalues(driver.hurst, half) / (4 * half)
     variances[[0, half]] *= 2  # These two frequencies have one normal each, the others two.
-    weights = np.sqrt(variances) * (deviation(driver, horizon / steps) / unit)
+    weights = np.sqrt(variances) * (driver.deviation(horizon / steps) / unit)
     return Spectrum(weights.astype(np.float32))

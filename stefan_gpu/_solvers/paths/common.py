@@ -5,9 +5,8 @@ import numpy as np
 from ..._backends import get_backend, host_backend
 from ..._backends.job import make_job
 from ..._base.types import Floats
-from ..._model.common import Random, given_values, on_grid
-from ..._model.drivers import uses_fft
-from ..._model.problem import Problem
+from ..._model.common import regridded
+from ..._model.problem import Problem, common_of
 from ..._model.settings import Settings
 from .plans import whole_paths
 
@@ -16,20 +15,20 @@ _STREAM = 2**8  # added to the purposes of its draws
 
 def common_paths(problem: Problem, settings: Settings, replicates: range) -> Floats | None:
     """A row for each replicate. It is made on the host, so every backend gets the same."""
-    common, steps = problem.common, settings.steps
-    if common is None:
+    common, steps = common_of(problem), settings.steps
+    if not common.is_present:
         return None
-    if not isinstance(common, Random):
-        return np.tile(given_values(common, problem.horizon, steps), (len(replicates), 1))
-    alone = Problem(0.0, 0.0, problem.horizon, common)
+    if common.is_given:
+        return np.tile(common.on_grid(steps), (len(replicates), 1))
+    alone = Problem(0.0, 0.0, problem.horizon, common.value)
     job = make_job(alone, Settings(1, settings.common_steps or steps, settings.seed))
     job.params.stream = _STREAM
     paths, every_step = whole_paths(alone, job), np.arange(job.steps + 1, dtype=np.uint32)
-    backend = get_backend("numpy") if uses_fft(common) else host_backend(alone)
+    backend = get_backend("numpy") if common.uses_fft else host_backend(alone)
     rows = []
     for replicate in replicates:
         job.params.first_replicate = 0 if settings.one_common_path else replicate
         with backend.open(job) as system:
             ((_, values),) = system.positions(paths, every_step)
-        rows.append(on_grid(values[0] * job.unit, steps))
+        rows.append(regridded(values[0] * job.unit, steps))
     return np.array(rows)

@@ -2,19 +2,20 @@
 
 from ..._backends.job import Job
 from ..._backends.paths import WholePaths
-from ..._model.drivers import Brownian, FractionalBrownian, Paths
-from ..._model.problem import Problem
+from ..._model.problem import Problem, noise_of
 from . import bisection, circulant
 
 
 def whole_paths(problem: Problem, job: Job) -> WholePaths | None:
-    driver = problem.driver
-    if isinstance(driver, Brownian):
-        return None
-    if isinstance(driver, FractionalBrownian):
-        if driver.method == "bisection":
-            return bisection.plan(driver, problem.horizon, job.steps, job.unit, job.prunes)
-        return circulant.spectrum(driver, problem.horizon, job.steps * job.stride, job.unit)
-    assert isinstance(driver, Paths)
-    first = int(job.params.first_replicate) * job.particles
-    return driver.array[first : first + job.replicates * job.particles, :: job.stride]
+    """None stands for Brownian paths, which need no plan."""
+    noise = noise_of(problem)
+    match noise.method:
+        case "bridge":
+            return None
+        case "bisection":
+            return bisection.plan(noise, problem.horizon, job.steps, job.unit, job.prunes)
+        case "circulant":
+            return circulant.spectrum(noise, problem.horizon, job.steps * job.stride, job.unit)
+        case _:
+            first = int(job.params.first_replicate) * job.particles
+            return noise.rows(first, job.replicates * job.particles, job.stride)

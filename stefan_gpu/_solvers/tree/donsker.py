@@ -14,9 +14,7 @@ from ..._base.machine import require_memory
 from ..._base.progress import Meter, Progress, metering, silent
 from ..._base.types import Floats, Seed
 from ..._model import defaults
-from ..._model.common import Random
-from ..._model.drivers import Brownian
-from ..._model.problem import Problem, checked_problem, law_of
+from ..._model.problem import Problem, checked_problem, common_of, law_of, noise_of
 from ..._model.settings import Settings, checked_seed
 from ..._results.jumps import coarse_mesh, judge
 from ..._results.runs import Tree, announced
@@ -29,14 +27,12 @@ _MAX_UPDATES = 10**13
 _FAR = 2**18  # nodes: a boundary that leaps further gets a new stretch of lattice
 
 
-def brownian_driver(problem: Problem) -> Brownian:
-    driver = checked_problem(problem).driver
-    if not isinstance(driver, Brownian):
+def require_brownian(problem: Problem) -> None:
+    if not noise_of(checked_problem(problem)).is_brownian:
         raise ParameterError(
-            f"the tree is a random walk, so it represents only Brownian(), got {driver!r}: "
-            "use simulate for this driver"
+            "the tree is a random walk, so it represents only Brownian(), "
+            f"got {problem.driver!r}: use simulate for this driver"
         )
-    return driver
 
 
 def donsker(
@@ -66,7 +62,7 @@ def donsker(
         seed, replicate: Choose a random common path: the one that `simulate` takes for them.
         density_times, density_bins, progress: As for `simulate`.
     """
-    brownian_driver(problem)
+    require_brownian(problem)
     steps = checks.count("steps", steps, 1, checks.MAX_STEPS)
     checks.choice("scheme", scheme, defaults.SCHEMES)
     options = (
@@ -81,7 +77,7 @@ def donsker(
     )
     with metering(progress, "tree") as meter:
         tree = solve_tree(problem, Settings(1, steps, seed, scheme), index, *options, meter)
-    if isinstance(problem.common, Random):
+    if common_of(problem).is_random:
         tree = replace(tree, seed=seed, replicate=index)
     return announced(tree)
 
@@ -97,9 +93,9 @@ def solve_tree(
     meter: Meter = silent,
 ) -> Tree:
     steps, scheme = settings.steps, settings.scheme
-    driver, h = brownian_driver(problem), problem.horizon / steps
+    driver, h = noise_of(problem), problem.horizon / steps
     increments = Increments(law)
-    spacing = checks.positive("volatility * sqrt(horizon / steps)", driver.volatility * h**0.5)
+    spacing = checks.positive("volatility * sqrt(horizon / steps)", driver.deviation(1.0) * h**0.5)
     spacing /= math.sqrt(increments.variance)
     lift = math.floor(math.log(h) ** 2) if perturbation else 0
     reach = increments.reach(steps)

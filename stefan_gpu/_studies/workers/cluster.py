@@ -23,10 +23,8 @@ from ..._results.ledger import Batch
 from .tasks import Order, backend_name, solve_task, split, task_size
 
 _PATIENCE = 10  # seconds for a scheduler to answer
-_POLL, _DESERTED_POLLS = (
-    0.5,
-    6,
-)  # seconds, and how many of them without a worker are worth a warning
+_POLL = 0.5  # seconds
+_DESERTED_POLLS = 6  # So many without a worker are worth a warning.
 
 
 @dataclass(frozen=True)

@@ -10,34 +10,21 @@ from ..._backends import backend_for, working_devices
 from ..._base.machine import available_cores, usable_threads
 from ..._base.progress import Meter, portion
 from ..._base.threads import helpers
-from ..._model.drivers import Brownian
 from ..._model.problem import Problem
 from ..._model.settings import Settings
 from ..._results.ledger import Batch
-from ..._solvers.conditional.solver import path_bytes
-from ..._solvers.particles.solver import memory_budget
+from ..._solvers.simulate import solver_for
 from .tasks import Order, backend_name, solve_task, split, task_size
-
-# Bytes a particle with which a worker never has to save memory at the cost of time.
-_COMFORT = {True: 128, False: 2048}
 
 
 def _lanes(problem: Problem, settings: Settings, replicates: int) -> list[tuple[int, Settings]]:
     """Each worker's device, and its settings with its share of the threads and the memory."""
-    backend = backend_for(problem, settings)
-    if backend.devices():
-        return [
-            (device, settings) for device in islice(working_devices(problem, settings), replicates)
-        ]
-    cores, memory = (
-        usable_threads(settings.threads or available_cores()),
-        memory_budget(backend, settings),
-    )
-    brownian = isinstance(problem.driver, Brownian)
-    each = _COMFORT[brownian] * max(settings.particles, 2**16)
-    if settings.is_conditional:
-        each = 2 * path_bytes(problem.driver, settings.steps) * (settings.particles + 2**10)
-    count = min(cores, replicates, memory // each, backend.max_workers)
+    solver = solver_for(problem, settings)
+    if solver.backend.devices():
+        devices = islice(working_devices(problem, settings), replicates)
+        return [(device, settings) for device in devices]
+    cores, memory = usable_threads(settings.threads or available_cores()), solver.memory_budget()
+    count = min(cores, replicates, memory // solver.comfortable_bytes(), solver.backend.max_workers)
     if count <= 1:
         return [(0, settings)]
     share = replace(settings, threads=cores // count, max_memory=memory // count)

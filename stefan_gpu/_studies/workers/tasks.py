@@ -14,10 +14,12 @@ from ..._model.problem import Problem
 from ..._model.settings import Settings
 from ..._results.jumps import Verdict
 from ..._results.ledger import Batch, verdict_rows
-from ..._solvers.particles.solver import open_system, solve_and_judge
+from ..._solvers.simulate import solver_for
 
 _MAX_TASK = 256  # replicates
 _MAX_POINTS = 2**21  # of a task's loss curves
+_TASK_POINTS = 2**24  # of the paths of a task that is not batched: a fraction of a second
+_LEAST_STEPS = 256  # A shorter path costs no less.
 
 
 class Order(NamedTuple):
@@ -38,19 +40,12 @@ def backend_name(problem: Problem, settings: Settings) -> str:
     return backend_for(problem, settings).name
 
 
-def _batch_size(problem: Problem, settings: Settings) -> int:
-    """How many replicates the backend would solve as one job, or 0 if it does not batch them."""
-    return (
-        backend_for(problem, settings).batch_particles(problem.driver, settings)
-        // settings.particles
-    )
-
-
 def task_size(problem: Problem, settings: Settings) -> int:
     """Replicates enough to hide a task's overhead, and few enough that losing one costs little."""
-    size = _batch_size(problem, settings)
+    size = solver_for(problem, settings).batch_size()
     if size == 0:
-        size = 2**24 // (settings.particles * max(settings.steps * settings.stride, 256))
+        steps = max(settings.steps * settings.stride, _LEAST_STEPS)
+        size = _TASK_POINTS // (settings.particles * steps)
     return max(1, min(size, _MAX_TASK, _MAX_POINTS // settings.steps))
 
 
@@ -69,8 +64,8 @@ def split(replicates: Sequence[int], size: int, workers: int) -> list[range]:
 
 def solve_task(problem: Problem, settings: Settings, task: range, meter: Meter = silent) -> Batch:
     """Solves as many replicates at once as the backend likes, and fewer if memory runs out."""
-    backend, began = backend_for(problem, settings), time.perf_counter()
-    size = max(1, _batch_size(problem, settings))
+    solver, began = solver_for(problem, settings), time.perf_counter()
+    size = max(1, solver.batch_size())
     absorbed: list[Absorbed] = []
     verdicts: list[Verdict] = []
 
@@ -79,8 +74,8 @@ def solve_task(problem: Problem, settings: Settings, task: range, meter: Meter =
 
     while part := task[len(absorbed) : len(absorbed) + size]:
         try:
-            with open_system(problem, settings, backend, part) as system:
-                counts, judged = solve_and_judge(problem, system, backend, progress)
+            with solver.open(part) as system:
+                counts, judged = solver.solve(system, progress)
             absorbed.extend(counts)
             verdicts += judged
         except ResourceError:
@@ -88,4 +83,6 @@ def solve_task(problem: Problem, settings: Settings, task: range, meter: Meter =
                 raise
             size = len(part) // 2
     seconds = time.perf_counter() - began
-    return Batch(task.start, np.array(absorbed), verdict_rows(verdicts), seconds, backend.name)
+    return Batch(
+        task.start, np.array(absorbed), verdict_rows(verdicts), seconds, solver.backend.name
+    )

@@ -8,10 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import stefan_gpu as sg
-from stefan_gpu._backends import get_backend
 from stefan_gpu._model.settings import checked_settings
-from stefan_gpu._solvers.particles.solver import open_system
 from stefan_gpu._solvers.paths.plans import whole_paths
+from stefan_gpu._solvers.simulate import solver_for
 
 from ...literal import absorbed_counts
 from ...references import example
@@ -48,10 +47,9 @@ def positions_of(run, backend):
     """X_0 + Z at every step, exactly as the solver compares it."""
     options = {k: v for k, v in run.options.items() if k != "replicate"}
     r = run.replicate or 0
-    engine, steps = get_backend(backend), np.arange(run.steps + 1, dtype=np.uint32)
-    with open_system(
-        run.problem, checked_settings(run.problem, r + 1, **options), engine, range(r, r + 1)
-    ) as s:
+    steps = np.arange(run.steps + 1, dtype=np.uint32)
+    settings = checked_settings(run.problem, r + 1, backend=backend, **options)
+    with solver_for(run.problem, settings).open(range(r, r + 1)) as s:
         return (
             np.vstack([y for _, y in s.positions(whole_paths(run.problem, s.job), steps)])
             * s.job.unit

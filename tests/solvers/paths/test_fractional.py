@@ -13,6 +13,7 @@ from stefan_gpu._backends import get_backend
 from stefan_gpu._backends.job import make_job
 from stefan_gpu._backends.numpy import draws
 from stefan_gpu._model.defaults import PARTICLE_SAMPLINGS
+from stefan_gpu._model.noise import noise_for
 from stefan_gpu._model.settings import Settings
 from stefan_gpu._solvers.particles.corridor.pilot_curve import Guide
 from stefan_gpu._solvers.paths import circulant
@@ -140,7 +141,7 @@ def test_indices_hold_past_two_billion_path_points(backend):
     """Tiles are independent, so the last of a run of 2**33 points can be made alone."""
     problem, engine = rough(0.3), get_backend(backend)
     job = make_job(problem, Settings(2**18, 2**15, seed=1))
-    spectrum = circulant.spectrum(problem.driver, problem.horizon, job.steps, job.unit)
+    spectrum = circulant.spectrum(noise_for(problem.driver), problem.horizon, job.steps, job.unit)
     with engine.open(job) as system:
         rows = spectrum.tile_rows(system.tile_points)
         if backend == "cuda":
@@ -223,6 +224,6 @@ def test_memory_and_threads_do_not_matter(name, cpu):
 def test_device_memory_does_not_matter(gpu):
     engine, options = get_backend(gpu), {"particles": 3001, "steps": 32, "seed": 1, "backend": gpu}
     problem = rough(0.6, horizon=0.05)
-    least = engine.fixed_bytes(problem.driver, 32) + 3001 * engine.particle_bytes
+    least = engine.fixed_bytes(noise_for(problem.driver), 32) + 3001 * engine.particle_bytes
     tight = sg.simulate(problem, max_memory=least, **options)
     assert np.array_equal(tight.absorbed, sg.simulate(problem, **options).absorbed)

@@ -7,17 +7,33 @@ breach it has no ceiling at its first step, so it gains that one.
 
 import numpy as np
 
-from ...._backends.contract import System
+from ...._backends.contract import Backend, System
+from ...._backends.job import Job
 from ...._backends.paths import WholePaths
 from ...._backends.window import Outcome, Status, Windows
-from ...._base.progress import Meter
+from ...._base.progress import Meter, silent
 from ...._base.types import Counts, Floats
+from ...._model.problem import Problem
 from ..history import History
+from . import pilots
 from .pilot_curve import Guide
 from .record_budget import Allowance
 
 # A corridor that fails is doubled in width, and past this factor the pilot is ignored.
 _MAX_WIDENING = 32
+
+
+def solve_in_corridor(
+    problem: Problem, backend: Backend, system: System, paths: WholePaths, meter: Meter
+) -> Counts:
+    """How many have hit by each step. A pilot is solved likewise, with a pilot of its own."""
+
+    def solve_pilot(its_problem: Problem, job: Job, its_paths: WholePaths) -> Counts:
+        with backend.open(job) as pilot:
+            return job.counted(solve_in_corridor(its_problem, backend, pilot, its_paths, silent))
+
+    guides = pilots.curves(problem, system.job, paths, solve_pilot)
+    return Corridor(system, paths, guides, backend.record_bytes).run(meter)
 
 
 class Corridor:

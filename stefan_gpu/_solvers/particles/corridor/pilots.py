@@ -1,39 +1,58 @@
 """Cheaper runs that guide a run: fewer particles, or the same ones on a coarser grid."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...._backends.job import Job, Quantiles, set_shift, with_particles
-from ...._backends.paths import is_given
+from ...._backends.paths import Bisection, WholePaths, is_given
 from ...._base.types import Counts
-from ...._model.drivers import FractionalBrownian, deviation
 from ...._model.overshoot import overshoot
-from ...._model.problem import Problem
+from ...._model.problem import Problem, noise_of
+from ...paths.plans import whole_paths
 from .pilot_curve import Guide
 from .record_budget import HELD_BYTES
 
 PILOT_SHARE = 16
-_LEAST_PILOT, _UNGUIDED_POINTS = (
-    16,
-    2**18,
-)  # Fewer particles tell nothing, and so few points all fit.
+_LEAST_PILOT = 16  # Fewer particles tell nothing.
+_UNGUIDED_POINTS = 2**18  # So few points all fit in one corridor.
+# A pilot's error falls as 1 / sqrt(n), and the points within it grow as the steps. Past this many
+# steps for each sqrt(n), a coarser grid of the same particles pays for itself.
+_STEPS_A_ROOT = 24
+_LEAST_FINE_STEPS = 2**10  # A grid of fewer steps is never coarsened.
+_LEAST_COARSENING = 16
+_COARSENING_MARGIN = 4  # The coarse grid has this many times fewer steps than would just do.
+_ROOM_FOR_TWO = 4  # times what the particles hold: enough for both systems and their records
+_SMOOTHEST = 0.95  # the largest Hurst index whose overshoot has been measured
+# The share of the absorbed whose fate differs between the grids, against the grid's overshoot.
+_DIFFERING = 8.0
+
+
+def curves(
+    problem: Problem,
+    job: Job,
+    paths: WholePaths,
+    solve: Callable[[Problem, Job, WholePaths], Counts],
+) -> list[Guide]:
+    """One for each replicate, or none if the run is small enough to do without."""
+    if isinstance(paths, Bisection) and (ratio := _coarsening(job)) > 1:
+        longer, coarse = _coarser_grid(problem, job, ratio)
+        counts = solve(longer, coarse, whole_paths(longer, coarse))
+        return [_coarse_curve(problem, job, ratio, row) for row in counts]
+    if not needs_pilot(job.particles, job.steps):
+        return []
+    small, thinned = _fewer_particles(job, paths)
+    return [Guide(row / small.particles, small.particles) for row in solve(problem, small, thinned)]
 
 
 def needs_pilot(particles: int, steps: int) -> bool:
     return particles >= _LEAST_PILOT * PILOT_SHARE and particles * steps > _UNGUIDED_POINTS
 
 
-# A pilot's error falls as 1 / sqrt(n), and the points within it grow as the steps. Past this many
-# steps for each sqrt(n), a coarser grid of the same particles pays for itself.
-_STEPS_A_ROOT, _LEAST_COARSENING = 24, 16
-# The share of the absorbed whose fate differs between the grids, against the grid's overshoot.
-_DIFFERING = 8.0
-
-
-def fewer_particles(job: Job, paths: Any) -> tuple[Job, Any]:
+def _fewer_particles(job: Job, paths: Any) -> tuple[Job, Any]:
     """A smaller job with the same law. Given data is thinned evenly, in case it is sorted."""
     particles = job.particles // PILOT_SHARE
     start = job.start
@@ -49,43 +68,34 @@ def _beside(job: Job, **changes: Any) -> Job:
     return replace(job, keep_steps=False, memory=memory, **changes)
 
 
-def coarsening(job: Job) -> int:
+def _coarsening(job: Job) -> int:
     """By how much to coarsen a bisected grid for its guide, or 1 for not at all."""
-    excess = job.steps / max(_STEPS_A_ROOT * math.sqrt(job.particles), 2**10)
-    has_room = job.memory > 4 * HELD_BYTES * job.particles * job.replicates
-    return (
-        max(2 ** math.ceil(math.log2(4 * excess)), _LEAST_COARSENING)
-        if excess > 1 and has_room
-        else 1
-    )
+    excess = job.steps / max(_STEPS_A_ROOT * math.sqrt(job.particles), _LEAST_FINE_STEPS)
+    has_room = job.memory > _ROOM_FOR_TWO * HELD_BYTES * job.particles * job.replicates
+    if excess <= 1 or not has_room:
+        return 1
+    return max(2 ** math.ceil(math.log2(_COARSENING_MARGIN * excess)), _LEAST_COARSENING)
 
 
-def coarser_grid(problem: Problem, job: Job, ratio: int) -> tuple[Problem, Job]:
+def _coarser_grid(problem: Problem, job: Job, ratio: int) -> tuple[Problem, Job]:
     """The same paths on every `ratio`-th step, with the barrier raised for what lies between."""
-    assert isinstance(problem.driver, FractionalBrownian)
-    steps, hurst = -(-job.steps // ratio), problem.driver.hurst
+    steps, hurst = -(-job.steps // ratio), noise_of(problem).hurst
     params = with_particles(job.params, job.particles)
-    missed = (
-        overshoot(min(hurst, 0.95))
-        * (ratio**hurst - 1)
-        * deviation(problem.driver, problem.horizon / job.steps)
-    )
+    step_noise = noise_of(problem).deviation(problem.horizon / job.steps)
+    missed = overshoot(min(hurst, _SMOOTHEST)) * (ratio**hurst - 1) * step_noise
     params.steps, common = steps, job.common
     if common is not None:
-        common = np.minimum.reduceat(
-            common, np.append(0, np.arange(1, job.steps + 1, ratio)), axis=1
-        )
+        firsts = np.append(0, np.arange(1, job.steps + 1, ratio))
+        common = np.minimum.reduceat(common, firsts, axis=1)
     set_shift(params, params.shift + missed / job.unit)
-    return replace(problem, horizon=problem.horizon * (steps * ratio / job.steps)), _beside(
-        job, params=params, common=common
-    )
+    longer = replace(problem, horizon=problem.horizon * (steps * ratio / job.steps))
+    return longer, _beside(job, params=params, common=common)
 
 
-def coarse_guide(problem: Problem, job: Job, ratio: int, absorbed: Counts) -> Guide:
-    assert isinstance(problem.driver, FractionalBrownian)
-    steps, hurst = len(absorbed) - 1, problem.driver.hurst
+def _coarse_curve(problem: Problem, job: Job, ratio: int, absorbed: Counts) -> Guide:
+    steps, hurst = len(absorbed) - 1, noise_of(problem).hurst
     loss = np.interp(
         np.arange(job.steps + 1) / ratio, np.arange(steps + 1), absorbed / job.particles
     )
-    differing = min(_DIFFERING * overshoot(min(hurst, 0.95)) / steps**hurst, 1)
+    differing = min(_DIFFERING * overshoot(min(hurst, _SMOOTHEST)) / steps**hurst, 1)
     return Guide(loss, job.particles / differing, ratio)

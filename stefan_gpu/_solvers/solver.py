@@ -1,0 +1,132 @@
+"""What the solvers that run on a backend share: planning their memory, and opening a system."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from .._backends import backend_for
+from .._backends.contract import System
+from .._backends.job import make_job
+from .._base.errors import ResourceError
+from .._base.machine import available_cores, require_memory, size_text, usable_threads
+from .._base.progress import Meter
+from .._base.types import Absorbed
+from .._model.laws import Law
+from .._model.problem import Problem, common_of, noise_of
+from .._model.settings import Settings
+from .._results.jumps import Verdict
+from .._results.runs import Density
+from .density import DensityRequest
+from .paths.common import common_paths
+
+_FREE_SHARE = 0.9  # of the free memory, which a run takes unless it is told otherwise
+_COMMON_STEP_BYTES = 24  # the common path, the barrier's shifts and their peaks
+# On the host, for the counts and the windows. Whole paths have windows as long as the grid.
+_BROWNIAN_STEP_BYTES, _WHOLE_PATH_STEP_BYTES = 48, 256
+_WORK_A_THREAD = 2**14  # Brownian particles that pay for waking a thread
+POINTS_A_PARTICLE = 16  # Making so many points of a whole path costs as much as one of those.
+
+
+class Footprint(NamedTuple):
+    """The bytes with which a run is sure to complete."""
+
+    fixed: int
+    each: int  # for a particle or a path
+
+
+class Solver(ABC):
+    noun: str  # what `particles` counts
+    advice = ""  # for when they do not fit
+    keeps_particles: bool  # whether single particles have a fate to report
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.settings = problem, settings
+        self.noise = noise_of(problem)
+        self.backend = backend_for(problem, settings)
+
+    @abstractmethod
+    def solve(self, system: System, meter: Meter) -> tuple[Absorbed, list[Verdict]]:
+        """The counts, of shape (replicates, steps + 1), and each replicate's jumps."""
+
+    @abstractmethod
+    def density(self, system: System, absorbed: Absorbed, request: DensityRequest) -> Density:
+        """Makes the same paths again after the run, so the loss cannot depend on it."""
+
+    @abstractmethod
+    def batch_size(self) -> int:
+        """How many replicates the backend would solve as one job, or 0 if it does not batch."""
+
+    @abstractmethod
+    def comfortable_bytes(self) -> int:
+        """With so many, a worker never has to save memory at the cost of time."""
+
+    @abstractmethod
+    def _footprint(self, keep_steps: bool) -> Footprint:
+        """Apart from what the backend and the common path take."""
+
+    @abstractmethod
+    def _cost(self) -> float:
+        """Of a particle or a path, in Brownian particles."""
+
+    @abstractmethod
+    def _starts(self) -> Law:
+        """Where the paths start."""
+
+    def memory_budget(self) -> int:
+        free = int(_FREE_SHARE * self.backend.free_memory())
+        return min(self.settings.max_memory or free, free)
+
+    def check_fit(self, memory: int, keep_steps: bool = False) -> int:
+        """Refuses a run that might not complete in `memory` bytes. Returns what is left of them."""
+        settings = self.settings
+        fixed, each = self._footprint(keep_steps)
+        fixed += self.backend.fixed_bytes(self.noise, settings.steps * settings.stride)
+        if common_of(self.problem).is_present:
+            fixed += _COMMON_STEP_BYTES * settings.steps
+        needed = fixed + each * settings.particles
+        if needed > memory:
+            limit = "max_memory allows" if memory == settings.max_memory else "the memory free is"
+            fitting, remedy = (memory - fixed) // each, "allow more"
+            if fitting > 0:
+                remedy = f"at most {fitting:,} {self.noun} would fit{self.advice}"
+            raise ResourceError(
+                f"{settings.particles:,} {self.noun} and {settings.steps:,} steps need "
+                f"{size_text(needed)} on {self.backend.name}, and {limit} "
+                f"{size_text(memory)}: {remedy}"
+            )
+        per_step = _BROWNIAN_STEP_BYTES if self.noise.is_brownian else _WHOLE_PATH_STEP_BYTES
+        require_memory("the time grid", settings.steps, per_step, "steps")
+        return memory - needed
+
+    def _threads(self, replicates: int, spare: int) -> int:
+        work = self.settings.particles * replicates * self._cost()
+        worthwhile = min(available_cores(), int(work / _WORK_A_THREAD) + 1)
+        affordable = 1 + spare // self.backend.thread_bytes
+        return min(usable_threads(self.settings.threads or worthwhile), affordable)
+
+    @contextmanager
+    def open(self, replicates: range, keep_steps: bool = False) -> Iterator[System]:
+        problem, settings, backend = self.problem, self.settings, self.backend
+        keep_steps = keep_steps and self.keeps_particles
+        memory = self.memory_budget()
+        spare = self.check_fit(memory, keep_steps)
+        job = make_job(
+            problem,
+            settings,
+            replicates.start,
+            common_paths(problem, settings, replicates),
+            starts=self._starts(),
+            replicates=len(replicates),
+            keep_steps=keep_steps,
+            threads=self._threads(len(replicates), spare),
+            memory=memory,
+        )
+        try:
+            with backend.translating(), backend.open(job) as system:
+                yield system
+        except MemoryError as error:
+            raise ResourceError(
+                f"{backend.name} ran out of memory with {settings.particles:,} particles in "
+                f"{size_text(memory)}: use fewer, free some memory or raise max_memory"
+            ) from error
