@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from .._base.errors import ParameterError
 from .._base.types import Absorbed, Floats, Singles, Words
 from .._model.defaults import SAMPLINGS
+from .._model.feedback import Feedback
 from .._model.laws import Law
-from .._model.problem import Problem, continuity_shift, law_of, noise_of
+from .._model.problem import Problem, continuity_shift, feedback_of, law_of, noise_of
 from .._model.quantiles import WORDS, QuantileTable
 from .._model.settings import Settings, avalanche
 from .shifts import SLACK, Shifts
@@ -22,6 +23,8 @@ GUIDE_SHIFT = 18
 PROFILE_WORDS = 17
 # Positions stay between these, so that no float32 product overflows or goes subnormal.
 _TINY, _HUGE = 2.0**-60, 2.0**60
+_SMALLEST = 2.0**-100  # Likewise for rates, which multiply counts.
+_TOUCH_EXPONENT = 20  # A bridge is left alone if it touches with a chance under exp(-2 * 20).
 
 # Mirrors kernels/params.h.
 PARAMS = np.dtype(
@@ -77,6 +80,7 @@ class Job:
 
     params: Any  # one record of dtype PARAMS
     unit: float
+    feedback: Feedback
     start: Quantiles | Floats  # a law to draw from, or each particle's position
     stride: int = 1
     replicates: int = 1
@@ -113,7 +117,7 @@ class Job:
         return params.tobytes()
 
     def shifts(self) -> Floats:
-        """How far each replicate's barrier stands above alpha * loss at each step."""
+        """How far each replicate's barrier stands above the boundary at each step."""
         shifts = np.full((self.replicates, self.steps + 1), self.params.shift)
         if self.common is not None:
             shifts -= self.common
@@ -166,7 +170,7 @@ def single_positions(positions: Floats) -> Singles:
 
 
 def _flushed(value: Any) -> Any:
-    return np.where(np.abs(value) < 2.0**-100, 0.0, value)
+    return np.where(np.abs(value) < _SMALLEST, 0.0, value)
 
 
 def _in_units(values: Floats, unit: float) -> Floats:
@@ -211,13 +215,15 @@ def set_shift(params: Any, shift: float) -> None:
     params.shift_up, params.shift_down = shift * (1 + SLACK), shift * (1 - SLACK)
 
 
-def with_particles(params: Any, particles: int) -> Any:
+def with_particles(params: Any, feedback: Feedback, particles: int) -> Any:
     """A copy for a system of this size."""
-    params, alpha = np.array([params]).view(np.recarray)[0], float(params.alpha)
+    params = np.array([params]).view(np.recarray)[0]
     params.particles, params.avalanche = particles, avalanche(particles)
-    params.per_length = particles / alpha if alpha > 1e-290 else math.inf
-    params.rate_up = max(alpha / particles, 2.0**-100) * (1 + SLACK)
-    params.rate_down = _flushed(alpha / particles) * (1 - SLACK)
+    params.alpha = feedback.alpha
+    params.per_length = feedback.loss_to_move(particles)
+    rate = feedback.of_count(1, particles)
+    params.rate_up = max(rate, _SMALLEST) * (1 + SLACK)
+    params.rate_down = _flushed(rate) * (1 - SLACK)
     return params
 
 
@@ -233,7 +239,7 @@ def make_job(
     unit, driver = _unit(problem), noise_of(problem)
     particles, steps, stride = settings.particles, settings.steps, settings.stride
     params = np.zeros(1, PARAMS).view(np.recarray)[0]
-    alpha, shift = problem.alpha / unit, 0.0
+    feedback, shift = feedback_of(problem).in_units(unit), 0.0
     if driver.has_law:
         noise = driver.deviation(problem.horizon) / unit
         params.end_deviation = noise
@@ -242,14 +248,13 @@ def make_job(
         params.step_variance = noise * noise / steps
         if settings.monitoring == "continuous":
             shift = continuity_shift(problem, noise, steps)
-    params.alpha = alpha
     set_shift(params, shift)
     params.steps, params.odd_unit = steps, steps & -steps
     params.implicit = settings.scheme == "implicit"
     params.key = (settings.seed % 2**32, settings.seed >> 32)
     params.first_replicate = first_replicate
     params.sampling = SAMPLINGS.index(settings.sampling)
-    params.reach = 20 * params.step_variance if settings.prune else math.inf
+    params.reach = _TOUCH_EXPONENT * params.step_variance if settings.prune else math.inf
     params.index_bits = particles.bit_length()
     params.directions = sobol_directions()
 
@@ -263,4 +268,5 @@ def make_job(
                 "lower it, or raise horizon or volatility"
             )
         common = common / unit
-    return Job(with_particles(params, particles), unit, start, stride, common=common, **how)
+    params = with_particles(params, feedback, particles)
+    return Job(params, unit, feedback, start, stride, common=common, **how)

@@ -11,7 +11,7 @@ SLACK = 2.0**-18
 
 
 class Shifts:
-    """How far each replicate's barrier stands above alpha * loss at each step.
+    """How far each replicate's barrier stands above the boundary at each step.
 
     `peaks` has float32 upper bounds for steps 1, 2, ..., then for their pairs, and so on.
     """

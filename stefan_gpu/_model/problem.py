@@ -11,6 +11,7 @@ from .._base.errors import ParameterError
 from .._base.types import Floats
 from .common import Common, checked_common
 from .drivers import Brownian, Driver
+from .feedback import Feedback
 from .laws import Law
 from .noise import Noise, noise_for
 
@@ -103,6 +104,10 @@ def noise_of(problem: Problem) -> Noise:
 
 def common_of(problem: Problem) -> Common:
     return problem._common
+
+
+def feedback_of(problem: Problem) -> Feedback:
+    return Feedback(problem.alpha)
 
 
 def with_law(problem: Problem, law: Law) -> Problem:

@@ -1,14 +1,15 @@
-"""The rule that tells a blow-up from a fast but continuous loss. docs/model.md explains it."""
+"""The rules that tell a blow-up from a fast but continuous loss. docs/model.md explains them."""
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base import checks
 from .._base.types import Floats, Mask
-from .._model.problem import Problem, common_of, law_of, noise_of, time_grid
+from .._model.problem import Problem, common_of, feedback_of, law_of, noise_of, time_grid
 from .cascades import Cascades
 
 # A continuous boundary moves about as far in a step as a particle does. One this much faster
@@ -16,9 +17,8 @@ from .cascades import Cascades
 _SPEED = 6.0
 _SIGMAS = 3.0  # A critical avalanche of J particles grows by 3 sqrt(J) once in a million.
 _RUN_UP = 3  # steps on either side of an implicit jump that count as its part, if they are fast
-# A step that loses more than _STEEP may hide a blow-up, unless that much loss moves the barrier
-# _RESOLVED steps' noise.
-_STEEP, _RESOLVED = 0.05, 3.0
+_STEEP = 0.05  # A step that loses more may hide a blow-up,
+_RESOLVED = 3.0  # unless that much loss moves the barrier by so many steps' noise.
 _MANY_SAMPLES = 1000  # So many positions are a sample with its own noise, and no row of atoms.
 _PLAIN = 0.01  # A backlog that grows this much beyond its noise proves a supercritical density.
 _ROUNDING = 1e-6  # of the quantile table
@@ -38,20 +38,54 @@ class Verdict(NamedTuple):
     steps_needed: int = 0  # to tell whether there is another, or 0 if this mesh can
 
 
-def criticality(problem: Problem) -> float:
-    """alpha times the initial density's peak. Noise only lowers a peak, and a blow-up needs 1."""
-    return problem.alpha * law_of(problem).table.peak_density(_ROUNDING) if problem.alpha else 0.0
+class _Curve:
+    """A loss curve, with what the rules measure of each step. All is in units of loss."""
 
+    def __init__(
+        self, problem: Problem, loss: Floats, particles: float, common: Floats | None
+    ) -> None:
+        self.problem, self.loss, self._common = problem, loss, common
+        self.feedback, self.steps = feedback_of(problem), len(loss) - 1
+        samples = law_of(problem).positions
+        if samples is not None and len(samples) >= _MANY_SAMPLES:
+            particles = min(particles, len(samples))
+        self._particles = particles
+        self.rise = np.diff(loss, prepend=0.0)
+        self.large = self.rise > particles ** (-1 / 3)  # Smaller avalanches vanish as n grows.
 
-def _has_critical_plateau(problem: Problem) -> bool:
-    """There the backlog stands still, and yet the boundary leaps."""
-    plateau = problem.alpha * law_of(problem).table.peak_density(_STEEP * 2)
-    return criticality(problem) < 1 + _ROUNDING and plateau > 1 - 1e-9
+    @cached_property
+    def scatter(self) -> Floats:
+        """The most that sampling noise lets a backlog grow."""
+        return _SIGMAS * np.sqrt(np.abs(self.rise) / self._particles) + 1e-12
 
+    @cached_property
+    def noise(self) -> float:
+        """The loss that moves the barrier as far as a step's noise moves a particle."""
+        return self.feedback.loss_to_move(_step_noise(self.problem, self.steps))
 
-def _drift_of(problem: Problem, steps: int) -> float:
-    """How far the drift moves a particle in a step. That of given paths is unknown."""
-    return abs(noise_of(problem).drift) * problem.horizon / steps
+    @cached_property
+    def drift(self) -> float:
+        """Likewise for a step's drift. That of given paths is unknown, and NaN."""
+        problem = self.problem
+        return self.feedback.loss_to_move(
+            abs(noise_of(problem).drift) * problem.horizon / self.steps
+        )
+
+    @cached_property
+    def fall(self) -> Floats:
+        """Likewise for what the common path falls."""
+        if self._common is None:
+            return np.zeros(self.steps + 1)
+        return self.feedback.loss_to_move(-np.diff(self._common, prepend=0.0).clip(max=0))
+
+    @cached_property
+    def pace(self) -> Floats:
+        """The most that a step can leave behind the barrier, if the density is subcritical."""
+        return self.noise + self.fall
+
+    @cached_property
+    def fast(self) -> Mask:
+        return self.large & (self.rise > _SPEED * self.pace)
 
 
 def judge(
@@ -66,64 +100,108 @@ def judge(
 
     Without `cascades`, as for replicates of format 1, speed alone decides.
     """
-    rise = np.diff(loss, prepend=0.0)
-    samples = law_of(problem).positions
-    if samples is not None and len(samples) >= _MANY_SAMPLES:
-        particles = min(particles, len(samples))
-    large = rise > particles ** (-1 / 3)
-    if not (problem.alpha and large.any()):
+    curve = _Curve(problem, loss, particles, common)
+    if _is_plainly_calm(curve, cascades):
         return Verdict()
-    # The loss that moves the barrier as far as a step moves a particle.
-    noise = _step_noise(problem, len(loss) - 1) / problem.alpha
-    fall = 0.0 if common is None else -np.diff(common, prepend=0.0).clip(max=0) / problem.alpha
-    pace = np.broadcast_to(noise + fall, len(loss))
-    # Plain cases need no table of the law, which a tree would otherwise never build.
-    if not cascades and rise.max() <= min(_SPEED * noise, _STEEP):
-        return Verdict()
-    if all(
-        growth < _scatter(rise[k], particles) + _PLAIN
-        for k, (_, growth) in (cascades or {}).items()
-    ):
+    if not _is_plainly_supercritical(curve, cascades):
         if _has_critical_plateau(problem):
             cascades = None
-        elif criticality(problem) < 1 + _ROUNDING:
+        elif _law_is_too_thin(problem):
             return Verdict()
-    fast = large & (rise > _SPEED * pace)
+
     if scheme == "explicit":
-        fed, members = (
-            fast & (_explicit_growth(problem, rise, fall) > _scatter(rise, particles)),
-            fast,
-        )
+        blows_up, members = curve.fast & _explicit_backlog_grows(curve), curve.fast
     elif cascades is None:
-        fed = members = fast
+        blows_up = members = curve.fast
     else:
-        fed = np.zeros(len(loss), bool)
-        # Speed is evidence too, unless it comes from a drift, which any dense law amplifies.
-        push = _drift_of(problem, len(loss) - 1) / problem.alpha
-        telling = fast & ~(2 * (push + fall * common_of(problem).is_given) > pace)
-        for step, (seed, growth) in cascades.items():
-            overrun = (
-                seed - pace[step] if step else 0.0
-            )  # No subcritical density leaves more behind.
-            clear = max(growth, overrun) > _scatter(rise[step], particles)
-            fed[step] = large[step] and (clear or (telling[step] and growth > seed))
-        members = fed | (fast & np.convolve(fed, np.ones(2 * _RUN_UP + 1, bool))[_RUN_UP:-_RUN_UP])
-
-    times, jumps = time_grid(problem.horizon, len(loss) - 1), []
-    for begin, end in _stretches(members):
-        if fed[begin:end].any():
-            step = int(begin + np.argmax(rise[begin:end]))
-            size = loss[end - 1] - (loss[begin - 1] if begin else 0.0)
-            jumps.append(Jump(float(times[step]), float(size), step))
-    steep = _stretches(large & (rise > _STEEP)) if _RESOLVED * noise > _STEEP else []
-    open_steps = [begin for begin, end in steep if not fed[begin:end].any()]
-    if open_steps and _may_hide_one(problem, times[max(open_steps[0] - 2, 0)]):
-        return Verdict(tuple(jumps), _steps_needed(problem, len(loss) - 1))
-    return Verdict(tuple(jumps))
+        blows_up = _backlog_grows(curve, cascades) | _backlog_doubles_at_speed(curve, cascades)
+        members = blows_up | (curve.fast & _near(blows_up))
+    return Verdict(_jumps(curve, blows_up, members), _steps_to_tell(curve, blows_up))
 
 
-def _scatter(rise: Any, particles: float) -> Any:
-    return _SIGMAS * np.sqrt(np.abs(rise) / particles) + 1e-12
+def _law_is_too_thin(problem: Problem) -> bool:
+    """Rule 1: a density that stays under the critical one, or only touches it, has no jump."""
+    return criticality(problem) < 1 + _ROUNDING
+
+
+def _backlog_grows(curve: _Curve, cascades: Cascades) -> Mask:
+    """Rule 2: the backlog grows by more than its noise, or starts that much too high."""
+    grows = np.zeros(curve.steps + 1, bool)
+    for step, (trigger, growth) in cascades.items():
+        overrun = trigger - curve.pace[step] if step else 0.0
+        grows[step] = max(growth, overrun) > curve.scatter[step]
+    return grows & curve.large
+
+
+def _backlog_doubles_at_speed(curve: _Curve, cascades: Cascades) -> Mask:
+    """Rule 3: the backlog doubles in a fast step, whose speed no push explains."""
+    doubles = np.zeros(curve.steps + 1, bool)
+    for step, (trigger, growth) in cascades.items():
+        doubles[step] = growth > trigger
+    push = curve.drift + curve.fall if common_of(curve.problem).is_given else curve.drift
+    is_pushed = 2 * push > curve.pace  # Any dense law amplifies a push.
+    return doubles & curve.fast & ~is_pushed
+
+
+def _steps_to_tell(curve: _Curve, blows_up: Mask) -> int:
+    """Rule 4: a steep step of a coarse mesh may hide a blow-up. Gives the steps that would do."""
+    problem = curve.problem
+    if _RESOLVED * curve.noise <= _STEEP:
+        return 0
+    steep = _stretches(curve.large & (curve.rise > _STEEP))
+    unexplained = [begin for begin, end in steep if not blows_up[begin:end].any()]
+    if not unexplained:
+        return 0
+    shortly_before = max(unexplained[0] - 2, 0) * problem.horizon / curve.steps
+    if not _may_be_steeply_supercritical(problem, shortly_before):
+        return 0
+    steps, allowed = curve.steps, curve.feedback.distance(_STEEP) / _RESOLVED
+    while steps <= checks.MAX_STEPS and _step_noise(problem, steps) > allowed:
+        steps *= 2
+    return steps
+
+
+def _explicit_backlog_grows(curve: _Curve) -> Mask:
+    """Rule 2 for the explicit scheme, whose backlog is its next step's loss."""
+    problem = curve.problem
+    own_step = noise_of(problem).step_size(problem.horizon, curve.steps)
+    push = np.fmin(curve.drift, curve.feedback.loss_to_move(own_step)) + curve.fall
+    backlog = curve.rise - np.cumsum(np.roll(push, 1))  # What a push adds is no growth.
+    return backlog - np.minimum.accumulate(backlog) > curve.scatter
+
+
+def _is_plainly_calm(curve: _Curve, cascades: Cascades | None) -> bool:
+    """Plain cases need no table of the law, which a tree would otherwise never build."""
+    if not (curve.feedback.acts_at_once and curve.large.any()):
+        return True
+    return not cascades and curve.rise.max() <= min(_SPEED * curve.noise, _STEEP)
+
+
+def _is_plainly_supercritical(curve: _Curve, cascades: Cascades | None) -> bool:
+    followed = (cascades or {}).items()
+    return any(cascade.growth >= curve.scatter[step] + _PLAIN for step, cascade in followed)
+
+
+def criticality(problem: Problem) -> float:
+    """The gain at the initial density's peak. Noise only lowers a peak, and a blow-up needs 1."""
+    feedback = feedback_of(problem)
+    if not feedback.acts_at_once:
+        return 0.0
+    return feedback.gain(law_of(problem).table.peak_density(_ROUNDING))
+
+
+def _has_critical_plateau(problem: Problem) -> bool:
+    """There the backlog stands still and yet the boundary leaps, so speed alone must decide."""
+    plateau = feedback_of(problem).gain(law_of(problem).table.peak_density(2 * _STEEP))
+    return _law_is_too_thin(problem) and plateau > 1 - 1e-9
+
+
+def _may_be_steeply_supercritical(problem: Problem, time: float) -> bool:
+    """Whether the law, spread by the noise up to this time, can have a steep blow-up."""
+    feedback = feedback_of(problem)
+    densest = law_of(problem).table.most_mass(feedback.distance(_STEEP))
+    width = math.sqrt(2 * math.pi) * noise_of(problem).deviation(time)  # of a spread point mass
+    return densest >= _STEEP * (1 - 1e-9) and feedback.distance(1.0) > width
 
 
 def _step_noise(problem: Problem, steps: int) -> float:
@@ -131,30 +209,24 @@ def _step_noise(problem: Problem, steps: int) -> float:
     return math.hypot(own, common_of(problem).step_size(steps))
 
 
+def _near(chosen: Mask) -> Mask:
+    return np.convolve(chosen, np.ones(2 * _RUN_UP + 1, bool))[_RUN_UP:-_RUN_UP]
+
+
 def _stretches(chosen: Mask) -> list[list[int]]:
     return np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
-def _explicit_growth(problem: Problem, rise: Floats, fall: Any) -> Floats:
-    """The explicit scheme's backlog is its next step's loss. What a push adds is no growth."""
-    steps = len(rise) - 1
-    push = np.fmin(_drift_of(problem, steps), noise_of(problem).step_size(problem.horizon, steps))
-    backlog = rise - np.cumsum(np.roll(np.broadcast_to(push / problem.alpha + fall, steps + 1), 1))
-    return backlog - np.minimum.accumulate(backlog)
-
-
-def _may_hide_one(problem: Problem, time: float) -> bool:
-    """Whether the law, spread by the noise up to this time, can have a steep blow-up."""
-    spread = noise_of(problem).deviation(time)
-    dense = law_of(problem).table.most_mass(problem.alpha * _STEEP) >= _STEEP * (1 - 1e-9)
-    return dense and problem.alpha > math.sqrt(2 * math.pi) * spread
-
-
-def _steps_needed(problem: Problem, steps: int) -> int:
-    allowed = problem.alpha * _STEEP / _RESOLVED
-    while steps <= checks.MAX_STEPS and _step_noise(problem, steps) > allowed:
-        steps *= 2
-    return steps
+def _jumps(curve: _Curve, blows_up: Mask, members: Mask) -> tuple[Jump, ...]:
+    """One for each stretch of member steps that holds a blow-up."""
+    jumps = []
+    for begin, end in _stretches(members):
+        if blows_up[begin:end].any():
+            step = int(begin + np.argmax(curve.rise[begin:end]))
+            size = curve.loss[end - 1] - (curve.loss[begin - 1] if begin else 0.0)
+            time = time_grid(curve.problem.horizon, curve.steps)[step]
+            jumps.append(Jump(float(time), float(size), step))
+    return tuple(jumps)
 
 
 def coarse_mesh(steps: int, needed: int, what: str) -> tuple[str, ...]:

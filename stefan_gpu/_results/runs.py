@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._base.types import Absorbed, Counts, Floats, PathLike
 from .._model import defaults
-from .._model.problem import Problem, time_grid
+from .._model.problem import Problem, feedback_of, time_grid
 from .._model.settings import Settings
 from .._version import __version__
 from .jumps import Jump
@@ -34,9 +34,9 @@ class Guarded:
         def __getattribute__(self, name: str) -> Any:
             value = object.__getattribute__(self, name)
             is_field = name in type(self).__dataclass_fields__
-            return (
-                copy.deepcopy(value) if is_field and isinstance(value, np.ndarray | dict) else value
-            )
+            if is_field and isinstance(value, np.ndarray | dict):
+                return copy.deepcopy(value)
+            return value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -174,7 +174,7 @@ class Solution(Result):
     @property
     def boundary(self) -> Floats:
         """Λ = alpha * loss."""
-        return self.problem.alpha * self.loss
+        return feedback_of(self.problem).boundary(self.loss)
 
     @property
     def final_loss(self) -> float:

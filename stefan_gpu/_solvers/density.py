@@ -10,7 +10,7 @@ from .._base import checks
 from .._base.errors import ParameterError
 from .._base.machine import require_memory
 from .._base.types import Floats, Words
-from .._model.problem import Problem, law_of, noise_of, time_grid
+from .._model.problem import Problem, feedback_of, law_of, noise_of, time_grid
 from .._results.runs import Density
 
 
@@ -37,7 +37,7 @@ def _edges(problem: Problem, bins: Any) -> Floats:
         return edges
     quartile, tail = law_of(problem).ppf(np.array([0.75, 0.9999]))
     # The second bound keeps a heavy tail from squeezing the boundary into one bin.
-    bulk = max(min(tail, 2 * problem.alpha + 5 * max(quartile, 0)), 0)
+    bulk = max(min(tail, 2 * feedback_of(problem).highest + 5 * max(quartile, 0)), 0)
     top = bulk + 4 * noise_of(problem).spread(problem.horizon) or 1.0
     return np.linspace(0.0, top * (1 + 1e-9), checks.count("density_bins", bins, 1, 2**20) + 1)
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..._base.progress import checkpoint
 from ..._base.types import Floats, Sums
-from ..job import Distribution
+from ..job import Distribution, Job
 
 
 def _masses(law: Distribution, levels: Floats) -> Sums:
@@ -16,15 +16,15 @@ def _masses(law: Distribution, levels: Floats) -> Sums:
     return at["before"] + np.where(levels >= at["high"], at["mass"], inside.astype(np.uint64))
 
 
-def iterate(params: Any, law: Distribution, paths: NDArray[Any], shifts: Floats, out: Sums) -> None:
+def iterate(job: Job, law: Distribution, paths: NDArray[Any], out: Sums) -> None:
     """`paths` has a row for each step."""
-    n, total = int(params.particles), 0
+    n, total = job.particles, 0
     levels, masses = np.full(n, np.nextafter(law.cells["low"][0], -np.inf)), np.zeros(n, np.uint64)
-    for step, shift in enumerate(shifts):
+    for step, shift in enumerate(job.shifts()[0]):
         z, backlog = paths[step, :n].astype(np.float64), list[int]()
-        while not backlog or (backlog[-1] and params.implicit):
+        while not backlog or (backlog[-1] and job.params.implicit):
             checkpoint()
-            reached = params.alpha * (float(total) / law.total) / n + shift - z
+            reached = job.feedback.of_count(float(total) / law.total, n) + shift - z
             raised = np.flatnonzero(reached > levels)
             higher = _masses(law, reached[raised])
             backlog.append(int((higher - masses[raised]).sum()))

@@ -57,10 +57,10 @@ def _may_touch(params: Any, left: Singles, right: Singles, level: Any, length: A
     return (above <= 0) | (above * (right - level) <= reach)
 
 
-def _cascade(params: Any, positions: Any, absorbed: int, shift: float) -> int:
+def _cascade(job: Job, positions: Any, absorbed: int, shift: float) -> int:
     """The implicit step: how many of the sorted candidates fall before one stands clear."""
     ordered = np.sort(positions)
-    barriers = params.alpha * (absorbed + np.arange(len(ordered))) / params.particles + shift
+    barriers = job.feedback.of_count(absorbed + np.arange(len(ordered)), job.particles) + shift
     return int(np.argmax(np.append(ordered > barriers, True)))
 
 
@@ -254,8 +254,10 @@ class NumpySystem(HostSystem):
                 hit = hit[self._gone[0, particles[hit]] == 0]
                 shift, candidates = shifts[step], positions[hit]
                 if params.implicit:
-                    level += _cascade(params, candidates, level, shift)
-                hit = hit[candidates <= params.alpha * level / params.particles + shift]
+                    level += _cascade(self.job, candidates, level, shift)
+                hit = hit[
+                    candidates <= self.job.feedback.of_count(level, self.job.particles) + shift
+                ]
             if outcome.settle(0, level, len(hit)) and len(hit):
                 self._gone[0, particles[hit]] = 1
                 if self._hit_steps is not None:
@@ -269,7 +271,7 @@ class NumpySystem(HostSystem):
     def _add_profile(self, positions: Any, before: int, level: int, shift: float) -> None:
         params, scale = self._params, 2**63 // (level - before)
         counts = before + np.array([-(-(i << 59) // scale) for i in range(PROFILE_WORDS)])
-        barriers = params.alpha * counts / params.particles + shift
+        barriers = self.job.feedback.of_count(counts, self.job.particles) + shift
         words = np.bincount(np.searchsorted(barriers, positions), minlength=PROFILE_WORDS)
         self._profiles[0, before // int(params.avalanche)] = words
 
@@ -316,7 +318,7 @@ class NumpySystem(HostSystem):
             out[known] = right[at[known]]
 
     def _iterate(self, held: NDArray[Any], law: Distribution, out: Sums) -> None:
-        conditional.iterate(self._params, law, held, self.job.shifts()[0], out[0])
+        conditional.iterate(self.job, law, held, out[0])
 
     def _spectrum(self, spectrum: Spectrum, first_pair: int, rows: int) -> NDArray[np.complex64]:
         return draws.spectrum(self._params, spectrum.weights, first_pair, rows)

@@ -7,7 +7,7 @@ from ..._backends.job import distribution
 from ..._base.progress import Meter
 from ..._base.types import Absorbed, Floats
 from ..._model.laws import Law
-from ..._model.problem import law_of
+from ..._model.problem import feedback_of, law_of
 from ..._results.cascades import Cascade
 from ..._results.jumps import Verdict, judge
 from ..._results.runs import Density
@@ -32,7 +32,8 @@ class ConditionalSolver(Solver):
         meter(1.0)
         absorbed = job.counted(hits)
         # A path weighs only the mass that a cascade can sweep, so a smooth law has few avalanches.
-        particles = n / law_of(problem).table.most_mass(problem.alpha * n ** (-1 / 3))
+        swept = feedback_of(problem).distance(n ** (-1 / 3))
+        particles = n / law_of(problem).table.most_mass(swept)
         verdicts = []
         for row, loss in enumerate(absorbed / n):
             large = np.flatnonzero(np.diff(loss, prepend=0) > particles ** (-1 / 3)).tolist()
@@ -45,7 +46,7 @@ class ConditionalSolver(Solver):
         """Each path carries the part of the law that lies above the highest it has had to clear."""
         job, cdf = system.job, law_of(self.problem).table.cdf
         every_step = np.arange(job.steps + 1, dtype=np.uint32)
-        barriers = job.params.alpha * absorbed / job.particles + job.shifts()[0]
+        barriers = job.feedback.boundary(absorbed / job.particles) + job.shifts()[0]
         above = np.zeros((len(request.steps), len(request.edges) + 1))
         # An atom on an edge lies in the bin above, but for the last.
         edges = np.concatenate(

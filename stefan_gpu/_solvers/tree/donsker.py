@@ -14,7 +14,7 @@ from ..._base.machine import require_memory
 from ..._base.progress import Meter, Progress, metering, silent
 from ..._base.types import Floats, Seed
 from ..._model import defaults
-from ..._model.problem import Problem, checked_problem, common_of, law_of, noise_of
+from ..._model.problem import Problem, checked_problem, common_of, feedback_of, law_of, noise_of
 from ..._model.settings import Settings, checked_seed
 from ..._results.jumps import coarse_mesh, judge
 from ..._results.runs import Tree, announced
@@ -94,7 +94,7 @@ def solve_tree(
 ) -> Tree:
     steps, scheme = settings.steps, settings.scheme
     driver, h = noise_of(problem), problem.horizon / steps
-    increments = Increments(law)
+    increments, feedback = Increments(law), feedback_of(problem)
     spacing = checks.positive("volatility * sqrt(horizon / steps)", driver.deviation(1.0) * h**0.5)
     spacing /= math.sqrt(increments.variance)
     lift = math.floor(math.log(h) ** 2) if perturbation else 0
@@ -106,10 +106,10 @@ def solve_tree(
 
     # Mass further than `reach` above the boundary is never absorbed, so it is left out.
     # The boundary's rise is guessed, and the guess is raised if it fails.
-    walk, since = Walk(problem.alpha, steps, scheme == "implicit", request), Leap()
+    walk, since = Walk(feedback, steps, scheme == "implicit", request), Leap()
     rise = first_rise = 2 * reach * spacing
     while True:
-        limit = min(since.level + rise, problem.alpha)
+        limit = min(since.level + rise, feedback.highest)
         highest = max(limit, request.edges[-1] if request else 0) + float(-path.min())
         bottom = -math.ceil(min(path.max() / spacing + increments.down, reach))
         if since.level:
@@ -120,7 +120,7 @@ def solve_tree(
         step = walk.run(lattice, _initial_masses(problem, lattice, masses), since, limit, meter)
         if step is None:
             break
-        leap = Leap(step + 1, problem.alpha * walk.loss[step])
+        leap = Leap(step + 1, feedback.level(walk.loss[step]))
         if scheme == "implicit":
             lag = (min(step * increments.up, reach) + lift + 1) * spacing + path[step]
             leap = Leap(step, _sure_level(problem, leap.level, lag, spacing))
@@ -145,11 +145,12 @@ def solve_tree(
 
 def _sure_level(problem: Problem, level: float, lag: float, spacing: float) -> float:
     """How far a cascade must go on, fed by the mass that began more than `lag` behind it."""
-    while (
-        higher := problem.alpha * law_of(problem).cdf(np.array([level - lag]))[0]
-    ) > level + spacing:
-        level = float(higher)
-    return level
+    while True:
+        behind = law_of(problem).cdf(np.array([level - lag]))[0]
+        higher = float(feedback_of(problem).level(behind))
+        if higher <= level + spacing:
+            return level
+        level = higher
 
 
 def _check_size(nodes: float, steps: int) -> None:

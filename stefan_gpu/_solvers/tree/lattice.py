@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._base.progress import Meter
 from ..._base.types import Floats
+from ..._model.feedback import Feedback
 from ..._results.cascades import Cascade, Cascades, cascade_of
 from ..density import DensityRequest
 from .increments import Increments
@@ -41,9 +42,9 @@ class Walk:
     """Fills in each step's loss and iterations, the wanted densities and the cascades."""
 
     def __init__(
-        self, alpha: float, steps: int, implicit: bool, request: DensityRequest | None
+        self, feedback: Feedback, steps: int, implicit: bool, request: DensityRequest | None
     ) -> None:
-        self._alpha, self._implicit, self._request = alpha, implicit, request
+        self._feedback, self._implicit, self._request = feedback, implicit, request
         self.loss, self.iterations = np.empty(steps + 1), np.empty(steps + 1, np.int64)
         self._wanted = {int(k): row for row, k in enumerate(request.steps)} if request else {}
         self.binned = np.zeros((len(self._wanted), len(request.edges) - 1 if request else 0))
@@ -53,7 +54,7 @@ class Walk:
         self, lattice: Lattice, start: Floats, since: Leap, limit: float, meter: Meter
     ) -> int | None:
         """Solves from `since` on. Returns the step at which the boundary passes `limit`, if any."""
-        alpha, increments = self._alpha, lattice.increments
+        level_of, increments = self._feedback.level, lattice.increments
         # Entry j is node bottom + j - margin, with empty entries in the margin at each end.
         margin, down, up = increments.longest, increments.down, increments.up
         mass, spare = np.pad(start, margin), np.zeros(len(start) + 2 * margin)
@@ -64,7 +65,7 @@ class Walk:
 
         def first_alive(step: int) -> int:
             """Calls of `min` and `max` here would take a third of a tree's time."""
-            level = alpha * absorbed if absorbed < 1 else alpha
+            level = level_of(absorbed if absorbed < 1 else 1.0)
             level = level if level > sure else sure
             entry = math.floor((level * _TIE - path(step)) / spacing) + offset
             return entry if entry < end else end
@@ -96,7 +97,8 @@ class Walk:
             if first - lowest >= least and not (sure and step == since.step):
                 behind = max(reached - lowest, 0)
                 if max(first - lowest - behind, behind - down) >= least:
-                    self.cascades[step] = _cascade(mass[lowest:first], behind, lattice, alpha)
+                    swept = mass[lowest:first]
+                    self.cascades[step] = _cascade(swept, behind, lattice, self._feedback)
             mass[lowest:first] = 0.0
             lost = min(absorbed, 1.0)
             self.loss[step], self.iterations[step] = lost, count
@@ -104,7 +106,7 @@ class Walk:
                 self.binned[self._wanted[step]] = _binned(
                     mass, first, lattice, step, self._request.edges
                 )
-            if alpha * lost > limit:
+            if level_of(lost) > limit:
                 return step
             if step % 256 == 0:
                 mass[mass < 1e-200] = 0.0  # Subnormal numbers would slow every step.
@@ -112,11 +114,12 @@ class Walk:
         return None
 
 
-def _cascade(swept: Floats, behind: int, lattice: Lattice, alpha: float) -> Cascade:
+def _cascade(swept: Floats, behind: int, lattice: Lattice, feedback: Feedback) -> Cascade:
     """Takes the nodes a period at a time, so that the empty ones make no ripple."""
     period = lattice.increments.period
     reached = np.append(0.0, swept).cumsum()[behind::period]
-    return cascade_of(reached - period * (lattice.spacing / (alpha or 1)) * np.arange(len(reached)))
+    per_node = feedback.loss_to_move(lattice.spacing) if feedback.acts_at_once else 0.0
+    return cascade_of(reached - period * per_node * np.arange(len(reached)))
 
 
 def _binned(mass: Floats, first: int, lattice: Lattice, step: int, edges: Floats) -> Floats:

@@ -60,7 +60,9 @@ def _fewer_particles(job: Job, paths: Any) -> tuple[Job, Any]:
         start = start[::PILOT_SHARE][:particles].copy()
     if is_given(paths):
         paths = paths[::PILOT_SHARE][: particles * job.replicates]
-    return _beside(job, params=with_particles(job.params, particles), start=start), paths
+    return _beside(
+        job, params=with_particles(job.params, job.feedback, particles), start=start
+    ), paths
 
 
 def _beside(job: Job, **changes: Any) -> Job:
@@ -80,7 +82,7 @@ def _coarsening(job: Job) -> int:
 def _coarser_grid(problem: Problem, job: Job, ratio: int) -> tuple[Problem, Job]:
     """The same paths on every `ratio`-th step, with the barrier raised for what lies between."""
     steps, hurst = -(-job.steps // ratio), noise_of(problem).hurst
-    params = with_particles(job.params, job.particles)
+    params = with_particles(job.params, job.feedback, job.particles)
     step_noise = noise_of(problem).deviation(problem.horizon / job.steps)
     missed = overshoot(min(hurst, _SMOOTHEST)) * (ratio**hurst - 1) * step_noise
     params.steps, common = steps, job.common

@@ -26,7 +26,7 @@ class Allowance:
     def __init__(self, job: Job, paths: WholePaths, record_bytes: int) -> None:
         self._size = size = job.particles * job.replicates
         self._bisected = paths if isinstance(paths, Bisection) else None
-        self._alpha = float(job.params.alpha)
+        self._feedback = job.feedback
         wanted = _RECORDS_IF_BISECTED if self._bisected else _RECORDS_A_PARTICLE
         room = min(
             job.memory - HELD_BYTES * size, _RECORD_MEMORY + _JUMP_RECORDS * record_bytes * size
@@ -40,7 +40,8 @@ class Allowance:
         if self._bisected is None:
             return records
         # On a fine grid, rough paths cross a corridor in far fewer steps than that suggests.
-        crossing = (1 + self._alpha * width / self._bisected.step) ** (1 / self._bisected.hurst)
+        height = self._feedback.distance(width) / self._bisected.step
+        crossing = (1 + height) ** (1 / self._bisected.hurst)
         return np.minimum(records, _VISITS * crossing * (high[-1] - low[0]) / len(low))
 
     def within(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
