@@ -45,9 +45,10 @@ SG_FN u64 raise_level(const Distribution& law, Reach& reach, double level) {
   return added;
 }
 
-// Where a replicate's iteration stands. What a turn adds is the cascade's backlog.
+// Where a replicate's iteration stands. What a turn adds is the cascade's backlog, and the
+// first turn's is its trigger.
 struct Iteration {
-  u64 step, turns, sum, seed, least, growth;
+  u64 step, turns, sum, trigger, least, growth;
 };
 
 SG_FN double barrier_of(const Params& params, const Distribution& law, const Iteration& now,
@@ -57,17 +58,17 @@ SG_FN double barrier_of(const Params& params, const Distribution& law, const Ite
 
 // Returns whether the step has ended.
 SG_FN bool enter_turn(const Params& params, Iteration& now, u64 added) {
-  if (now.turns++ == 0) now.seed = now.least = added;
+  if (now.turns++ == 0) now.trigger = now.least = added;
   now.least = smaller(now.least, added);
   now.growth = larger(now.growth, added - now.least);
   now.sum += added;
   return added == 0 || !params.implicit;
 }
 
-// `out` has the sum, the seed and the growth of each step.
+// `out` has the sum, the trigger and the growth of each step.
 SG_FN void write_step(const Iteration& now, u64* out) {
   out[3 * now.step] = now.sum;
-  out[3 * now.step + 1] = now.seed;
+  out[3 * now.step + 1] = now.trigger;
   out[3 * now.step + 2] = now.growth;
 }
 

@@ -84,7 +84,7 @@ class System(ABC):
     def integrate(self, paths: WholePaths | None, law: Distribution, meter: Meter) -> Sums:
         """Solves with X_0 integrated out, holding the paths whole.
 
-        For each replicate and step it gives the sum, seed and growth of kernels/conditional.h.
+        For each replicate and step it gives the sum, trigger and growth of kernels/conditional.h.
         """
 
     @abstractmethod

@@ -13,6 +13,9 @@ from .._base.types import Floats, Words
 from .._model.problem import Problem, feedback_of, law_of, noise_of, time_grid
 from .._results.runs import Density
 
+_MAX_BINS = 2**20
+_BIN_BYTES = 32  # at each time: the counts, the masses, the values and their copy
+
 
 @dataclass(frozen=True)
 class DensityRequest:
@@ -39,7 +42,7 @@ def _edges(problem: Problem, bins: Any) -> Floats:
     # The second bound keeps a heavy tail from squeezing the boundary into one bin.
     bulk = max(min(tail, 2 * feedback_of(problem).highest + 5 * max(quartile, 0)), 0)
     top = bulk + 4 * noise_of(problem).spread(problem.horizon) or 1.0
-    return np.linspace(0.0, top * (1 + 1e-9), checks.count("density_bins", bins, 1, 2**20) + 1)
+    return np.linspace(0.0, top * (1 + 1e-9), checks.count("density_bins", bins, 1, _MAX_BINS) + 1)
 
 
 def density_request(problem: Problem, steps: int, times: Any, bins: Any) -> DensityRequest | None:
@@ -48,7 +51,7 @@ def density_request(problem: Problem, steps: int, times: Any, bins: Any) -> Dens
     listed = [times] if np.isscalar(times) else times
     wanted = checks.between("density_times", listed, 0, problem.horizon, "the horizon ")
     edges = _edges(problem, bins)
-    require_memory("the density", len(wanted), 32 * len(edges), "times")
+    require_memory("the density", len(wanted), _BIN_BYTES * len(edges), "times")
     nearest = np.rint(wanted / problem.horizon * steps).astype(np.uint32)
     distinct, rows = np.unique(nearest, return_inverse=True)
     return DensityRequest(distinct, rows, time_grid(problem.horizon, steps)[nearest], edges)

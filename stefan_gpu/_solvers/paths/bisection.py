@@ -26,6 +26,9 @@ _ROUNDING = 2.0**-18  # exceeds what a float32 path gathers through the levels, 
 _UNPRUNED = 1e30
 _NEGLIGIBLE_DRIFT = 1e-20  # A smaller one could make subnormal products.
 _FITTED = 6  # The weights are fitted to 3 times as many points as there are neighbours.
+_FACTOR_BLOCK = 16  # points that share an entry of `used` in kernels/bisection.h
+_TAP_ROUNDS = 60  # of the iteration for the taps, which settles to the last bit in fewer
+_NEAR_MARGIN = 8  # coarse points beyond each end that are drawn in pairs
 _ROW = 32  # The CPU's loops run over whole multiples of this.
 
 
@@ -69,7 +72,7 @@ def filters(hurst: float, half: int) -> tuple[Floats, Floats]:
     # The noise's autocovariance, from Var(midpoint - midpoint j spans on).
     wanted = constant + (spread - _variances(hurst, 2 * np.arange(TAPS))) / 2
     taps = np.append(math.sqrt(wanted[0]), np.zeros(TAPS - 1))
-    for _ in range(60):
+    for _ in range(_TAP_ROUNDS):
         both = np.append(taps[:0:-1], taps)
         found = [portable.total(both[j:] * both[: len(both) - j]) for j in range(TAPS)]
         taps = taps + (wanted - found) / (2 * taps[0])
@@ -85,8 +88,9 @@ def coarse_factor(hurst: float, spans: int, margin: int) -> Floats:
             order.append(middle := (begin + end) // 2)
             queue += [(begin, middle), (middle, end)]
     # The far margins go a side at a time, which leaves more of the factor 0.
-    order += [point for k in range(1, min(margin, 8) + 1) for point in (-k, spans + k)]
-    order += [*range(-9, -margin - 1, -1), *range(spans + 9, spans + margin + 1)]
+    order += [point for k in range(1, min(margin, _NEAR_MARGIN) + 1) for point in (-k, spans + k)]
+    far = range(_NEAR_MARGIN + 1, margin + 1)
+    order += [-k for k in far] + [spans + k for k in far]
     factor = np.zeros((len(order), spans + 2 * margin + 1))
     factor[:, np.array(order) + margin] = portable.cholesky(_covariance(hurst, np.array(order))).T
     return factor
@@ -128,6 +132,6 @@ def plan(driver: Noise, horizon: float, steps: int, unit: float, prune: bool) ->
     record.normals, record.points = len(factor) - 1, factor.shape[1]
     record.row = -(-factor.shape[1] // _ROW) * _ROW
     factor = np.pad(factor, ((0, 0), (0, record.row - factor.shape[1])))
-    for i, block in enumerate(np.hsplit(factor, record.row // 16)):
+    for i, block in enumerate(np.hsplit(factor, record.row // _FACTOR_BLOCK)):
         record.used[i] = np.flatnonzero(block.any(axis=1)).max(initial=0)
     return Bisection(record, factor, hurst, driver.deviation(horizon / steps) / unit)

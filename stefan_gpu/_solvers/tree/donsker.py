@@ -21,10 +21,12 @@ from ..._results.runs import Tree, announced
 from ..density import DensityRequest, density_request
 from ..paths.common import common_paths
 from .increments import Increments, checked_increments
-from .lattice import Lattice, Leap, Walk
+from .lattice import KnownLevel, Lattice, Walk
 
 _MAX_UPDATES = 10**13
 _FAR = 2**18  # nodes: a boundary that leaps further gets a new stretch of lattice
+_GUESS_GROWTH = 8  # of the guess at the boundary's rise, each time that it fails
+_NODE_BYTES = 64  # two rows of masses, and the temporaries that make the first
 
 
 def require_brownian(problem: Problem) -> None:
@@ -71,10 +73,8 @@ def donsker(
         checked_increments(increments),
         density_request(problem, steps, density_times, density_bins),
     )
-    seed, index = (
-        checked_seed(seed),
-        checks.count("replicate", replicate or 0, 0, checks.MAX_REPLICATES - 1),
-    )
+    seed = checked_seed(seed)
+    index = checks.count("replicate", replicate or 0, 0, checks.MAX_REPLICATES - 1)
     with metering(progress, "tree") as meter:
         tree = solve_tree(problem, Settings(1, steps, seed, scheme), index, *options, meter)
     if common_of(problem).is_random:
@@ -106,7 +106,7 @@ def solve_tree(
 
     # Mass further than `reach` above the boundary is never absorbed, so it is left out.
     # The boundary's rise is guessed, and the guess is raised if it fails.
-    walk, since = Walk(feedback, steps, scheme == "implicit", request), Leap()
+    walk, since = Walk(feedback, steps, scheme == "implicit", request), KnownLevel()
     rise = first_rise = 2 * reach * spacing
     while True:
         limit = min(since.level + rise, feedback.highest)
@@ -120,12 +120,12 @@ def solve_tree(
         step = walk.run(lattice, _initial_masses(problem, lattice, masses), since, limit, meter)
         if step is None:
             break
-        leap = Leap(step + 1, feedback.level(walk.loss[step]))
+        reached = KnownLevel(step + 1, feedback.level(walk.loss[step]))
         if scheme == "implicit":
             lag = (min(step * increments.up, reach) + lift + 1) * spacing + path[step]
-            leap = Leap(step, _sure_level(problem, leap.level, lag, spacing))
-        is_far = leap.level > limit + (_FAR + 4 * reach) * spacing + np.ptp(path)
-        since, rise = (leap, first_rise) if is_far else (since, 8 * rise)
+            reached = KnownLevel(step, _sure_level(problem, reached.level, lag, spacing))
+        is_far = reached.level > limit + (_FAR + 4 * reach) * spacing + np.ptp(path)
+        since, rise = (reached, first_rise) if is_far else (since, _GUESS_GROWTH * rise)
     jumps, needed = judge(problem, walk.loss, math.inf, scheme, walk.cascades, common)
     density = request.density(walk.binned, 1 - walk.loss[request.steps]) if request else None
     return Tree(
@@ -160,7 +160,7 @@ def _check_size(nodes: float, steps: int) -> None:
             f"this tree has {nodes:.3g} nodes at each of {steps:,} steps, past the limit of "
             f"{_MAX_UPDATES:.0e} in all: use at most {fitting:,} steps, or simulate"
         )
-    require_memory("the tree", int(nodes), 64, "nodes")
+    require_memory("the tree", int(nodes), _NODE_BYTES, "nodes")
 
 
 def _initial_masses(problem: Problem, lattice: Lattice, masses: str) -> Floats:

@@ -17,6 +17,8 @@ from .increments import Increments
 # carry the boundary on. Rounding must not decide that, so a tie does not carry it.
 _TIE = 1 - 1e-12
 _LEAST_SWEEP = 4  # longest steps: a shorter cascade is the lattice's own graininess
+_TIDY_EVERY = 256  # steps
+_NEGLIGIBLE = 1e-200  # mass, which so many steps cannot make subnormal
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Lattice:
     lift: int  # the paper's perturbation of the initial positions, in nodes
 
 
-class Leap(NamedTuple):
+class KnownLevel(NamedTuple):
     """The boundary is known to stand at `level` or higher, at `step`."""
 
     step: int = 0
@@ -51,7 +53,7 @@ class Walk:
         self.cascades: Cascades = {}
 
     def run(
-        self, lattice: Lattice, start: Floats, since: Leap, limit: float, meter: Meter
+        self, lattice: Lattice, start: Floats, since: KnownLevel, limit: float, meter: Meter
     ) -> int | None:
         """Solves from `since` on. Returns the step at which the boundary passes `limit`, if any."""
         level_of, increments = self._feedback.level, lattice.increments
@@ -73,7 +75,7 @@ class Walk:
         for step in range(len(self.loss)):
             if step:
                 # Diffuse, then absorb. What leaves at either end is out of reach for good,
-                # except under a leap to come.
+                # except under the level that is known to come.
                 sunk += increments.leaving(mass[margin:]) if step <= since.step else 0.0
                 lowest = max(first - down, margin)
                 mass[lowest - up : first] = 0.0
@@ -87,9 +89,8 @@ class Walk:
             while True:
                 count += 1
                 if cut > first:
-                    absorbed += (
-                        mass.item(first) if cut == first + 1 else mass[first:cut].sum().item()
-                    )
+                    is_one = cut == first + 1  # `item` is many times faster than `sum`.
+                    absorbed += mass.item(first) if is_one else mass[first:cut].sum().item()
                     first = cut
                 previous, cut = cut, first_alive(step)
                 if cut == previous or not self._implicit:
@@ -108,8 +109,8 @@ class Walk:
                 )
             if level_of(lost) > limit:
                 return step
-            if step % 256 == 0:
-                mass[mass < 1e-200] = 0.0  # Subnormal numbers would slow every step.
+            if step % _TIDY_EVERY == 0:
+                mass[mass < _NEGLIGIBLE] = 0.0  # Subnormal numbers would slow every step.
                 meter(step / len(self.loss))
         return None
 

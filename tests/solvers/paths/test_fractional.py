@@ -15,7 +15,7 @@ from stefan_gpu._backends.numpy import draws
 from stefan_gpu._model.defaults import PARTICLE_SAMPLINGS
 from stefan_gpu._model.noise import noise_for
 from stefan_gpu._model.settings import Settings
-from stefan_gpu._solvers.particles.corridor.pilot_curve import Guide
+from stefan_gpu._solvers.particles.corridor.pilot_curve import PilotCurve
 from stefan_gpu._solvers.paths import circulant
 
 from ...literal import absorbed_counts
@@ -196,13 +196,13 @@ WRONG = {
 def test_a_wrong_corridor_keeps_the_answer(backend, monkeypatch, fault, scheme):
     options = {"particles": 401, "steps": 24, "seed": 3, "scheme": scheme, "backend": backend}
     expected = sg.simulate(rough(0.35), **options).absorbed
-    band, guesses = Guide.band, []
+    band, guesses = PilotCurve.band, []
 
     def wrong_band(*arguments):
         guesses.append(fault)
         return WRONG[fault](*band(*arguments))
 
-    monkeypatch.setattr(Guide, "band", wrong_band)
+    monkeypatch.setattr(PilotCurve, "band", wrong_band)
     monkeypatch.setattr(
         "stefan_gpu._solvers.particles.corridor.pilots.needs_pilot", lambda n, steps: n > 400
     )

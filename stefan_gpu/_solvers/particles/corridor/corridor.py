@@ -16,11 +16,13 @@ from ...._base.types import Counts, Floats
 from ...._model.problem import Problem
 from ..history import History
 from . import pilots
-from .pilot_curve import Guide
-from .record_budget import Allowance
+from .pilot_curve import PilotCurve
+from .record_budget import RecordBudget
 
 # A corridor that fails is doubled in width, and past this factor the pilot is ignored.
 _MAX_WIDENING = 32
+# The share of what is left that the meter gives to the first pass, and to each later one.
+_FIRST_SHARE, _LATER_SHARE = 0.5, 0.9
 
 
 def solve_in_corridor(
@@ -32,19 +34,19 @@ def solve_in_corridor(
         with backend.open(job) as pilot:
             return job.counted(solve_in_corridor(its_problem, backend, pilot, its_paths, silent))
 
-    guides = pilots.curves(problem, system.job, paths, solve_pilot)
-    return Corridor(system, paths, guides, backend.record_bytes).run(meter)
+    curves = pilots.curves(problem, system.job, paths, solve_pilot)
+    return Corridor(system, paths, curves, backend.record_bytes).run(meter)
 
 
 class Corridor:
     def __init__(
-        self, system: System, paths: WholePaths, guides: list[Guide], record_bytes: int
+        self, system: System, paths: WholePaths, curves: list[PilotCurve], record_bytes: int
     ) -> None:
-        """`guides` has one for each replicate, or none."""
-        self._system, self._paths, self._guides = system, paths, guides
+        """`curves` has one for each replicate, or none."""
+        self._system, self._paths, self._pilots = system, paths, curves
         self._history = History(system)
         job = system.job
-        self._allowance = Allowance(job, paths, record_bytes)
+        self._budget = RecordBudget(job, paths, record_bytes)
         self._widen = np.ones(job.replicates)
         self._capped = np.zeros(job.replicates, bool)
         self._breached = np.zeros(job.replicates, bool)
@@ -64,7 +66,7 @@ class Corridor:
     def _scan(self, meter: Meter) -> Outcome:
         """One pass, in a corridor that is cut down until its records fit in memory."""
         done = self._history.progress
-        share = (1 - done) * (0.5 if done == 0 else 0.9)  # More passes may follow.
+        share = (1 - done) * (_FIRST_SHARE if done == 0 else _LATER_SHARE)
         while True:
             windows, expected = self._guess()
             try:
@@ -74,7 +76,7 @@ class Corridor:
             except MemoryError:
                 if windows.width == 1:
                     raise
-                self._allowance.lower(expected)
+                self._budget.lower(expected)
 
     def _guess(self) -> tuple[Windows, int]:
         """Each replicate's corridor, and how many records they will hold."""
@@ -82,13 +84,12 @@ class Corridor:
         corridors, expected = {}, 0.0
         for row in np.flatnonzero(history.next <= history.steps).tolist():
             low, high = self._bounds(row)
-            low, capped = self._allowance.within(low, high)
+            low, capped = self._budget.within(low, high)
             self._capped[row] = (capped < high[: len(low)]).any()
             corridors[row] = np.floor(low * n), np.ceil(capped * n)
-            expected += (
-                n * (self._allowance.records(low, capped).sum() + capped[-1])
-                - history.absorbed[row]
-            )
+            # A path leaves records while it is in the corridor, and one more when it sinks.
+            records = self._budget.records(low, capped).sum() + capped[-1]
+            expected += n * records - history.absorbed[row]
         lengths = np.zeros(len(history.next))
         bounds = np.zeros((2, len(lengths), max(len(low) for low, _ in corridors.values())))
         for row, corridor in corridors.items():
@@ -101,18 +102,16 @@ class Corridor:
         """On one replicate's loss, at each step that is left."""
         history = self._history
         first, loss = int(history.next[row]), history.absorbed[row] / history.particles
-        if not self._guides or self._widen[row] > _MAX_WIDENING:
+        if not self._pilots or self._widen[row] > _MAX_WIDENING:
             return np.full(history.steps + 1 - first, loss), np.ones(history.steps + 1 - first)
-        guide = self._guides[row]
+        pilot = self._pilots[row]
         if self._system.job.common is None:
-            low, high = guide.band(
-                first, guide.matching(first, max(loss, self._passed[row])), self._widen[row]
-            )
-            high += max(loss - guide.loss[-1], 0)
+            matching = pilot.matching(first, max(loss, self._passed[row]))
+            low, high = pilot.band(first, matching, self._widen[row])
+            high += max(loss - pilot.loss[-1], 0)
         else:  # Bursts come at the pilot's steps, whatever its level.
-            low, high = np.add(
-                guide.band(first, first, self._widen[row]), loss - guide.loss[first - 1]
-            )
+            offset = loss - pilot.loss[first - 1]
+            low, high = np.add(pilot.band(first, first, self._widen[row]), offset)
         low = np.maximum.accumulate(low.clip(loss, 1))
         high = np.maximum(high, low)
         return low, np.maximum.accumulate(high.clip(max=1))

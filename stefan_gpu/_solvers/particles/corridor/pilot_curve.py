@@ -6,17 +6,16 @@ import numpy as np
 
 from ...._base.types import Floats
 
-# Standard errors of the pilot that a band allows, in the count and in time.
-_HEIGHT, _DELAY = 4.0, 3.0
+_HEIGHT = 4.0  # the pilot's standard errors that a band allows in the count
+_DELAY = 3.0  # and in time
 _LEAST_DELAY = 6  # steps
-_TELLING_GAIN = (
-    0.01  # A jump is no evidence of how well it is timed, so a step counts this at most.
-)
+# A jump is no evidence of how well it is timed, so a step's loss counts as this at most.
+_TELLING_GAIN = 0.01
 _TAIL = 8  # Past its end, the pilot goes on at the pace of its last eighth.
 
 
 @dataclass(frozen=True)
-class Guide:
+class PilotCurve:
     loss: Floats
     particles: float  # a pilot's, or as many as would be as precise
     grain: int = _LEAST_DELAY  # steps by which it may be early or late in any case
@@ -45,6 +44,5 @@ class Guide:
         return early - widen * self._error(early), late + widen * self._error(late)
 
     def _error(self, loss: Floats) -> Floats:
-        return _HEIGHT * (
-            np.sqrt((loss * (1 - loss)).clip(0) / self.particles) + 2 / self.particles
-        )
+        stderr = np.sqrt((loss * (1 - loss)).clip(0) / self.particles)
+        return _HEIGHT * (stderr + 2 / self.particles)  # A pilot without losses errs too.

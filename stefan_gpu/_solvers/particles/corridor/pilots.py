@@ -13,7 +13,7 @@ from ...._base.types import Counts
 from ...._model.overshoot import overshoot
 from ...._model.problem import Problem, noise_of
 from ...paths.plans import whole_paths
-from .pilot_curve import Guide
+from .pilot_curve import PilotCurve
 from .record_budget import HELD_BYTES
 
 PILOT_SHARE = 16
@@ -36,7 +36,7 @@ def curves(
     job: Job,
     paths: WholePaths,
     solve: Callable[[Problem, Job, WholePaths], Counts],
-) -> list[Guide]:
+) -> list[PilotCurve]:
     """One for each replicate, or none if the run is small enough to do without."""
     if isinstance(paths, Bisection) and (ratio := _coarsening(job)) > 1:
         longer, coarse = _coarser_grid(problem, job, ratio)
@@ -45,7 +45,9 @@ def curves(
     if not needs_pilot(job.particles, job.steps):
         return []
     small, thinned = _fewer_particles(job, paths)
-    return [Guide(row / small.particles, small.particles) for row in solve(problem, small, thinned)]
+    return [
+        PilotCurve(row / small.particles, small.particles) for row in solve(problem, small, thinned)
+    ]
 
 
 def needs_pilot(particles: int, steps: int) -> bool:
@@ -94,10 +96,10 @@ def _coarser_grid(problem: Problem, job: Job, ratio: int) -> tuple[Problem, Job]
     return longer, _beside(job, params=params, common=common)
 
 
-def _coarse_curve(problem: Problem, job: Job, ratio: int, absorbed: Counts) -> Guide:
+def _coarse_curve(problem: Problem, job: Job, ratio: int, absorbed: Counts) -> PilotCurve:
     steps, hurst = len(absorbed) - 1, noise_of(problem).hurst
     loss = np.interp(
         np.arange(job.steps + 1) / ratio, np.arange(steps + 1), absorbed / job.particles
     )
     differing = min(_DIFFERING * overshoot(min(hurst, _SMOOTHEST)) / steps**hurst, 1)
-    return Guide(loss, job.particles / differing, ratio)
+    return PilotCurve(loss, job.particles / differing, ratio)

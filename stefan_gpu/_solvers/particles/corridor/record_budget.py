@@ -10,17 +10,20 @@ HELD_BYTES = 17  # a particle: its two ends, its fate and a given position
 # A corridor too costly to span a jump is cut to this height, which holds the run-up.
 _CAP = 0.12
 # The particles' density in a corridor, against a critical one: thin at the boundary, then rising.
-_THINNEST, _THICKENING = 0.25, 3.0
+_THINNEST = 0.25
+_THICKENING = 3.0
 _VISITS = 3.0  # A path that is absorbed spends about this many crossing times in the corridor.
 # More records than these cost more than another pass, or than users expect of memory.
-_RECORDS_A_PARTICLE, _LEAST_RECORDS, _RECORD_MEMORY = 160, 2**21, 2**30
-# With bisection a pass is cheap, so fewer records pay. A good pilot also lowers the cap, to this
-# many of the corridor's usual widths.
-_RECORDS_IF_BISECTED, _USUAL_WIDTHS = 40, 3.0
+_RECORDS_A_PARTICLE = 160
+_LEAST_RECORDS = 2**21
+_RECORD_MEMORY = 2**30  # bytes
+_RECORDS_IF_BISECTED = 40  # With bisection a pass is cheap, so fewer records pay.
+_USUAL_WIDTHS = 3.0  # A good pilot then also lowers the cap, to so many of the usual widths.
+_RETREAT = 4  # After records did not fit, so many times fewer are allowed.
 _JUMP_RECORDS = 4  # a particle: allowed on top of that memory
 
 
-class Allowance:
+class RecordBudget:
     """Widths are in loss, and records are counted for each particle."""
 
     def __init__(self, job: Job, paths: WholePaths, record_bytes: int) -> None:
@@ -28,10 +31,10 @@ class Allowance:
         self._bisected = paths if isinstance(paths, Bisection) else None
         self._feedback = job.feedback
         wanted = _RECORDS_IF_BISECTED if self._bisected else _RECORDS_A_PARTICLE
-        room = min(
-            job.memory - HELD_BYTES * size, _RECORD_MEMORY + _JUMP_RECORDS * record_bytes * size
-        )
-        room //= 2 if self._bisected else 1  # Their records are harder to foresee.
+        usual_room = _RECORD_MEMORY + _JUMP_RECORDS * record_bytes * size
+        room = min(job.memory - HELD_BYTES * size, usual_room)
+        if self._bisected:
+            room //= 2  # Their records are harder to foresee.
         self._allowed = min(max(wanted * size, _LEAST_RECORDS), room / record_bytes) / size
 
     def records(self, low: Floats, high: Floats) -> Floats:
@@ -54,17 +57,15 @@ class Allowance:
             return low, high
         width = high - low
         usual = float(np.median(width))
-        cap = max(min(_CAP, _USUAL_WIDTHS * usual) if self._bisected else _CAP, usual)
-        # What follows the jump would be refined for nothing.
-        end = (
-            np.flatnonzero(width > 2 * cap)[-1] + 1
-            if self._bisected and width.max() > 2 * cap
-            else None
-        )
+        cap, end = max(_CAP, usual), len(low)
+        if self._bisected:
+            cap = max(min(_CAP, _USUAL_WIDTHS * usual), usual)
+            if (around_jump := np.flatnonzero(width > 2 * cap)).size:
+                end = around_jump[-1] + 1  # What follows would be refined for nothing.
         low, high = low[:end], np.maximum.accumulate(np.minimum(high, low + cap))[:end]
         length = max(1, int(np.searchsorted(np.cumsum(self.records(low, high)), self._allowed)))
         return low[:length], high[:length]
 
     def lower(self, failed: int) -> None:
         """After so many records did not fit."""
-        self._allowed = min(self._allowed, failed / self._size) / 4
+        self._allowed = min(self._allowed, failed / self._size) / _RETREAT

@@ -9,16 +9,23 @@ from ...._backends.window import Outcome, Windows
 from ...._base.types import Counts, Floats
 from ..history import History
 
-# The count is guessed to go on at its recent rate, give or take this share of it, these
-# standard deviations of a Poisson count, and a margin.
-_DOUBT, _SIGMAS = 0.25, 4.0
-# In units of one step's noise: the margin, and the doubt at which a window ends, since points
-# in a wider corridor would cost more than a new window. Small systems get these counts at least.
-_MARGIN, _OPENING = 0.125, 1.0
-_LEAST_MARGIN, _LEAST_OPENING = 8.0, 32.0
-# With a common path: the factor of safety on the response, how much of it is remembered from one
-# window to the next, and the corridor's height at which a window ends, in steps' noise.
-_SAFETY, _MEMORY, _BURST_OPENING = 1.5, 0.7, 3.0
+# The count is guessed to go on at its recent rate, give or take these three.
+_DOUBT = 0.25  # a share of that rate
+_SIGMAS = 4.0  # standard deviations of a Poisson count
+_MARGIN = 0.125  # steps' noise
+# A window ends where the doubt has grown to this many steps' noise, since the points in a wider
+# corridor would cost more than a new window.
+_OPENING = 1.0
+# Small systems get these counts at least.
+_LEAST_MARGIN = 8.0
+_LEAST_OPENING = 32.0
+
+# With a common path, the count is guessed from its response to the path's falls.
+_SAFETY = 1.5  # the factor on that response
+_MEMORY = 0.7  # the share of it that is remembered from one window to the next
+_BURST_OPENING = 3.0  # the corridor's height at which a window ends, in steps' noise
+_MOST_GROWTH = 4  # of the response in one window, since a blow-up says nothing of later steps
+_FINITE = 1e30  # stands in for the infinite count that moves the barrier where alpha is 0
 
 
 class Forecast:
@@ -62,9 +69,8 @@ class BurstForecast(Forecast):
         super().__init__(job, history)
         self._common, self._noise = common, math.sqrt(job.params.step_variance)
         step = np.hypot(self._noise, np.diff(common).std(axis=1))
-        self._opening = np.maximum(
-            _BURST_OPENING * step * min(job.params.per_length, 1e30), _LEAST_OPENING
-        )
+        self._per_length = min(job.params.per_length, _FINITE)
+        self._opening = np.maximum(_BURST_OPENING * step * self._per_length, _LEAST_OPENING)
         self._response = np.zeros(job.replicates)  # absorptions for each unit of exposure
 
     def _exposure(self, first: Counts, width: int) -> Floats:
@@ -89,9 +95,13 @@ class BurstForecast(Forecast):
         super().learn(outcome)
         windows, resolved = outcome.windows, outcome.resolved.astype(np.int64)
         exposure = self._exposure(windows.first.astype(np.int64), max(int(resolved.max()), 1))
-        seen = (self._history.absorbed - windows.absorbed) / exposure[
-            np.arange(len(resolved)), resolved - 1
-        ]
-        # A blow-up says nothing of the steps after it.
-        seen = np.minimum(seen, 4 * (self._response + min(self._job.params.per_length, 1e30)))
+        exposed = exposure[np.arange(len(resolved)), resolved - 1]
+        seen = (self._history.absorbed - windows.absorbed) / exposed
+        seen = np.minimum(seen, _MOST_GROWTH * (self._response + self._per_length))
         np.maximum(seen, _MEMORY * self._response, out=self._response, where=resolved > 0)
+
+
+def forecast_for(job: Job, history: History) -> Forecast:
+    if job.common is None:
+        return Forecast(job, history)
+    return BurstForecast(job, history, job.common)

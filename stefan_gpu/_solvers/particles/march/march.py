@@ -10,17 +10,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...._backends.contract import System
+from ...._backends.job import Job
 from ...._backends.spans import Span, children, depth
 from ...._backends.window import Outcome, Status
 from ...._base.progress import Meter
 from ...._base.types import Counts
 from ..history import History
-from .forecast import BurstForecast, Forecast
+from .forecast import forecast_for
 from .pools import Chain, Pools
-from .sweeper import Thrift
+from .sweeper import Sweeper
 
 _MAX_WINDOW = 1024  # steps, whose records should stay in cache
 _UNPRUNED_POINTS = 2**32  # in a window: few enough for a display's two-second watchdog
+_MIN_WINDOW = 4  # steps: one split of a span
+# From so many particles on, the grid is cut into leaves once more.
+_DEEPER_FROM = (1, 2**12, 2**21)
+_LEAST_LEAF_DEPTH = 3  # splits within a leaf, or 64 steps
 
 
 class March:
@@ -30,22 +35,15 @@ class March:
         self._history = History(system)
         self._leaf_level = _leaf_level(job.particles, job.steps)
         self._pools = Pools(system, self._history, self._leaf_level)
-        longest = (
-            _MAX_WINDOW if job.prunes else _UNPRUNED_POINTS // (job.particles * job.replicates)
-        )
-        self._thrift = Thrift(system, self._pools, min(max(longest, 4), _MAX_WINDOW))
-        self._forecast = (
-            Forecast(job, self._history)
-            if job.common is None
-            else BurstForecast(job, self._history, job.common)
-        )
+        self._sweeper = Sweeper(system, self._pools, _longest_window(job))
+        self._forecast = forecast_for(job, self._history)
 
     def run(self) -> Counts:
         history, steps = self._history, self._job.steps
         for chain in _leaves(steps, [Span(1, 0, steps)], self._leaf_level):
             while history.next.min() <= chain[-1].end:
-                windows = self._forecast.windows(chain[-1].end, self._thrift.max_window)
-                outcome = self._thrift.sweep_window(chain, windows, self._forecast.rate)
+                windows = self._forecast.windows(chain[-1].end, self._sweeper.max_window)
+                outcome = self._sweeper.sweep_window(chain, windows, self._forecast.rate)
                 self._enter(outcome)
                 # The explicit scheme knows its next barrier, so a new guess will hold.
                 if self._job.params.implicit and (outcome.status == Status.ABOVE).any():
@@ -65,7 +63,7 @@ class March:
         history, step, passed = self._history, self._history.next.copy(), breach.passed()
         while (stuck := (breach.status == Status.ABOVE) & (history.next == step)).any():
             source, chosen, ceilings = self._pools.wider(chain, stuck, passed)
-            self._enter(self._thrift.sweep_step(source, history.single_step(chosen, ceilings)))
+            self._enter(self._sweeper.sweep_step(source, history.single_step(chosen, ceilings)))
             passed = np.maximum(passed, ceilings)
 
 
@@ -77,7 +75,16 @@ def _leaves(steps: int, chain: Chain, levels: int) -> Iterator[Chain]:
         yield from _leaves(steps, [*chain, span], levels - 1)
 
 
+def _longest_window(job: Job) -> int:
+    if job.prunes:
+        return _MAX_WINDOW
+    affordable = _UNPRUNED_POINTS // (job.particles * job.replicates)
+    return min(max(affordable, _MIN_WINDOW), _MAX_WINDOW)
+
+
 def _leaf_level(particles: int, steps: int) -> int:
     """More leaves mean less repeated work, and more calls to pay for."""
-    wanted = 3 if particles >= 2**21 else 2 if particles >= 2**12 else 1
-    return max(min(wanted, depth(steps + 1) - 3), depth(steps) - depth(_MAX_WINDOW), 0)
+    wanted = sum(particles >= size for size in _DEEPER_FROM)
+    deepest = depth(steps + 1) - _LEAST_LEAF_DEPTH
+    shallowest = depth(steps) - depth(_MAX_WINDOW)
+    return max(min(wanted, deepest), shallowest, 0)

@@ -27,7 +27,8 @@ class Pools:
     def __init__(self, system: System, history: History, leaf_level: int) -> None:
         self._system, self._history, self._job = system, history, system.job
         self._large = system.job.particles * system.job.replicates > _LARGE
-        self.levels = list(range(int(self._large), leaf_level))  # those that have a pool
+        widest = 1 if self._large else 0
+        self.levels = list(range(widest, leaf_level))  # those that have a pool
         # The node that each pool holds, and its ceilings: -1 where it holds nothing.
         self.held: dict[int, tuple[int, Counts]] = {}
 

@@ -1,4 +1,4 @@
-"""What a march gives up when memory is full. It costs time, and never changes the answer."""
+"""Sweeps windows within the memory that there is. Saving memory never changes the answer."""
 
 from ...._backends.contract import System
 from ...._backends.spans import Source
@@ -6,8 +6,10 @@ from ...._backends.window import Outcome, Windows
 from ...._base.types import Floats
 from .pools import Chain, Pools
 
+_SHORTENING = 4  # A window whose records did not fit is followed by ones so many times shorter.
 
-class Thrift:
+
+class Sweeper:
     """Each method makes one attempt. If that fails it makes room, and resolves nothing."""
 
     def __init__(self, system: System, pools: Pools, max_window: int) -> None:
@@ -21,7 +23,7 @@ class Thrift:
             return self._system.sweep(source, windows)
         except MemoryError:
             if source and windows.width > 1:
-                self.max_window = max(1, windows.width // 4)
+                self.max_window = max(1, windows.width // _SHORTENING)
             elif self._pools.levels:
                 del self._pools.levels[0]
             else:
