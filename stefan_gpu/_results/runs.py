@@ -15,6 +15,7 @@ from .._model.problem import Problem, feedback_of, time_grid
 from .._model.settings import Settings
 from .._version import __version__
 from .jumps import Jump
+from .outlets import outlet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,26 +72,20 @@ class Density(Guarded):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Guarded):
-    """Files and plots are layers above the results, so these methods import them late."""
-
     problem: Problem
     version: str = __version__
     notes: tuple[str, ...] = ()  # what to know before trusting it
 
     def save(self, path: PathLike) -> None:
         """Writes `.npz`, which `load` reopens, or exports `.csv` or `.json`."""
-        from .._storage.store import save
-
-        save(self, path)
+        outlet("save")(self, path)
 
     def to_frame(self) -> "DataFrame":
         """A pandas table with a row for each time, or a report's table.
 
         The parameters are in its `attrs`.
         """
-        from .._storage.export import frame
-
-        return frame(self)
+        return outlet("to_frame")(self)
 
     def plot(
         self,
@@ -104,9 +99,8 @@ class Result(Guarded):
 
         With a `path`, it is saved as PNG, SVG or PDF. Without one, `pyplot.show()` shows it.
         """
-        from .._plots.overlay import plot
-
-        return plot([self], path, ax=ax, labels=None if label is None else [str(label)], **style)
+        labels = None if label is None else [str(label)]
+        return outlet("plot")([self], path, ax=ax, labels=labels, **style)
 
 
 AnyResult = TypeVar("AnyResult", bound=Result)
@@ -185,9 +179,7 @@ class Solution(Result):
 
         `ax` is a pair of axes for the two, or one for the profiles alone.
         """
-        from .._plots.density import plot_density
-
-        return plot_density(self, path, ax)
+        return outlet("plot_density")(self, path, ax)
 
     def _outcome_text(self) -> str:
         jumps = ", ".join(f"{jump.size:.4g} at t={jump.time:.4g}" for jump in self.jumps)
