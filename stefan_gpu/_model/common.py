@@ -16,6 +16,7 @@ from .noise import Noise, noise_for
 
 # A function's start is compared with its size on so many steps: a prime, which no wave fits.
 _PROBING_STEPS = 97
+_OUTLINE_STEPS = 2**14  # A function is looked at so often. A shorter pulse may go unseen.
 
 
 class Common:
@@ -23,6 +24,7 @@ class Common:
 
     value: Any = None  # as `Problem.common` shows it
     is_random = is_given = uses_fft = False
+    is_linear_between = True  # the points of its `outline`
 
     @property
     def is_present(self) -> bool:
@@ -39,6 +41,14 @@ class Common:
     def on_grid(self, steps: int) -> Floats:
         """The values of a path that is not random."""
         return np.zeros(steps + 1)
+
+    def at(self, times: Floats) -> Floats:
+        """Likewise at any times."""
+        return np.zeros(len(times))
+
+    def outline(self, horizon: float) -> tuple[Floats, Floats]:
+        """Times from 0 to the horizon that show all its features, and its values there."""
+        return np.array([0.0, horizon]), np.zeros(2)
 
     def frozen(self, steps: int) -> Any:
         """A `value` that holds no code, and is the same on this grid."""
@@ -80,8 +90,9 @@ class GivenCommon(Common):
 class EvenCommon(GivenCommon):
     """Values on an even grid from 0 to the horizon, and linear in between."""
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: Any, horizon: float) -> None:
         self.value = checks.vector("common", _from_zero(checks.vector("common", values)))
+        self._times = np.linspace(0.0, horizon, len(self.value))
 
     def __repr__(self) -> str:
         return f"<{len(self.value):,} values>"
@@ -89,8 +100,16 @@ class EvenCommon(GivenCommon):
     def on_grid(self, steps: int) -> Floats:
         return regridded(self.value, steps)
 
+    def at(self, times: Floats) -> Floats:
+        return np.interp(times, self._times, self.value)
+
+    def outline(self, horizon: float) -> tuple[Floats, Floats]:
+        return self._times, self.value
+
 
 class FunctionCommon(GivenCommon):
+    is_linear_between = False
+
     def __init__(self, function: Callable[[Any], Any], horizon: float) -> None:
         self.value, self._horizon = function, horizon
         self.on_grid(1)
@@ -98,12 +117,18 @@ class FunctionCommon(GivenCommon):
     def __repr__(self) -> str:
         return f"<function {getattr(self.value, '__name__', type(self.value).__name__)}>"
 
-    def on_grid(self, steps: int) -> Floats:
-        times = np.linspace(0.0, self._horizon, steps + 1)
+    def at(self, times: Floats) -> Floats:
         values = _called(self.value, times)
         if not np.isfinite(values).all():
             at = int(np.argmin(np.isfinite(values)))
             raise ParameterError(f"common must be finite, got {values[at]} at t = {times[at]:g}")
+        return values
+
+    def outline(self, horizon: float) -> tuple[Floats, Floats]:
+        return np.linspace(0.0, horizon, _OUTLINE_STEPS + 1), self.on_grid(_OUTLINE_STEPS)
+
+    def on_grid(self, steps: int) -> Floats:
+        values = self.at(np.linspace(0.0, self._horizon, steps + 1))
         if steps == 1 and values[0]:  # On one step, a wave would show nothing but rounding.
             return self.on_grid(_PROBING_STEPS)[[0, -1]]
         return _from_zero(values)
@@ -124,7 +149,7 @@ def checked_common(common: Any, horizon: float) -> Common:
             "common must be Brownian(), FractionalBrownian(hurst), a function of t or an array of "
             f"two or more values, got {checks.shown(common)}"
         )
-    return EvenCommon(common)
+    return EvenCommon(common, horizon)
 
 
 def _from_zero(values: Floats) -> Floats:

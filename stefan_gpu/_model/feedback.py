@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from .._base.types import Floats
 
 _NEGLIGIBLE = 1e-290  # Dividing by a smaller alpha could overflow.
@@ -35,6 +37,10 @@ class Feedback:
     def level(self, loss: Any) -> Any:
         """Where this loss puts the boundary."""
         return self.alpha * loss
+
+    def slope(self, loss: Floats) -> Floats:
+        """The derivative of `level`."""
+        return np.full(len(loss), self.alpha)
 
     def of_count(self, count: Any, particles: int) -> Any:
         """The same for a count, rounded as the kernels round it."""

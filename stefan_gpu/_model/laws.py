@@ -13,8 +13,9 @@ import numpy as np
 from .._base import checks
 from .._base.errors import ParameterError, one_line
 from .._base.types import Floats
-from .quantiles import QuantileTable, table_of_samples
-from .surrogates import Unusable
+from .densities import TabulatedDensity
+from .quantiles import TOLERANCE, QuantileTable, table_of_samples
+from .surrogates import COARSE, Unusable
 from .tabulation import classic_family, evaluate, has_good_cdf, is_kde, quantiles_of, tabulate
 
 
@@ -213,6 +214,43 @@ class Law:
         if self._samples is not None:
             return np.searchsorted(np.sort(self._samples), x, side="right") / len(self._samples)
         return self._ask("cdf", x)
+
+    @property
+    def error(self) -> float:
+        """`cdf` may be off by this times the root of a tail's probability."""
+        if self._samples is not None or self._has_own_cdf:
+            return 0.0
+        return self.table_error
+
+    @property
+    def table_error(self) -> float:
+        """Likewise for the table."""
+        if self._samples is not None:
+            return 0.0
+        return TOLERANCE if self._has_own_cdf else TOLERANCE + COARSE
+
+    @property
+    def _has_own_cdf(self) -> bool:
+        return has_good_cdf(self.initial) and not isinstance(self.initial, QuantileTable)
+
+    def atoms(self) -> tuple[Floats, Floats] | None:
+        """If the law has nothing but atoms: their places, and the CDF at each."""
+        if self._samples is not None:
+            places, counts = np.unique(self._samples, return_counts=True)
+            return places, np.cumsum(counts) / len(self._samples)
+        may_have_some = hasattr(self.initial, "pmf") or not self._has_own_cdf
+        if not may_have_some or (self.table.low != self.table.high).any():
+            return None
+        places = np.unique(self.table.low)
+        return places, np.append(self.cdf((places[:-1] + places[1:]) / 2), 1.0)
+
+    def kinks(self) -> Floats:
+        """Where `cdf` is known not to be smooth."""
+        if isinstance(self.initial, TabulatedDensity):
+            return self.initial.x
+        if self._has_own_cdf:
+            return np.zeros(0)
+        return np.concatenate([self.table.low, np.nextafter(self.table.low, -np.inf)])
 
     def pdf(self, x: Floats) -> Floats:
         median = self.ppf(np.array([0.5]))

@@ -13,7 +13,7 @@ from .._base.types import Counts, Floats, Words
 WORDS = 2**32
 # The table's CDF errs by about this times sqrt(tail probability), which is one
 # standard error of a sample of 2.5e11 particles.
-_TOLERANCE = 2e-6
+TOLERANCE = 2e-6
 # Off-centre, so that the steps of a discrete law cannot line up with the chord.
 _PROBES = np.array([[0.3571], [0.6813]])
 _MAX_EXACT_KNOTS = 2**18
@@ -116,7 +116,7 @@ def table_of_law(ppf: Callable[[Floats], Floats], mass_to_zero: float) -> Quanti
         probes = left + np.clip((_PROBES * width).astype(np.int64), 1, width - 1)
         found = quantile(probes)
         error = np.abs(found - low - (high - low) * ((probes - left) / width)).max(axis=0)
-        allowed = _TOLERANCE * np.sqrt(WORDS * np.minimum(left + 1.0, WORDS - left))
+        allowed = TOLERANCE * np.sqrt(WORDS * np.minimum(left + 1.0, WORDS - left))
         bent = error > (high - low) * np.minimum(allowed / width, 1)
         if len(knots) < _MAX_EXACT_KNOTS:
             bent |= (found[0] == low) | (found[1] == high)
