@@ -14,7 +14,14 @@ from .._base.types import Absorbed, Floats, Singles, Words
 from .._model.defaults import SAMPLINGS
 from .._model.feedback import Feedback
 from .._model.laws import Law
-from .._model.problem import Problem, continuity_shift, feedback_of, law_of, noise_of
+from .._model.problem import (
+    Problem,
+    continuity_lifts,
+    continuity_shift,
+    feedback_of,
+    law_of,
+    noise_of,
+)
 from .._model.quantiles import WORDS, QuantileTable
 from .._model.settings import Settings, avalanche
 from .shifts import SLACK, Shifts
@@ -88,6 +95,7 @@ class Job:
     threads: int = 1
     memory: int = 2**62  # bytes
     common: Floats | None = None  # each replicate's common path
+    lifts: Floats | None = None  # of the barrier, for what a given path does between the steps
     crowd: int = 0  # lowers the size from which a GPU shares a step among its blocks
 
     @property
@@ -106,6 +114,17 @@ class Job:
         """In the problem's units."""
         return None if self.common is None else self.common[replicate] * self.unit
 
+    @cached_property
+    def felt_common(self) -> Floats | None:
+        """The common paths as the barrier feels them."""
+        if self.common is None or self.lifts is None:
+            return self.common
+        return self.common - self.lifts
+
+    def felt_path(self, replicate: int) -> Floats | None:
+        """In the problem's units."""
+        return None if self.felt_common is None else self.felt_common[replicate] * self.unit
+
     def common_at(self, steps: Words) -> Floats:
         return np.zeros(len(steps)) if self.common is None else self.common[0, steps]
 
@@ -119,8 +138,8 @@ class Job:
     def shifts(self) -> Floats:
         """How far each replicate's barrier stands above the boundary at each step."""
         shifts = np.full((self.replicates, self.steps + 1), self.params.shift)
-        if self.common is not None:
-            shifts -= self.common
+        if self.felt_common is not None:
+            shifts -= self.felt_common
         shifts[:, 0] = 0.0
         return shifts
 
@@ -239,7 +258,7 @@ def make_job(
     unit, driver = _unit(problem), noise_of(problem)
     particles, steps, stride = settings.particles, settings.steps, settings.stride
     params = np.zeros(1, PARAMS).view(np.recarray)[0]
-    feedback, shift = feedback_of(problem).in_units(unit), 0.0
+    feedback, shift, lifts = feedback_of(problem).in_units(unit), 0.0, None
     if driver.has_law:
         noise = driver.deviation(problem.horizon) / unit
         params.end_deviation = noise
@@ -248,6 +267,7 @@ def make_job(
         params.step_variance = noise * noise / steps
         if settings.monitoring == "continuous":
             shift = continuity_shift(problem, noise, steps)
+            lifts = continuity_lifts(problem, steps) if settings.sees_between else None
     set_shift(params, shift)
     params.steps, params.odd_unit = steps, steps & -steps
     params.implicit = settings.scheme == "implicit"
@@ -268,5 +288,7 @@ def make_job(
                 "lower it, or raise horizon or volatility"
             )
         common = common / unit
+    if lifts is not None:
+        how["lifts"] = lifts / unit
     params = with_particles(params, feedback, particles)
     return Job(params, unit, feedback, start, stride, common=common, **how)

@@ -29,3 +29,10 @@ def adopted(name: str, array: Any) -> Any:
 
 def on_host(array: Any) -> NDArray[Any]:
     return array.get() if on_device(array) else np.asarray(array)
+
+
+def only_column(table: Any) -> Any:
+    """The column of a frame or an array that has only one. Anything else is left as it is."""
+    if tuple(getattr(table, "shape", ()))[1:] != (1,):
+        return table
+    return table.iloc[:, 0] if hasattr(table, "iloc") else table[:, 0]

@@ -1,7 +1,7 @@
 """The problem that every solver takes."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import numpy as np
 from .._base import checks
 from .._base.errors import ParameterError
 from .._base.types import Floats
-from .common import Common, checked_common
+from .common import between_steps
+from .common.checked import checked_common
+from .common.kinds import Common
 from .drivers import Brownian, Driver
 from .feedback import Feedback
 from .laws import Law
@@ -24,8 +26,8 @@ class Problem:
     `TabulatedDensity`, an array of positions, or a number for a point mass.
 
     `common` adds a path C that all the particles share, so that X = X_0 + Z + C - Λ. It is
-    `Brownian` or `FractionalBrownian` for one random path a replicate, a function of t, or an
-    array on an even grid from 0 to the horizon.
+    `Brownian` or `FractionalBrownian` for one random path a replicate, a function of t, a
+    pandas Series of values at times or dates, or an array on an even grid from 0 to the horizon.
     """
 
     alpha: float
@@ -63,7 +65,7 @@ class Problem:
             isinstance(other, Problem)
             and (self.alpha, self.horizon, self.driver)
             == (other.alpha, other.horizon, other.driver)
-            and np.array_equal(self.common, other.common)
+            and self._common.same_as(other._common)
             and self._law.same_as(other._law)
         )
 
@@ -118,9 +120,9 @@ def time_grid(horizon: float, steps: int) -> Floats:
     return np.linspace(0.0, horizon, steps + 1)
 
 
-def frozen(problem: Problem, steps: int) -> Problem:
-    """With a function's values on this grid in its place, for files and for other processes."""
-    common = common_of(problem).frozen(steps)
+def recorded(problem: Any) -> Problem:
+    """Checked, and with a record in place of a function of time. Each result holds such a one."""
+    common = common_of(checked_problem(problem)).recorded()
     return problem if common is problem.common else replace(problem, common=common)
 
 
@@ -128,3 +130,17 @@ def continuity_shift(problem: Problem, spread: float, steps: int) -> float:
     """By how much continuous monitoring raises the barrier, where Z ends with this `spread`."""
     noise = noise_of(problem)
     return noise.continuity_shift(spread * common_of(problem).monitored_share(noise), steps)
+
+
+def continuity_lifts(problem: Problem, steps: int) -> Floats | None:
+    """What a given path's troughs and shocks add to that at each step, if it has any."""
+    noise = noise_of(problem)
+    usual = continuity_shift(problem, noise.deviation(problem.horizon), steps)
+    step_noise = noise.deviation(problem.horizon / steps)
+    return between_steps.lifts(common_of(problem), steps, step_noise, usual, noise.hurst)
+
+
+def steps_to_see_common(problem: Problem, steps: int) -> int:
+    """0, unless a plain grid of so many steps passes over a trough of a given path."""
+    step_size = partial(noise_of(problem).step_size, problem.horizon)
+    return between_steps.steps_to_see(common_of(problem), steps, step_size)

@@ -11,7 +11,7 @@ from .._base.errors import ParameterError
 from . import defaults
 from .problem import Problem, checked_problem, continuity_shift, law_of, noise_of
 
-_INTERNAL = ("stride", "common_steps", "one_common_path")
+_INTERNAL = ("stride", "common_steps", "one_common_path", "sees_between")
 _DRAWN_BITS = 48  # Such a seed stays exact in JSON readers and spreadsheets, which keep 15 digits.
 
 
@@ -32,6 +32,9 @@ class Settings:
     # Likewise the grid on which a random common path is drawn, if not the run's.
     common_steps: int | None = None
     one_common_path: bool = False  # All the replicates get that of replicate 0.
+    # Whether continuous monitoring looks at a given path between the steps. The replicates in
+    # folders of format 2 did not, and those that are added to one must be like them.
+    sees_between: bool = True
 
     @property
     def is_conditional(self) -> bool:

@@ -229,13 +229,5 @@ def _jumps(curve: _Curve, blows_up: Mask, members: Mask) -> tuple[Jump, ...]:
     return tuple(jumps)
 
 
-def coarse_mesh(steps: int, needed: int, what: str) -> tuple[str, ...]:
-    """The note for a result whose verdict needs more steps, if it does."""
-    remedy = f"{needed:,} steps would do, as would a shorter horizon"
-    if needed > checks.MAX_STEPS:
-        remedy = f"no mesh of up to {checks.MAX_STEPS:,} steps would do, so shorten the horizon"
-    return (f"{steps:,} steps are too coarse to tell {what}: {remedy}",) if needed else ()
-
-
 def largest(jumps: tuple[Jump, ...]) -> Jump | None:
     return max(jumps, key=lambda jump: jump.size, default=None)

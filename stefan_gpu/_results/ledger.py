@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from .._base.types import Absorbed, Counts, Floats
 from .._model.problem import Problem
 from .._model.settings import Settings
-from .jumps import Jump, Verdict, coarse_mesh, largest
+from . import notes
+from .jumps import Jump, Verdict, largest
 from .studies import Study
 
 
@@ -71,9 +72,11 @@ class Ledger:
         undecided = int(np.count_nonzero(needed))
         share = f"{undecided:,} of {len(needed):,} replicates"
         what = f"whether {share} blow up at alpha={self.problem.alpha:g}"
+        jump_time = float(np.median(times[times > 0])) if (times > 0).any() else math.nan
         return Study(
             problem=self.problem,
-            notes=coarse_mesh(self.settings.steps, int(needed.max()), what),
+            notes=notes.coarse_mesh(self.settings.steps, int(needed.max()), what)
+            + notes.of_grid(self.problem, self.settings, jump_time),
             _settings=replace(self.settings, backend=self.backends()),
             absorbed=self._rows("absorbed", replicates),
             jump_times=times,

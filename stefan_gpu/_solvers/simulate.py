@@ -1,5 +1,6 @@
 """The front door of the solvers that run on a backend."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +13,9 @@ from .._base.progress import Progress, metering
 from .._base.types import Floats, Seed
 from .._model import defaults
 from .._model.drivers import Brownian, FractionalBrownian
-from .._model.problem import Problem
+from .._model.problem import Problem, recorded
 from .._model.settings import Settings, checked_settings
-from .._results.jumps import coarse_mesh
+from .._results import notes
 from .._results.runs import Run, announced
 from .conditional.solver import ConditionalSolver
 from .density import density_request
@@ -71,6 +72,7 @@ def simulate(
         progress: True, False, or a function of the share done. By default, long runs
             show a bar if stderr is a terminal.
     """
+    problem = recorded(problem)
     if replicate is not None:
         replicate = checks.count("replicate", replicate, 0, checks.MAX_REPLICATES - 1)
     settings = checked_settings(
@@ -103,10 +105,12 @@ def simulate(
         common = system.job.common_path(0)
         hit_steps = system.hit_steps() if absorption_steps else None
         density = solver.density(system, absorbed, request) if request else None
+    first_jump = next((jump.time for jump in verdict.jumps if jump.step), math.nan)
     run = Run(
         problem=problem,
         jumps=verdict.jumps,
-        notes=coarse_mesh(settings.steps, verdict.steps_needed, "whether the loss blows up"),
+        notes=notes.coarse_mesh(settings.steps, verdict.steps_needed, "whether the loss blows up")
+        + notes.of_grid(problem, settings, first_jump),
         density=density,
         common=common,
         _settings=replace(settings, backend=solver.backend.name),

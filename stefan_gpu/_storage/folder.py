@@ -24,6 +24,7 @@ from .problems import decode_problem, encode_problem, finest_steps
 
 MANIFEST = "manifest.npz"
 _BATCH = re.compile(r"replicates-(\d+)-(\d+)\.npz")
+SEES_BETWEEN_SINCE = 3  # the format from which on `Settings.sees_between` holds
 _REMEDY = "use another folder"
 
 
@@ -52,10 +53,11 @@ def _same_law(stored: tuple[Meta, Arrays], given: tuple[Meta, Arrays]) -> bool:
     return specs[0] == specs[1] and all(np.array_equal(stored[1][k], given[1][k]) for k in data)
 
 
-def claim(path: PathLike, function: str, problem: Problem, options: Meta) -> Problem:
+def claim(path: PathLike, function: str, problem: Problem, options: Meta) -> tuple[Problem, int]:
     """Starts a study's folder, or checks that it holds this study.
 
-    Returns the problem with the stored quantile table, from which the study must go on.
+    Returns the problem with the stored quantile table, from which the study must go on, and the
+    folder's format version.
     """
     folder = checked_path(path)
     described, arrays = encode_problem(problem, finest_steps(options))
@@ -74,6 +76,8 @@ def claim(path: PathLike, function: str, problem: Problem, options: Meta) -> Pro
 
     with archive.reading(folder / MANIFEST, _REMEDY) as stored:
         before, now = _identity(stored[0]), _identity(given[0])
+        if stored[0]["format_version"] < SEES_BETWEEN_SINCE and callable(problem.common):
+            now["common"].pop("outline", None)
         changes = [
             (name, before.get(name), now[name]) for name in now if before.get(name) != now[name]
         ]
@@ -87,7 +91,7 @@ def claim(path: PathLike, function: str, problem: Problem, options: Meta) -> Pro
                 f"repeat its parameters to resume it, or {_REMEDY}"
             )
         law = law_of(decode_problem(stored[0]["problem"], stored[1]))
-    return with_law(problem, law_of(problem).with_table_of(law))
+    return with_law(problem, law_of(problem).with_table_of(law)), stored[0]["format_version"]
 
 
 def batches(path: PathLike, problem: Problem, settings: Settings) -> Iterator[Batch]:
@@ -132,7 +136,9 @@ def load_study(path: PathLike) -> Study:
                 f"{path} holds the parts of a {meta['function']}: repeat the call or command to "
                 "get its report, or load one of the folders inside"
             )
-        ledger = Ledger(decode_problem(meta["problem"], arrays), Settings(**meta["options"]))
+        sees_between = meta["format_version"] >= SEES_BETWEEN_SINCE
+        settings = Settings(**meta["options"], sees_between=sees_between)
+        ledger = Ledger(decode_problem(meta["problem"], arrays), settings)
     for batch in batches(path, ledger.problem, ledger.settings):
         ledger.enter(batch)
     finished = ledger.missing(range(len(ledger) + 1))[0]

@@ -1,18 +1,29 @@
 """A problem as JSON and arrays. Names in a file are looked up, and never evaluated."""
 
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from .._base.arrays import on_host
+from .._base.errors import ParameterError
+from .._base.types import Floats
 from .._model import defaults
+from .._model.common.functions import OUTLINE_STEPS
+from .._model.common.tabulated import EvenCommon, TimedCommon
 from .._model.densities import PolynomialDensity, TabulatedDensity
 from .._model.drivers import Brownian, Driver, FractionalBrownian, Paths, PathSummary
 from .._model.laws import Law, ScipyName
 from .._model.noise import GivenNoise
-from .._model.problem import Problem, common_of, frozen, law_of, with_law
+from .._model.problem import (
+    Problem,
+    common_of,
+    continuity_lifts,
+    law_of,
+    steps_to_see_common,
+    with_law,
+)
 from .._model.quantiles import QuantileTable
 from .archive import Arrays, Meta
 
@@ -77,8 +88,7 @@ def _decode_driver(spec: Meta, arrays: Arrays) -> Driver:
 
 
 def encode_problem(problem: Problem, steps: int) -> tuple[Meta, Arrays]:
-    """A common path that is a function is stored as its values on so many steps."""
-    problem = frozen(problem, steps)
+    """`steps` is the finest grid on which it was solved, or 0 for none."""
     law, arrays = _encode_law(law_of(problem))
     driver = problem.driver
     if isinstance(driver, Paths) and driver.array.nbytes <= MAX_STORED_PATHS:
@@ -91,19 +101,60 @@ def encode_problem(problem: Problem, steps: int) -> tuple[Meta, Arrays]:
     }
     if common_of(problem).is_random:
         meta["common"] = describe_driver(problem.common)
-    elif problem.common is not None:
-        meta["common"] = {"kind": "values", "checksum": f"{zlib.crc32(problem.common):08x}"}
-        arrays["common_values"] = problem.common
+    elif common_of(problem).is_given:
+        meta["common"], path = _encode_path(problem, steps)
+        arrays |= path
     return meta, arrays
+
+
+def _checksum(values: Floats) -> str:
+    return f"{zlib.crc32(values.tobytes()):08x}"
+
+
+def _encode_path(problem: Problem, steps: int) -> tuple[Meta, Arrays]:
+    """`common_values` are on an even grid. Where they would not do, `common_outline` serves."""
+    common = common_of(problem)
+    if isinstance(common, EvenCommon):
+        values, outline = common.value, None
+    elif isinstance(common, TimedCommon):
+        values, outline = common.on_grid(steps or 1), np.array(common.outline())
+    else:
+        values, outline = common.on_grid(steps or OUTLINE_STEPS), None
+        if not steps or _moves_between(problem, steps):
+            outline = np.array(common.recorded().known_on(steps))
+    spec, arrays = {"kind": "values", "checksum": _checksum(values)}, {"common_values": values}
+    if outline is None:
+        return spec, arrays
+    return spec | {"outline": _checksum(outline)}, arrays | {"common_outline": outline}
+
+
+def _moves_between(problem: Problem, steps: int) -> bool:
+    """Whether the path's values on the grid would fail to repeat a run, or its notes."""
+    if steps_to_see_common(problem, steps):
+        return True
+    try:
+        straight = replace(problem, common=common_of(problem).on_grid(steps))
+        return any(continuity_lifts(one, steps) is not None for one in (problem, straight))
+    except ParameterError:  # These paths cannot be monitored continuously.
+        return False
+
+
+def _decode_common(spec: Meta | None, arrays: Arrays) -> Any:
+    if spec is None:
+        return None
+    if spec["kind"] != "values":
+        return _decode_driver(spec, {})
+    if "common_outline" not in arrays:
+        return arrays["common_values"]
+    import pandas as pd
+
+    times, values = arrays["common_outline"]
+    return pd.Series(values, times)
 
 
 def decode_problem(meta: Meta, arrays: Arrays) -> Problem:
     law, driver = _decode_law(meta["initial"], arrays), _decode_driver(meta["driver"], arrays)
-    common: Any = meta.get("common")
-    if common and common["kind"] == "values":
-        common = arrays["common_values"]
-    elif common:
-        common = _decode_driver(common, {})
+    common = _decode_common(meta.get("common"), arrays)
     return with_law(Problem(meta["alpha"], 0.0, meta["horizon"], driver, common=common), law)
 
 

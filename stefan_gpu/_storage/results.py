@@ -1,6 +1,6 @@
 """Results as JSON and arrays, and back."""
 
-from dataclasses import asdict, astuple, replace
+from dataclasses import asdict, astuple
 from typing import Any
 
 import numpy as np
@@ -51,10 +51,7 @@ def kind_of(result: Result) -> str:
 def encode(result: Result) -> tuple[Meta, Arrays]:
     kind = kind_of(result)
     assert isinstance(result, Run | Tree | Study | Report)
-    solved = result.problem
-    if isinstance(result, Solution) and callable(solved.common):
-        solved = replace(solved, common=result.common)
-    problem, arrays = encode_problem(solved, finest_steps(result.options))
+    problem, arrays = encode_problem(result.problem, finest_steps(result.options))
     meta: Meta = {"kind": kind, "version": result.version, "problem": problem}
     meta["notes"] = result.notes
     meta |= {name: getattr(result, name) for name in _VALUES[kind]}

@@ -13,7 +13,7 @@ from .._base.errors import ParameterError
 from .._base.progress import Progress
 from .._base.types import Floats, PathLike, Seed
 from .._model import defaults
-from .._model.problem import Problem, common_of, noise_of
+from .._model.problem import Problem, common_of, noise_of, recorded
 from .._model.settings import checked_settings
 from .._results import estimates
 from .._results.estimates import Estimate
@@ -78,6 +78,7 @@ def convergence_study(
     by Richardson extrapolation. That uses the fitted order, unless you pass a known `order`.
     The other arguments are those of `replicate`.
     """
+    problem = recorded(problem)
     replicates, levels = checked_replicates(replicates, 2), _checked_levels(steps)
     confidence, seed = checks.fraction("confidence", confidence), study_seed(seed, folder)
     order = None if order is None else checks.positive("order", order)

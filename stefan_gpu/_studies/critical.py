@@ -10,10 +10,10 @@ from .._base.errors import ParameterError
 from .._base.progress import Progress, silent
 from .._base.types import PathLike, Seed
 from .._model import defaults
-from .._model.problem import Problem
+from .._model.problem import Problem, recorded
 from .._model.settings import checked_settings
 from .._results import estimates
-from .._results.jumps import coarse_mesh
+from .._results.notes import coarse_mesh
 from .._results.reports import Report
 from .._results.runs import announced
 from .session import checked_replicates, session, study_seed
@@ -41,6 +41,7 @@ def critical_alpha(
     `resolution`. The estimate `critical_alpha` is the replicates' mean. The other arguments
     are those of `replicate`.
     """
+    problem = recorded(problem)
     replicates = checked_replicates(replicates, 1)
     confidence, seed = checks.fraction("confidence", confidence), study_seed(seed, folder)
     resolution = max(checks.fraction("resolution", resolution), 1e-12)

@@ -8,7 +8,7 @@ from .._base import checks
 from .._base.progress import Progress, portion
 from .._base.types import PathLike, Seed
 from .._model import defaults
-from .._model.problem import Problem, noise_of
+from .._model.problem import Problem, noise_of, recorded
 from .._model.settings import checked_settings
 from .._results.runs import announced
 from .._results.studies import Study
@@ -45,6 +45,7 @@ def replicate(
         options: `scheme`, `backend`, `sampling`, `monitoring`, `prune`, `threads` and
             `max_memory`, as for `simulate`.
     """
+    problem = recorded(problem)
     wanted = defaults.REPLICATES if replicates is None else replicates
     count = checked_replicates(wanted, 1 if tolerance is None else 2)
     most = checks.count("max_replicates", max_replicates, 1, checks.MAX_REPLICATES)

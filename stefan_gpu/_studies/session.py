@@ -12,7 +12,7 @@ from .._base.errors import FileError
 from .._base.machine import require_memory
 from .._base.progress import Meter, Progress, metering, portion
 from .._base.types import PathLike
-from .._model.problem import Problem, frozen, law_of, noise_of
+from .._model.problem import Problem, common_of, law_of, noise_of
 from .._model.settings import Settings, checked_seed
 from .._results.ledger import Batch, Ledger, joined
 from .._results.studies import Study
@@ -43,7 +43,8 @@ class Series:
             options = settings.options() | {"stride": settings.stride}
             if settings.common_steps:
                 options["common_steps"] = settings.common_steps
-            problem = folders.claim(folder, "replicate", problem, options)
+            problem, version = folders.claim(folder, "replicate", problem, options)
+            settings = replace(settings, sees_between=version >= folders.SEES_BETWEEN_SINCE)
         self._workers, self._folder, self.ledger = workers, folder, Ledger(problem, settings)
         for batch in folders.batches(folder, problem, settings) if folder else ():
             if noise_of(problem).uses_fft and batch.backend != settings.backend:
@@ -65,10 +66,11 @@ class Series:
         if missing := ledger.missing(replicates):
             if self._folder is not None:
                 check_writable(self._folder / "replicates")
-            # Builds the quantile table once, for all the workers.
+            # The quantile table and a function's values are made once, for all the workers.
             law_of(ledger.problem).for_particles(ledger.settings.particles)
+            common_of(ledger.problem).on_grid(ledger.settings.steps)
             share = len(missing) / len(replicates)
-            order = Order(frozen(ledger.problem, ledger.settings.steps), ledger.settings, missing)
+            order = Order(ledger.problem, ledger.settings, missing)
             self._workers.run(order, self._finished, lambda done: meter(1 - share + share * done))
         return ledger.study(replicates, confidence)
 

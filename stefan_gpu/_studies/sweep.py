@@ -10,7 +10,7 @@ from .._base.progress import Progress
 from .._base.types import PathLike, Seed
 from .._model import defaults
 from .._model.drivers import Brownian, FractionalBrownian
-from .._model.problem import Problem, checked_problem, common_of
+from .._model.problem import Problem, common_of, recorded
 from .._model.settings import checked_settings
 from .._results.reports import Report, table_of
 from .._results.runs import announced
@@ -54,6 +54,7 @@ def sweep(
 
     The other arguments are those of `replicate`.
     """
+    problem = recorded(problem)
     given = {"alpha": alpha, "hurst": hurst, "common_volatility": common_volatility}
     varied = [(name, listed) for name, listed in given.items() if listed is not None]
     if len(varied) != 1:
@@ -66,7 +67,7 @@ def sweep(
     replicates = checked_replicates(replicates, 1)
     confidence, seed = checks.fraction("confidence", confidence), study_seed(seed, folder)
     options |= {"particles": particles, "steps": steps, "seed": seed}
-    problems = {f"{name}-{v!r}": _varied(checked_problem(problem), name, v) for v in values}
+    problems = {f"{name}-{v!r}": _varied(problem, name, v) for v in values}
     runs = {key: (p, checked_settings(p, replicates, **options)) for key, p in problems.items()}
     arguments = next(iter(runs.values()))[1].options() | {name: values}
     arguments |= {"replicates": replicates, "confidence": confidence}

@@ -11,7 +11,7 @@ from .._base import checks
 from .._base.progress import Progress
 from .._base.types import Floats
 from .._model import defaults
-from .._model.problem import Problem
+from .._model.problem import Problem, recorded
 from .._model.settings import Settings, checked_settings
 from .._results.jumps import Verdict
 from .._results.ledger import verdict_rows
@@ -79,6 +79,7 @@ def validate(
         options: `seed`, `scheme`, `backend`, `prune`, `threads` and `max_memory`, as for
             `simulate`.
     """
+    problem = recorded(problem)
     require_brownian(problem)
     replicates = checked_replicates(replicates, 8)
     fine = checked_settings(

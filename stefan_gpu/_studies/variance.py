@@ -12,7 +12,7 @@ from .._base.errors import ParameterError
 from .._base.progress import Progress
 from .._base.types import Floats, PathLike, Seed
 from .._model import defaults
-from .._model.problem import Problem, law_of
+from .._model.problem import Problem, law_of, recorded
 from .._model.settings import checked_settings
 from .._results import estimates
 from .._results.estimates import Estimate
@@ -67,12 +67,13 @@ def variance_study(
     or more counts, the estimate `slope_<method>` is the slope of log variance in log n.
     The other arguments are those of `replicate`.
     """
+    problem = recorded(problem)
     replicates = checked_replicates(replicates, 3)
     confidence, seed = checks.fraction("confidence", confidence), study_seed(seed, folder)
     methods = checks.several("sampling", [sampling] if isinstance(sampling, str) else sampling, 1)
     listed = checks.several("particles", [particles] if np.isscalar(particles) else particles, 1)
     counts = sorted(checks.count("particles", n, 1, checks.MAX_PARTICLES) for n in listed)
-    positions = law_of(problem).positions if isinstance(problem, Problem) else None
+    positions = law_of(problem).positions
     if (
         len(counts) > 1
         and methods != ["conditional"]

@@ -38,7 +38,7 @@ class ConditionalSolver(Solver):
         for row, loss in enumerate(absorbed / n):
             large = np.flatnonzero(np.diff(loss, prepend=0) > particles ** (-1 / 3)).tolist()
             cascades = {k: Cascade(triggers[row, k] / n, growths[row, k] / n) for k in large}
-            common = job.common_path(row)
+            common = job.felt_path(row)
             verdicts.append(judge(problem, loss, particles, job.scheme, cascades, common))
         return absorbed, verdicts
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.types import Floats
+from ..._base.types import Floats, Mask
 from .measure import Measure
 
 # Shares of the living mass at which the backlog is looked at. A search then narrows one cell.
@@ -23,7 +23,7 @@ class Leap(NamedTuple):
     early: float = 0.0  # the mass that the nudge absorbed before its time
 
 
-def _edge(holds: Callable[[Floats], Floats], low: float, high: float) -> float:
+def _edge(holds: Callable[[Floats], Mask], low: float, high: float) -> float:
     """The last point at which `holds` still does, given that it does at `low`."""
     for _ in range(_NARROWINGS):
         points = low + (high - low) * _NARROWING

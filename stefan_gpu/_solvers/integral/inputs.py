@@ -15,7 +15,7 @@ from .path import Path
 
 _NEGLIGIBLE = 1e-20  # mass
 _FIRST_CELL = 0.1  # of the law, in deviations of Z at the horizon
-_OCTAVES = 2.0 ** np.arange(-1000, 1000)
+_OCTAVES = np.ldexp(np.ones(2000), np.arange(-1000, 1000))
 _MOST_KINKS = 2**11  # of a density, at which its cells start. More are found as they matter.
 
 
@@ -43,7 +43,7 @@ def inputs_of(problem: Problem, roughness: float, most_kinks: int, lean: int = 0
     """With a `lean` of 1 or -1, each input is moved by its error towards more loss or less."""
     noise, law = noise_of(problem), law_of(problem)
     spread = noise.deviation(problem.horizon)
-    path = Path(common_of(problem), noise.drift, problem.horizon, roughness * spread, most_kinks)
+    path = Path(common_of(problem), noise.drift, roughness * spread, most_kinks)
     path.lift = lean * path.error
     nothing = of_atoms(np.zeros(0), np.zeros(0))
     inputs = Inputs(

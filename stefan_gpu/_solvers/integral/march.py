@@ -158,7 +158,7 @@ class March:
         if gains is None:
             return math.inf
         barriers, gains = np.append(self._barrier, respond(gains)[0]), np.append(0.0, gains)
-        error = max(polynomials.tail(gains @ INTERPOLATOR), -np.diff(gains).min() / DEGREE)
+        error = max(float(polynomials.tail(gains @ INTERPOLATOR)), -np.diff(gains).min() / DEGREE)
         excess = max(path_excess, error / allowed(gains[-1]))
         if excess <= 1:
             self._enter(panel, end, gains, barriers)

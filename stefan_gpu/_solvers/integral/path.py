@@ -5,7 +5,7 @@ import bisect
 import numpy as np
 
 from ..._base.types import Floats
-from ..._model.common import Common
+from ..._model.common.kinds import Common
 from . import polynomials
 from .panels import DEGREE, INTERPOLATOR, Panel
 
@@ -16,17 +16,15 @@ class Path:
     A path with more than `most_kinks` is thinned, and is then off by `error` at most.
     """
 
-    def __init__(
-        self, common: Common, drift: float, horizon: float, roughness: float, most_kinks: int
-    ) -> None:
+    def __init__(self, common: Common, drift: float, roughness: float, most_kinks: int) -> None:
         self._drift, self._at = drift, common.at
         self.error = self.lift = 0.0
-        self._times, self._values = times, values = common.outline(horizon)
+        self._times, self._values = times, values = common.outline()
         self.kinks = _kinks(times, values, roughness) if common.is_linear_between else []
         if len(self.kinks) > most_kinks:
-            self._times = np.linspace(0.0, horizon, most_kinks + 2)
+            self._times = np.linspace(0.0, common.horizon, most_kinks + 2)
             self._values = np.interp(self._times, times, values)
-            self._at = lambda t: np.interp(t, self._times, self._values)
+            self._at = lambda times: np.interp(times, self._times, self._values)
             self.error = float(np.abs(self._at(times) - values).max())
             self.kinks = self._times[1:-1].tolist()
         self.highest = float((-values - drift * times).max()) + 2 * self.error

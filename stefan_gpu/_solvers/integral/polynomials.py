@@ -17,12 +17,12 @@ def gauss(points: int) -> tuple[Floats, Floats]:
 
 def basis(u: Floats, degree: int) -> Floats:
     """Each basis polynomial at `u`, along a new last axis."""
-    return chebyshev.chebvander(2 * u - 1, degree)
+    return np.asarray(chebyshev.chebvander(2 * u - 1, degree), np.float64)
 
 
 def interpolator(nodes: Floats) -> Floats:
     """`values @ interpolator(nodes)` are the coefficients."""
-    return np.linalg.inv(basis(nodes, len(nodes) - 1)).T
+    return np.asarray(np.linalg.inv(basis(nodes, len(nodes) - 1)).T, np.float64)
 
 
 @cache

@@ -47,7 +47,7 @@ class ParticleSolver(Solver):
             cascades = {}
             if job.scheme == "implicit" and large_steps(counts, n):
                 cascades = from_profiles(counts, profiles()[row], n)
-            common = job.common_path(row)
+            common = job.felt_path(row)
             verdicts.append(judge(self.problem, counts / n, n, job.scheme, cascades, common))
         return absorbed, verdicts
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..._backends import get_backend, host_backend
 from ..._backends.job import make_job
 from ..._base.types import Floats
-from ..._model.common import regridded
+from ..._model.common.tabulated import regridded
 from ..._model.problem import Problem, common_of
 from ..._model.settings import Settings
 from .plans import whole_paths

@@ -14,9 +14,18 @@ from ..._base.machine import require_memory
 from ..._base.progress import Meter, Progress, metering, silent
 from ..._base.types import Floats, Seed
 from ..._model import defaults
-from ..._model.problem import Problem, checked_problem, common_of, feedback_of, law_of, noise_of
+from ..._model.problem import (
+    Problem,
+    checked_problem,
+    common_of,
+    feedback_of,
+    law_of,
+    noise_of,
+    recorded,
+)
 from ..._model.settings import Settings, checked_seed
-from ..._results.jumps import coarse_mesh, judge
+from ..._results.jumps import judge
+from ..._results.notes import coarse_mesh, unseen_trough
 from ..._results.runs import Tree, announced
 from ..density import DensityRequest, density_request
 from ..paths.common import common_paths
@@ -64,7 +73,7 @@ def donsker(
         seed, replicate: Choose a random common path: the one that `simulate` takes for them.
         density_times, density_bins, progress: As for `simulate`.
     """
-    require_brownian(problem)
+    require_brownian(problem := recorded(problem))
     steps = checks.count("steps", steps, 1, checks.MAX_STEPS)
     checks.choice("scheme", scheme, defaults.SCHEMES)
     options = (
@@ -131,7 +140,8 @@ def solve_tree(
     return Tree(
         problem=problem,
         jumps=jumps,
-        notes=coarse_mesh(steps, needed, "whether the loss blows up"),
+        notes=coarse_mesh(steps, needed, "whether the loss blows up")
+        + unseen_trough(problem, steps),
         density=density,
         common=common,
         loss=walk.loss,

@@ -17,7 +17,7 @@ from ..._base.errors import BackendError, ParameterError, one_line
 from ..._base.progress import Meter
 from ..._model.drivers import Paths
 from ..._model.laws import Law
-from ..._model.problem import Problem, frozen, law_of, with_law
+from ..._model.problem import Problem, law_of, with_law
 from ..._model.settings import Settings
 from ..._results.ledger import Batch
 from .tasks import Order, backend_name, solve_task, split, task_size
@@ -113,7 +113,7 @@ class ClusterWorkers:
         return future.result()
 
     def backend(self, problem: Problem, settings: Settings) -> str:
-        return str(self._call(backend_name, _portable(frozen(problem, 1)), settings))
+        return str(self._call(backend_name, _portable(problem), settings))
 
     def run(self, order: Order, finished: Callable[[Batch], None], meter: Meter) -> None:
         import cloudpickle

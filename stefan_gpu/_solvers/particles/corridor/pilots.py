@@ -87,13 +87,13 @@ def _coarser_grid(problem: Problem, job: Job, ratio: int) -> tuple[Problem, Job]
     params = with_particles(job.params, job.feedback, job.particles)
     step_noise = noise_of(problem).deviation(problem.horizon / job.steps)
     missed = overshoot(min(hurst, _SMOOTHEST)) * (ratio**hurst - 1) * step_noise
-    params.steps, common = steps, job.common
+    params.steps, common = steps, job.felt_common
     if common is not None:
         firsts = np.append(0, np.arange(1, job.steps + 1, ratio))
         common = np.minimum.reduceat(common, firsts, axis=1)
     set_shift(params, params.shift + missed / job.unit)
     longer = replace(problem, horizon=problem.horizon * (steps * ratio / job.steps))
-    return longer, _beside(job, params=params, common=common)
+    return longer, _beside(job, params=params, common=common, lifts=None)
 
 
 def _coarse_curve(problem: Problem, job: Job, ratio: int, absorbed: Counts) -> PilotCurve:

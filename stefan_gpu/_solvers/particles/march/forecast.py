@@ -102,6 +102,6 @@ class BurstForecast(Forecast):
 
 
 def forecast_for(job: Job, history: History) -> Forecast:
-    if job.common is None:
+    if job.felt_common is None:
         return Forecast(job, history)
-    return BurstForecast(job, history, job.common)
+    return BurstForecast(job, history, job.felt_common)

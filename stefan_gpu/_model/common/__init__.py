@@ -1,0 +1,1 @@
+"""The path C that all the particles share: absent, random or given."""

@@ -1,0 +1,55 @@
+"""What a result on a grid says of the things that its grid cannot tell."""
+
+import math
+
+from .._base import checks
+from .._model.problem import Problem, noise_of, steps_to_see_common
+from .._model.settings import Settings
+
+# Continuous monitoring times a jump badly before this step. Rougher paths need more, as the
+# square of 0.5 / H.
+_EARLY = 16
+_WELL_TIMED = 128  # steps before a jump, with which its time is good to a few per cent
+_ROOM = 4  # A horizon must be so many times the jump's time, which may be found far too early.
+
+
+def coarse_mesh(steps: int, needed: int, what: str) -> tuple[str, ...]:
+    """The note for a result that needs more steps, if it does."""
+    remedy = f"{needed:,} steps would do, as would a shorter horizon"
+    if needed > checks.MAX_STEPS:
+        remedy = f"no mesh of up to {checks.MAX_STEPS:,} steps would do, so shorten the horizon"
+    return (f"{steps:,} steps are too coarse to tell {what}: {remedy}",) if needed else ()
+
+
+def unseen_trough(problem: Problem, steps: int, remedy: str = "") -> tuple[str, ...]:
+    if not (needed := steps_to_see_common(problem, steps)):
+        return ()
+    return (
+        f"{steps:,} steps pass over a trough of the common path, so the loss is too low: "
+        f"{needed:,} steps would do{remedy}",
+    )
+
+
+def early_jump(problem: Problem, steps: int, time: float) -> tuple[str, ...]:
+    step = time / problem.horizon * steps
+    if not 0 < step < _EARLY * max(0.5 / noise_of(problem).hurst, 1) ** 2:
+        return ()
+    finer = steps * 2 ** math.ceil(math.log2(_WELL_TIMED / step))
+    remedies = [f"{finer:,} steps"] if finer <= checks.MAX_STEPS else []
+    if _ROOM * time < problem.horizon / 2:
+        remedies.append(f"a horizon of {_ROOM * time:.2g}")
+    return (
+        f"the jump comes only {step:.2g} steps after t = 0, which is too early for its time and "
+        f"size to be right: {' or '.join(remedies)} would do better, and solve finds them",
+    )
+
+
+def of_grid(problem: Problem, settings: Settings, first_jump: float) -> tuple[str, ...]:
+    """For particles. `first_jump` is the time of the first jump after t = 0, or NaN."""
+    if settings.monitoring == "grid":
+        remedy = ", as would monitoring='continuous'" if noise_of(problem).has_law else ""
+        return unseen_trough(problem, settings.steps, remedy)
+    found = early_jump(problem, settings.steps, first_jump)
+    if not settings.sees_between:
+        found += unseen_trough(problem, settings.steps, ", as would a new folder")
+    return found
