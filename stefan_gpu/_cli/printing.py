@@ -9,7 +9,7 @@ from .._backends import get_backend, survey
 from .._base.machine import available_cores, available_memory, size_text
 from .._results.reports import Report
 from .._results.runs import Result, Run, Solution, Tree
-from .._results.studies import Study
+from .._results.studies import OF_SAMPLING_ALONE, Study
 from .._storage.export import json_text, parameters, summary
 from .._version import __version__
 
@@ -28,14 +28,10 @@ def _findings(result: Result) -> list[tuple[str, object]]:
     if isinstance(result, Study):
         lines += [(name.replace("_", " "), value) for name, value in result.estimates.items()]
         level = f"{100 * result.confidence:g}%"
-        lines.append(("intervals", f"{level}, of sampling error alone: no mesh or finite-n bias"))
+        lines.append(("intervals", f"{level}, {OF_SAMPLING_ALONE}"))
     if isinstance(result, Run | Study) and result.sampling == "conditional":
-        lines.append(
-            (
-                "estimates",
-                f"the limit of infinitely many particles, from {result.particles:,} paths",
-            )
-        )
+        limit = f"the limit of infinitely many particles, from {result.particles:,} paths"
+        lines.append(("estimates", limit))
     return lines
 
 

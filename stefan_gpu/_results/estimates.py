@@ -1,6 +1,7 @@
 """Confidence intervals from independent replicates."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._base.types import Floats
 
+_DIGITS, _MOST_DIGITS = 6, 15
 _MANY_EVENTS = 50  # From here on, Student's interval of a count errs by under 0.5% in coverage.
 
 
@@ -26,7 +28,21 @@ class Estimate:
     def __str__(self) -> str:
         if math.isnan(self.low):
             return "none" if math.isnan(self.value) else f"{self.value:.6g}"
-        return f"{self.value:.6g} [{self.low:.6g}, {self.high:.6g}]"
+        digits = self._digits()
+        return f"{self.value:.{digits}g} [{self.low:.{digits}g}, {self.high:.{digits}g}]"
+
+    def __format__(self, spec: str) -> str:
+        """A format applies to the value. One that only pads applies to the whole text."""
+        only_pads = re.fullmatch(r"(.?[<^>])?\d*s?", spec)
+        return format(str(self) if only_pads else self.value, spec)
+
+    def _digits(self) -> int:
+        """Six, or more if the ends of the interval need them to differ."""
+        width, size = self.high - self.low, max(abs(self.low), abs(self.high))
+        if not 0 < width < math.inf:
+            return _DIGITS
+        needed = math.floor(math.log10(size)) - math.floor(math.log10(width)) + 2
+        return min(max(needed, _DIGITS), _MOST_DIGITS)
 
     def columns(self, name: str) -> dict[str, float]:
         """Its entries in a table's row."""
@@ -68,6 +84,10 @@ def within(found: Estimate, least: float, most: float) -> Estimate:
     return replace(found, low=low, high=high)
 
 
+def is_rare(share: float, stderr: float) -> bool:
+    return not 0 < stderr * math.sqrt(_MANY_EVENTS) < min(share, 1 - share)
+
+
 def mean_share(shares: Floats, confidence: float, particles: int, trials: float) -> Estimate:
     """The mean of losses, each of so many `particles`. It holds when events are rare too.
 
@@ -76,7 +96,7 @@ def mean_share(shares: Floats, confidence: float, particles: int, trials: float)
     """
     found = mean(shares, confidence)
     share, stderr = found.value, found.stderr if np.ptp(shares) else 0.0
-    if len(shares) < 2 or 0 < stderr * math.sqrt(_MANY_EVENTS) < min(share, 1 - share):
+    if len(shares) < 2 or not is_rare(share, stderr):
         return within(found, 0, 1)
     if stderr:
         size = share * (1 - share) / stderr**2
@@ -104,7 +124,8 @@ def quantile(losses: Floats, level: float, confidence: float) -> Estimate:
 
     ranks = stats.binom(len(losses), level).ppf([(1 - confidence) / 2, (1 + confidence) / 2])
     low, high = np.concatenate([[0], np.sort(losses), [1]])[ranks.astype(int) + [0, 1]].tolist()  # noqa: RUF005
-    return _with_stderr(Estimate(float(np.quantile(losses, level)), 0.0, low, high), confidence)
+    value = float(np.quantile(losses, level))  # It interpolates, and may lie under both ends.
+    return _with_stderr(Estimate(value, 0.0, min(low, value), max(high, value)), confidence)
 
 
 def expected_shortfall(losses: Floats, level: float, confidence: float) -> Estimate:

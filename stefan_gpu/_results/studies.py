@@ -1,6 +1,7 @@
 """The replicates of one run."""
 
 import math
+import warnings
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
@@ -12,11 +13,14 @@ from .._base.types import Absorbed, Floats
 from .._model import defaults
 from .._model.problem import common_of, time_grid
 from .._model.settings import Settings
-from . import estimates
+from . import estimates, unseen
 from .display import html_table
 from .estimates import Estimate
 from .jumps import criticality
 from .runs import HasSettings, Result
+
+_NOTICEABLE = 0.05  # An error under this share of an interval's width does not change its coverage.
+OF_SAMPLING_ALONE = "of sampling error alone: solve covers the mesh and finite n too"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -24,7 +28,7 @@ class Study(Result, HasSettings):
     """Independent replicates of one run. `absorbed` has a row for each.
 
     `jump_times` and `jump_sizes` have each replicate's largest jump, or NaN. The intervals
-    cover sampling error, and not the bias of a finite mesh or particle count.
+    cover sampling error, and not the bias of a finite mesh or particle count: `solve` does.
     """
 
     _settings: Settings
@@ -76,11 +80,39 @@ class Study(Result, HasSettings):
 
     @property
     def final_loss(self) -> Estimate:
+        found = self._sampled_loss
+        if not self._settings.is_conditional or math.isnan(found.low):
+            return found
+        wider = self._for_the_limit(found, self.final_losses)
+        table = unseen.table_error(self.problem, found.value)
+        extremes = self._extreme_paths(found)
+        if table + extremes > _NOTICEABLE * (found.high - found.low):
+            wider = replace(wider, low=wider.low - table, high=wider.high + table + extremes)
+        return estimates.within(wider, 0, 1)
+
+    @property
+    def _sampled_loss(self) -> Estimate:
+        """With the interval that the replicates' spread gives."""
         losses, trials = self.final_losses, 1.0
         if not losses.any():
             # A first hit takes 1 / (1 - criticality) particles along at most, or else maybe all.
             trials = max(self.particles * (1 - criticality(self.problem)), 1.0)
         return estimates.mean_share(losses, self.confidence, self.particles, trials)
+
+    def _extreme_paths(self, found: Estimate) -> float:
+        if not common_of(self.problem).is_random:
+            return unseen.extreme_paths(self.problem, self.mean, self.particles * self.replicates)
+        if estimates.is_rare(found.value, found.stderr):
+            return unseen.extreme_paths(self.problem, self.mean, self.replicates, shared=True)
+        return 0.0
+
+    def _for_the_limit(self, found: Estimate, values: Floats) -> Estimate:
+        """Conditional replicates stand for one limit, unless each has a common path of its own."""
+        if not self._settings.is_conditional or common_of(self.problem).is_random:
+            return found
+        steps = np.rint(self.jump_times / self.problem.horizon * self.steps)
+        steps[np.isnan(steps)] = self.steps + 1
+        return unseen.over_the_jump_s_edge(found, values, steps, self.confidence)
 
     @property
     def blowup_probability(self) -> Estimate:
@@ -93,31 +125,41 @@ class Study(Result, HasSettings):
     def jump_time(self) -> Estimate:
         """The mean over the replicates that blow up."""
         found = estimates.mean(self.jump_times, self.confidence, self.problem.horizon / self.steps)
+        found = self._for_the_limit(found, self.jump_times)
         return estimates.within(found, 0, self.problem.horizon)
 
     @property
     def jump_size(self) -> Estimate:
         """The mean over the replicates that blow up."""
-        return estimates.within(
-            estimates.mean(self.jump_sizes, self.confidence, 1 / self.particles), 0, 1
-        )
+        found = estimates.mean(self.jump_sizes, self.confidence, 1 / self.particles)
+        return estimates.within(self._for_the_limit(found, self.jump_sizes), 0, 1)
 
     def loss_quantile(self, level: float = defaults.TAIL) -> Estimate:
         """The final loss that this share of the replicates stays under: the value at risk."""
-        return estimates.quantile(
-            self.final_losses, checks.fraction("level", level), self.confidence
-        )
+        return estimates.quantile(self.final_losses, self._level(level), self.confidence)
 
     def expected_shortfall(self, level: float = defaults.TAIL) -> Estimate:
         """The mean final loss of the worst 1 - `level` of the replicates."""
-        return estimates.expected_shortfall(
-            self.final_losses, checks.fraction("level", level), self.confidence
-        )
+        return estimates.expected_shortfall(self.final_losses, self._level(level), self.confidence)
+
+    def _level(self, level: float) -> float:
+        level = checks.fraction("level", level)
+        needed = math.ceil(1 / min(level, 1 - level) - checks.ROUNDING)
+        if needed > self.replicates:
+            warnings.warn(
+                f"level={level:g} lies beyond all {self.replicates:,} replicates, so the value is "
+                f"only their most extreme: go by its interval, or run over {needed:,} replicates",
+                stacklevel=3,
+            )
+        return level
 
     def _tail(self) -> dict[str, Estimate]:
+        losses, level = self.final_losses, defaults.TAIL
         return {
-            f"{name}_{defaults.TAIL:g}": getattr(self, name)()
-            for name in ("loss_quantile", "expected_shortfall")
+            f"loss_quantile_{level:g}": estimates.quantile(losses, level, self.confidence),
+            f"expected_shortfall_{level:g}": estimates.expected_shortfall(
+                losses, level, self.confidence
+            ),
         }
 
     @property
@@ -136,6 +178,9 @@ class Study(Result, HasSettings):
             f"seed={self.seed}, backend={self.backend!r})"
         )
 
+    def __str__(self) -> str:
+        return f"{self!r}\nThe interval is {OF_SAMPLING_ALONE}."
+
     def _repr_html_(self) -> str:
         level = f"{100 * self.confidence:g}%"
         rows = [["", "value", "standard error", f"{level} low", f"{level} high"]]
@@ -143,4 +188,5 @@ class Study(Result, HasSettings):
             rows.append([name, *("-" if math.isnan(x) else f"{x:.6g}" for x in astuple(found))])
         options = ", ".join(f"{name}={value}" for name, value in self.options.items())
         caption = f"{self.replicates:,} replicates of {self.problem!r}"
-        return html_table(caption, rows, [f"{options}, on {self.backend}", *self.notes])
+        remarks = [f"{options}, on {self.backend}", f"The intervals are {OF_SAMPLING_ALONE}."]
+        return html_table(caption, rows, [*remarks, *self.notes])

@@ -14,6 +14,8 @@ from .._results.runs import announced
 from .._results.studies import Study
 from .session import checked_replicates, session, study_seed
 
+_BIASED = 2  # If the spread alone is so far within the tolerance, more replicates will not help.
+
 
 def replicate(
     problem: Problem,
@@ -70,6 +72,13 @@ def replicate(
             width = interval.high - interval.low
             if tolerance is None or width <= tolerance:
                 return announced(study)
+            sampled = study._sampled_loss
+            if sampled.high - sampled.low <= tolerance / _BIASED:
+                note = (
+                    f"stopped at {count:,} replicates with an interval {width:.2g} wide, which is "
+                    f"mostly bias: tolerance={tolerance:g} needs more paths or steps, or solve"
+                )
+                return announced(replace(study, notes=(*study.notes, note)))
             needed = 1.05 * count * min(width / tolerance, 1e9) ** 2
             if count >= most:
                 note = (

@@ -16,6 +16,7 @@ class Common:
 
     value: Any = None  # as `Problem.common` shows it
     is_random = is_given = uses_fft = False
+    hurst = 0.5
     is_linear_between = True  # the points of its `outline`
 
     def __init__(self, horizon: float) -> None:
@@ -29,16 +30,19 @@ class Common:
         """The root mean square of a step's noise. A given path has none."""
         return 0.0
 
+    def deviation(self, time: float) -> float:
+        return 0.0
+
     def monitored_share(self, noise: Noise) -> float:
         """The volatility of all that moves between the steps, against that of Z."""
         return 1.0
 
     def on_grid(self, steps: int) -> Floats:
-        """The values of a path that is not random."""
+        """Its values, or a random path's mean."""
         return np.zeros(steps + 1)
 
     def at(self, times: Floats) -> Floats:
-        """Likewise at any times."""
+        """The values of a path that is not random, at any times."""
         return np.zeros(len(times))
 
     def outline(self) -> tuple[Floats, Floats]:
@@ -59,13 +63,19 @@ class RandomCommon(Common):
     def __init__(self, driver: Brownian | FractionalBrownian, horizon: float) -> None:
         super().__init__(horizon)
         self.value, self._noise = driver, noise_for(driver)
-        self.uses_fft = self._noise.uses_fft
+        self.uses_fft, self.hurst = self._noise.uses_fft, self._noise.hurst
 
     def __repr__(self) -> str:
         return repr(self.value)
 
     def step_size(self, steps: int) -> float:
         return self._noise.step_size(self.horizon, steps)
+
+    def deviation(self, time: float) -> float:
+        return self._noise.deviation(time)
+
+    def on_grid(self, steps: int) -> Floats:
+        return self._noise.drift * np.linspace(0.0, self.horizon, steps + 1)
 
     def monitored_share(self, noise: Noise) -> float:
         if not noise.has_law:
