@@ -1,11 +1,25 @@
 """Tables for notebooks."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import astuple
 from html import escape
+
+from .estimates import Estimate
 
 
 def _row(cells: Iterable[str], tag: str) -> str:
     return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+
+def estimate_rows(estimates: Mapping[str, Estimate], level: str) -> list[list[str]]:
+    """A header, and a row for each. `level` heads the ends of the intervals."""
+    rows = [["", "value", "standard error", f"{level} low".strip(), f"{level} high".strip()]]
+    for name, found in estimates.items():
+        digits = (found._digits(), 6, found._digits(), found._digits())
+        cells = zip(astuple(found), digits, strict=True)
+        rows.append([name, *("-" if math.isnan(x) else f"{x:.{n}g}" for x, n in cells)])
+    return rows
 
 
 def html_table(caption: str, rows: Sequence[Sequence[str]], remarks: Iterable[str]) -> str:

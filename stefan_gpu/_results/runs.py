@@ -149,10 +149,9 @@ class HasSettings:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution(Result):
-    """One loss curve."""
+class Curve(Result):
+    """One loss curve, on an even grid."""
 
-    jumps: tuple[Jump, ...]
     density: Density | None = None
     common: Floats | None = None  # the common path at each of `times`
 
@@ -170,16 +169,23 @@ class Solution(Result):
         """Λ = alpha * loss."""
         return feedback_of(self.problem).boundary(self.loss)
 
-    @property
-    def final_loss(self) -> float:
-        return float(self.loss[-1])
-
     def plot_density(self, path: PathLike | None = None, *, ax: Any = None) -> "Figure":
         """Draws the density's profiles, and its space-time picture with the front.
 
         `ax` is a pair of axes for the two, or one for the profiles alone.
         """
         return outlet("plot_density")(self, path, ax)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution(Curve):
+    """That of a scheme with so many steps."""
+
+    jumps: tuple[Jump, ...]
+
+    @property
+    def final_loss(self) -> float:
+        return float(self.loss[-1])
 
     def _outcome_text(self) -> str:
         jumps = ", ".join(f"{jump.size:.4g} at t={jump.time:.4g}" for jump in self.jumps)

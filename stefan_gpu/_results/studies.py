@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from .._model import defaults
 from .._model.problem import common_of, time_grid
 from .._model.settings import Settings
 from . import estimates, unseen
-from .display import html_table
+from .display import estimate_rows, html_table
 from .estimates import Estimate
 from .jumps import criticality
 from .runs import HasSettings, Result
@@ -182,10 +182,7 @@ class Study(Result, HasSettings):
         return f"{self!r}\nThe interval is {OF_SAMPLING_ALONE}."
 
     def _repr_html_(self) -> str:
-        level = f"{100 * self.confidence:g}%"
-        rows = [["", "value", "standard error", f"{level} low", f"{level} high"]]
-        for name, found in self.estimates.items():
-            rows.append([name, *("-" if math.isnan(x) else f"{x:.6g}" for x in astuple(found))])
+        rows = estimate_rows(self.estimates, f"{100 * self.confidence:g}%")
         options = ", ".join(f"{name}={value}" for name, value in self.options.items())
         caption = f"{self.replicates:,} replicates of {self.problem!r}"
         remarks = [f"{options}, on {self.backend}", f"The intervals are {OF_SAMPLING_ALONE}."]

@@ -26,8 +26,11 @@ class DensityRequest:
 
     def density(self, masses: Floats, alive: Floats) -> Density:
         """Both have a row for each of `steps`, and `masses` a column for each bin."""
-        values, outside = masses / np.diff(self.edges), (alive - masses.sum(axis=1)).clip(0)
-        return Density(self.times, self.edges, values[self.rows], outside[self.rows])
+        return density_of(self.times, self.edges, masses[self.rows], alive[self.rows])
+
+
+def density_of(times: Floats, edges: Floats, masses: Floats, alive: Floats) -> Density:
+    return Density(times, edges, masses / np.diff(edges), (alive - masses.sum(axis=1)).clip(0))
 
 
 def _edges(problem: Problem, bins: Any) -> Floats:
@@ -45,13 +48,20 @@ def _edges(problem: Problem, bins: Any) -> Floats:
     return np.linspace(0.0, top * (1 + 1e-9), checks.count("density_bins", bins, 1, _MAX_BINS) + 1)
 
 
-def density_request(problem: Problem, steps: int, times: Any, bins: Any) -> DensityRequest | None:
-    if times is None:
-        return None
-    listed = [times] if np.isscalar(times) else times
+def checked_density(problem: Problem, times: Any, bins: Any) -> tuple[Floats, Floats]:
+    """The times that were asked for, and the bins' edges."""
+    listed = [times] if np.ndim(times) == 0 else times
     wanted = checks.between("density_times", listed, 0, problem.horizon, "the horizon ")
     edges = _edges(problem, bins)
     require_memory("the density", len(wanted), _BIN_BYTES * len(edges), "times")
+    return wanted, edges
+
+
+def density_request(problem: Problem, steps: int, times: Any, bins: Any) -> DensityRequest | None:
+    """At the nearest times of a grid."""
+    if times is None:
+        return None
+    wanted, edges = checked_density(problem, times, bins)
     nearest = np.rint(wanted / problem.horizon * steps).astype(np.uint32)
     distinct, rows = np.unique(nearest, return_inverse=True)
     return DensityRequest(distinct, rows, time_grid(problem.horizon, steps)[nearest], edges)

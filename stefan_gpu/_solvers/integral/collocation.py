@@ -65,6 +65,7 @@ class Equations:
         self, heat: Heat, past: Past, panel: Panel, volatility: float, start: float, lowest: float
     ) -> None:
         self._heat, self._panel, self._volatility, self._start = heat, panel, volatility, start
+        self.iterations = 0
         elapsed = panel.elapsed(NODES[1:])
         self._deviations = volatility * np.sqrt(past.duration + elapsed)
         self._sinks = past.sinks(elapsed[0], volatility, lowest)
@@ -104,6 +105,7 @@ class Equations:
         """The gains at the nodes, to what is `allowed` for the last. None if none are found."""
         gains, previous, setbacks = guess, math.inf, 0
         for _ in range(_MOST_ITERATIONS):
+            self.iterations += 1
             barrier, slopes = respond(gains)
             if not np.isfinite(barrier).all():
                 return None

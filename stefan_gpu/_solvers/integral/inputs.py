@@ -28,6 +28,7 @@ class Inputs:
     dead: float  # the mass that starts at or under 0
     living: Measure
     law_error: float  # The CDF may be off by this times the root of a tail's probability.
+    seen: float  # The density is asked for up to here.
 
     @property
     def spread(self) -> float:
@@ -35,20 +36,21 @@ class Inputs:
 
     @property
     def reach(self) -> float:
-        """No mass that stands higher is ever absorbed."""
-        return self.feedback.highest + self.path.highest + (REACH + 1) * self.spread
+        """No mass that stands higher is ever absorbed or seen."""
+        return max(self.feedback.highest, self.seen) + self.path.highest + (REACH + 1) * self.spread
 
 
-def inputs_of(problem: Problem, roughness: float, most_kinks: int, lean: int = 0) -> Inputs:
+def inputs_of(
+    problem: Problem, roughness: float, most_kinks: int, seen: float, lean: int
+) -> Inputs:
     """With a `lean` of 1 or -1, each input is moved by its error towards more loss or less."""
     noise, law = noise_of(problem), law_of(problem)
     spread = noise.deviation(problem.horizon)
     path = Path(common_of(problem), noise.drift, roughness * spread, most_kinks)
     path.lift = lean * path.error
     nothing = of_atoms(np.zeros(0), np.zeros(0))
-    inputs = Inputs(
-        problem.horizon, noise.deviation(1.0), feedback_of(problem), path, 0.0, nothing, law.error
-    )
+    volatility, feedback = noise.deviation(1.0), feedback_of(problem)
+    inputs = Inputs(problem.horizon, volatility, feedback, path, 0.0, nothing, law.error, seen)
     whole = _measure(law, inputs.reach, _FIRST_CELL * spread, lean * law.error)
     return replace(inputs, dead=float(whole.cdf(np.zeros(1))[0]), living=whole.above(0.0))
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.progress import checkpoint
+from ..._base.progress import Meter, checkpoint, silent
 from ..._base.types import Floats
 from . import polynomials
 from .cascade import leap
@@ -33,7 +33,7 @@ _FIT_SHARE = 1e-3  # of the tolerance, by which the surviving law may be off
 _LONGEST_PAST = 96  # panels, after which fitting the surviving law costs less than summing them
 _RETREAT = 3.0  # deviations by which the barrier falls in a panel, if it is fast
 _EXTINCT = 1e-12  # So little living mass is none.
-_RESTART_WORK = 16  # panels that cost as much as fitting the surviving law
+_RESTART_WORK = 60  # iterations of Newton's method that cost as much as fitting the surviving law
 
 
 class BlowUp(NamedTuple):
@@ -56,7 +56,7 @@ class Trace:
     blow_ups: list[BlowUp] = field(default_factory=list)
     survivors: list[Floats] = field(default_factory=list)  # the mass under each edge, at each view
     error: float = 0.0  # of the loss, from the leaps and the fits
-    work: int = 0  # in panels tried
+    work: int = 0  # in panels tried and iterations of Newton's method
 
 
 class March:
@@ -72,14 +72,13 @@ class March:
         self._refit_loss = inputs.dead  # the loss when the law was last fitted
         self._has_advanced = False  # whether the barrier has risen since
 
-    def run(self, most_work: float) -> Trace:
+    def run(self, most_work: float, meter: Meter = silent) -> Trace:
         trace, horizon = self._trace, self._inputs.horizon
         self._leap(self._inputs.living, must_move=False)
         while trace.work < most_work:
             checkpoint()
-            while self._next_view() <= trace.time:
-                trace.survivors.append(self._view())
-            if trace.time >= horizon:
+            meter(trace.time / horizon)
+            if self._look():
                 break
             if trace.loss > 1 - _EXTINCT:
                 trace.time = min(self._next_view(), horizon)
@@ -87,7 +86,14 @@ class March:
             if len(self._past) >= _LONGEST_PAST:
                 self._restart(self._surviving_law())
             self._advance()
+        self._look()
         return trace
+
+    def _look(self) -> bool:
+        """Takes the views that are due, and tells whether the march has ended."""
+        while self._next_view() <= self._trace.time:
+            self._trace.survivors.append(self._view())
+        return self._trace.time >= self._inputs.horizon
 
     def _next_view(self) -> float:
         seen = len(self._trace.survivors)
@@ -155,6 +161,7 @@ class March:
             self._heat, self._past, panel, inputs.volatility, self._barrier, lowest
         )
         gains = equations.solve(respond, self._guess(panel), lambda g: _NEWTON_SHARE * allowed(g))
+        trace.work += equations.iterations
         if gains is None:
             return math.inf
         barriers, gains = np.append(self._barrier, respond(gains)[0]), np.append(0.0, gains)

@@ -9,6 +9,8 @@ from ..._model.common.kinds import Common
 from . import polynomials
 from .panels import DEGREE, INTERPOLATOR, Panel
 
+_THINNING = 3  # A thinned path needs twice the marches, so it keeps fewer kinks than the most.
+
 
 class Path:
     """A corner that stands out by more than `roughness` is a kink, at which a panel ends.
@@ -22,7 +24,7 @@ class Path:
         self._times, self._values = times, values = common.outline()
         self.kinks = _kinks(times, values, roughness) if common.is_linear_between else []
         if len(self.kinks) > most_kinks:
-            self._times = np.linspace(0.0, common.horizon, most_kinks + 2)
+            self._times = np.linspace(0.0, common.horizon, most_kinks // _THINNING + 2)
             self._values = np.interp(self._times, times, values)
             self._at = lambda times: np.interp(times, self._times, self._values)
             self.error = float(np.abs(self._at(times) - values).max())
