@@ -38,7 +38,8 @@ def shortfalls(hurst: float, points: int, paths: int, strides: list[int]) -> Flo
 @click.command()
 @click.option("--paths", default=40_000, help="For each index.")
 @click.option("--lowest", default=0.15, help="The index to start from.")
-def main(paths: int, lowest: float) -> None:
+@click.option("--stride", default=8, help="Of the subgrids: a power of two up to 512.")
+def main(paths: int, lowest: float, stride: int) -> None:
     """Prints the table of stefan_gpu/_model/overshoot.py, in about ten minutes.
 
     The last column is from grids 8 times finer, and shows whether the figure has settled.
@@ -48,7 +49,7 @@ def main(paths: int, lowest: float) -> None:
         cells = []
         least = 2**14 if hurst < 0.4 else 2**11
         for points, count in ((least, paths), (8 * least, paths // 4)):
-            found = shortfalls(hurst, points, count, [8])
+            found = shortfalls(hurst, points, count, [stride])
             cells.append(f"{found.mean():.4f} +- {found.std() / len(found) ** 0.5:.4f}")
         click.echo(f"{hurst:.2f}  {'  '.join(cells)}")
 

@@ -16,6 +16,10 @@ from . import defaults
 _BISECTED = 0.25, 0.9999
 
 
+def can_bisect(hurst: float) -> bool:
+    return _BISECTED[0] - checks.ROUNDING <= hurst <= _BISECTED[1]
+
+
 @dataclass(frozen=True)
 class Brownian:
     """Z_t = volatility * B_t + drift * t."""
@@ -44,8 +48,8 @@ class FractionalBrownian:
     def __post_init__(self) -> None:
         object.__setattr__(self, "hurst", checks.fraction("hurst", self.hurst))
         checks.choice("method", self.method, defaults.METHODS)
-        low, high = _BISECTED
-        if self.method == "bisection" and not low - checks.ROUNDING <= self.hurst <= high:
+        if self.method == "bisection" and not can_bisect(self.hurst):
+            low, high = _BISECTED
             raise ParameterError(
                 f'method="bisection" needs {low} <= hurst <= {high}, got {self.hurst:.9g}: '
                 'use method="circulant"'

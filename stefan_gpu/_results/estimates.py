@@ -49,10 +49,15 @@ class Estimate:
         return {name: self.value, f"{name}_low": self.low, f"{name}_high": self.high}
 
 
-def _student(value: float, stderr: float, samples: int, confidence: float) -> Estimate:
+def student_factor(samples: int, confidence: float) -> float:
+    """The standard errors to either side of a mean."""
     from scipy import special
 
-    margin = float(special.stdtrit(samples - 1, (1 + confidence) / 2)) * stderr
+    return float(special.stdtrit(samples - 1, (1 + confidence) / 2))
+
+
+def _student(value: float, stderr: float, samples: int, confidence: float) -> Estimate:
+    margin = student_factor(samples, confidence) * stderr
     return Estimate(value, stderr, value - margin, value + margin)
 
 

@@ -15,6 +15,7 @@ from .cascades import Cascades
 # A continuous boundary moves about as far in a step as a particle does. One this much faster
 # is in a blow-up, or close to one.
 _SPEED = 6.0
+_NEARLY = 1.0  # One that is only this fast may still be in a small one.
 _SIGMAS = 3.0  # A critical avalanche of J particles grows by 3 sqrt(J) once in a million.
 _RUN_UP = 3  # steps on either side of an implicit jump that count as its part, if they are fast
 _STEEP = 0.05  # A step that loses more may hide a blow-up,
@@ -180,6 +181,14 @@ def _is_plainly_calm(curve: _Curve, cascades: Cascades | None) -> bool:
 def _is_plainly_supercritical(curve: _Curve, cascades: Cascades | None) -> bool:
     followed = (cascades or {}).items()
     return any(cascade.growth >= curve.scatter[step] + _PLAIN for step, cascade in followed)
+
+
+def is_nearly_a_jump(problem: Problem, loss: Floats) -> bool:
+    """Whether the boundary outruns the noise in some step, in a law that is dense enough."""
+    curve = _Curve(problem, loss, math.inf, None)
+    if not curve.feedback.acts_at_once or _law_is_too_thin(problem):
+        return False
+    return bool((curve.rise > _NEARLY * curve.pace)[1:].any())
 
 
 def criticality(problem: Problem) -> float:

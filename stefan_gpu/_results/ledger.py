@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,12 +25,20 @@ class Batch:
     verdicts: Floats  # as `verdict_rows` makes them
     seconds: float
     backend: str
+    jumps: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # as `jump_rows` makes them
 
 
 def verdict_rows(verdicts: Iterable[Verdict]) -> Floats:
     """The time and size of each largest jump, or NaN, and the steps needed to be sure."""
     found = ((largest(jumps) or Jump(math.nan, math.nan, 0), needed) for jumps, needed in verdicts)
     return np.array([(jump.time, jump.size, needed) for jump, needed in found], np.float64)
+
+
+def jump_rows(first: int, verdicts: Iterable[Verdict]) -> Floats:
+    """The replicate, step and size of every jump. Batches before format 3 have none."""
+    numbered = enumerate(verdicts, start=first)
+    rows = [(replicate, j.step, j.size) for replicate, found in numbered for j in found.jumps]
+    return np.array(rows, np.float64).reshape(-1, 3)
 
 
 def joined(backends: Iterable[str]) -> str:
@@ -60,6 +68,11 @@ class Ledger:
         return np.array(
             [getattr(b, column)[r - b.first] for r, b in zip(replicates, batches, strict=True)]
         )
+
+    def jumps(self, replicates: int) -> Floats:
+        """Those of the first so many replicates."""
+        rows = [b.jumps[b.jumps[:, 0] == r] for r in range(replicates) if (b := self._batches[r])]
+        return np.concatenate(rows)
 
     def steps_needed(self, replicates: Sequence[int]) -> Counts:
         """To tell whether each blows up, or 0 where that is known."""

@@ -114,14 +114,16 @@ def _decode_batch(meta: Meta, arrays: Arrays, problem: Problem, settings: Settin
         judged = (judge(problem, counts / n, n, settings.scheme, None) for counts in absorbed)
         arrays["verdicts"] = verdict_rows(judged)
     verdicts = arrays["verdicts"].reshape(len(absorbed), 3)
-    return Batch(meta["first"], absorbed, verdicts, float(meta["seconds"]), str(meta["backend"]))
+    jumps = arrays.get("jumps", np.zeros(0)).reshape(-1, 3)
+    seconds, backend = float(meta["seconds"]), str(meta["backend"])
+    return Batch(meta["first"], absorbed, verdicts, seconds, backend, jumps)
 
 
 def add(path: PathLike, settings: Settings, batch: Batch) -> None:
     name = f"replicates-{batch.first:07d}-{batch.first + len(batch.absorbed) - 1:07d}.npz"
     meta = {"kind": "batch", "first": batch.first, "seed": settings.seed}
     meta |= {"seconds": batch.seconds, "backend": batch.backend}
-    arrays: Arrays = {"absorbed": batch.absorbed, "verdicts": batch.verdicts}
+    arrays: Arrays = {"absorbed": batch.absorbed, "verdicts": batch.verdicts, "jumps": batch.jumps}
     archive.write(checked_path(path) / name, meta, arrays, replace=False)
 
 

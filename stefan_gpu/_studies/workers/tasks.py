@@ -13,7 +13,7 @@ from ..._base.types import Absorbed
 from ..._model.problem import Problem
 from ..._model.settings import Settings
 from ..._results.jumps import Verdict
-from ..._results.ledger import Batch, verdict_rows
+from ..._results.ledger import Batch, jump_rows, verdict_rows
 from ..._solvers.simulate import solver_for
 
 _MAX_TASK = 256  # replicates
@@ -83,6 +83,5 @@ def solve_task(problem: Problem, settings: Settings, task: range, meter: Meter =
                 raise
             size = len(part) // 2
     seconds = time.perf_counter() - began
-    return Batch(
-        task.start, np.array(absorbed), verdict_rows(verdicts), seconds, solver.backend.name
-    )
+    largest, every = verdict_rows(verdicts), jump_rows(task.start, verdicts)
+    return Batch(task.start, np.array(absorbed), largest, seconds, solver.backend.name, every)
