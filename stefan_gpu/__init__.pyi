@@ -12,6 +12,7 @@ from ._model.problem import Problem as Problem
 from ._readers.initial import read_initial as read_initial
 from ._results.estimates import Estimate as Estimate
 from ._results.jumps import Jump as Jump
+from ._results.limits import Limit as Limit
 from ._results.reports import Report as Report
 from ._results.reports import Validation as Validation
 from ._results.runs import Density as Density
@@ -24,6 +25,7 @@ from ._solvers.tree.donsker import donsker as donsker
 from ._storage.store import load as load
 from ._studies.convergence import convergence_study as convergence_study
 from ._studies.critical import critical_alpha as critical_alpha
+from ._studies.limit.solve import solve as solve
 from ._studies.replicate import replicate as replicate
 from ._studies.sweep import sweep as sweep
 from ._studies.validate import validate as validate

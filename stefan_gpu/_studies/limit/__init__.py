@@ -1,0 +1,1 @@
+"""`solve`, and its method by particles: conditional sampling on nested grids, extrapolated."""
