@@ -21,9 +21,32 @@ def cli() -> None:
 
 
 def _solve(function: str, given: dict[str, Any]) -> int:
-    from .solving import solve
+    from . import solving
 
-    return solve(function, given)
+    return solving.solve(function, given)
+
+
+@cli.command()
+@flags.problem(
+    option(
+        "--method",
+        (*defaults.SOLVE_METHODS, *defaults.METHODS),
+        "The integral equation, or particles. A way to make fractional paths means particles.",
+        "auto",
+    )
+)
+@option("--tolerance", REAL, "The width of the final loss's interval.  [default: the method's]")
+@option("--budget", REAL, "The most work, in about seconds on two cores.", defaults.BUDGET)
+@flags.SEED
+@flags.MACHINE
+@flags.STUDY
+@flags.DENSITY
+@flags.OUTPUT
+def solve(**given: Any) -> int:
+    """Find the limit of continuous time and many particles, with all its errors."""
+    if given["method"] in defaults.SOLVE_METHODS:
+        given |= {"arguments": {"method": given["method"]}, "method": None}
+    return _solve("solve", given)
 
 
 @cli.command()
@@ -86,7 +109,8 @@ def validate(**given: Any) -> int:
 def study(**given: Any) -> int:
     """Run replicates, and report confidence intervals.
 
-    The intervals cover sampling error, and not the bias of a finite mesh or particle count.
+    The intervals cover sampling error, and not the bias of a finite mesh or particle count:
+    solve does.
     """
     return _solve("replicate", given)
 
@@ -97,6 +121,7 @@ def study(**given: Any) -> int:
 @option("--particles", COUNTS, "The counts to compare.", defaults.VARIANCE_PARTICLES)
 @flags.steps(64)
 @option("--sampling", WORDS, "The methods to compare.", defaults.PARTICLE_SAMPLINGS)
+@option("--reference", REAL, "The true final loss, for the bias and the root mean square error.")
 @flags.solver()
 @flags.STUDY
 @flags.OUTPUT
@@ -144,7 +169,7 @@ def sweep(**given: Any) -> int:
             "give several values to one of --alpha, --hurst and --common-volatility, as in "
             "--alpha 1,1.5,2"
         )
-    given |= {name: values[0] for name, values in listed.items()} | {"varied": varied}
+    given |= {name: values[0] for name, values in listed.items()} | {"arguments": varied}
     if "common_volatility" in varied:
         given["common_volatility"] = max(varied["common_volatility"])
     return _solve("sweep", given)

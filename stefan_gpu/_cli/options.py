@@ -77,7 +77,13 @@ COMMON = together(
         metavar="FILE",
     ),
 )
-PROBLEM = together(ALPHA, SETTING, HURST, METHOD, PATHS, COMMON_VOLATILITY, COMMON)
+
+
+def problem(method: Decorator = METHOD) -> Decorator:
+    return together(ALPHA, SETTING, HURST, method, PATHS, COMMON_VOLATILITY, COMMON)
+
+
+PROBLEM = problem()
 
 SCHEME = option("--scheme", defaults.SCHEMES, "Time-stepping scheme.", defaults.SCHEME)
 
@@ -86,15 +92,21 @@ def sampling(default: str = defaults.SAMPLING) -> Decorator:
     return option("--sampling", defaults.SAMPLINGS, "Variance reduction.", default)
 
 
+SEED = option("--seed", COUNT, "By default one is drawn and reported.")
+MACHINE = together(
+    option("--backend", defaults.BACKENDS, "A named one never falls back.", defaults.BACKEND),
+    click.option("--prune/--no-prune", default=True, help="Pruning never changes the answer."),
+    option("--threads", COUNT, "By default, the available cores."),
+    option("--max-memory", SIZE, "Such as 2GB. By default, most of what is free."),
+)
+
+
 def solver(monitoring: str = defaults.MONITORING) -> Decorator:
     return together(
-        option("--seed", COUNT, "By default one is drawn and reported."),
+        SEED,
         SCHEME,
         option("--monitoring", defaults.MONITORINGS, "Correct for hits between steps.", monitoring),
-        option("--backend", defaults.BACKENDS, "A named one never falls back.", defaults.BACKEND),
-        click.option("--prune/--no-prune", default=True, help="Pruning never changes the answer."),
-        option("--threads", COUNT, "By default, the available cores."),
-        option("--max-memory", SIZE, "Such as 2GB. By default, most of what is free."),
+        MACHINE,
     )
 
 

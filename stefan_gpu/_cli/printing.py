@@ -7,6 +7,7 @@ import click
 
 from .._backends import get_backend, survey
 from .._base.machine import available_cores, available_memory, size_text
+from .._results.limits import Limit
 from .._results.reports import Report
 from .._results.runs import Result, Run, Solution, Tree
 from .._results.studies import OF_SAMPLING_ALONE, Study
@@ -22,6 +23,8 @@ def _findings(result: Result) -> list[tuple[str, object]]:
         lines.append(("final loss", f"{result.final_loss:.6g}"))
         jumps = [f"time {j.time:.6g}, size {j.size:.6g} (step {j.step})" for j in result.jumps]
         lines += [("jump", text) for text in jumps or ["none"]]
+    if isinstance(result, Limit):
+        lines += result._lines()
     if isinstance(result, Tree):
         counts = result.iterations
         lines.append(("iterations", f"mean {counts.mean():.4f}, max {counts.max()}"))

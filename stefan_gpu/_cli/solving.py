@@ -22,7 +22,7 @@ from .._readers.initial import read_initial
 from .._readers.path import read_path
 from .._readers.sources import read_array
 from .._results.reports import Validation
-from .._results.runs import Solution
+from .._results.runs import Curve
 from .._solvers.simulate import solver_for
 from .._storage.store import load
 from .options import EXAMPLE
@@ -96,7 +96,7 @@ def _fill_sizes(function: str, problem: Problem, given: dict[str, Any]) -> None:
         given["particles"] = None
         if rows and not has_positions and function != "simulate":
             given["particles"] = max(rows // (given["replicates"] or defaults.REPLICATES), 1)
-    if isinstance(given["steps"], Default) and rows:
+    if isinstance(given.get("steps"), Default) and rows:
         given["steps"] = None
 
 
@@ -133,7 +133,7 @@ def solve(function: str, given: dict[str, Any]) -> int:
         given["particles"] = Default(defaults.CONDITIONAL_PATHS)
     problem = Problem(given["alpha"], 0.0, given.pop("horizon"), _driver(given))
     problem = replace(problem, common=_common(given, problem.horizon))
-    if not inputs:
+    if not inputs and "steps" in given:
         _refuse_early(problem, given)
     problem = replace(problem, initial=_initial(given))
     _fill_sizes(function, problem, given)
@@ -141,7 +141,7 @@ def solve(function: str, given: dict[str, Any]) -> int:
         given["density_times"] = np.linspace(0, problem.horizon, 101)
     if "scheduler" in given:
         given["client"] = given.pop("scheduler")
-    given |= given.pop("varied", {})
+    given |= given.pop("arguments", {})
     result = getattr(stefan_gpu, function)(problem, **given)
 
     # Whichever of printing and saving fails, the other keeps the result.
@@ -167,7 +167,7 @@ def draw(files: Sequence[str], output: str, labels: Sequence[str] | None, densit
         # A label here is plain text, which neither $ nor a leading _ may change.
         plain = ["\u200b" * x.startswith("_") + x.replace("$", r"\$") for x in labels or ()]
         plot(results, output, labels=plain)
-    elif isinstance(results[0], Solution):
+    elif isinstance(results[0], Curve):
         plot_density(results[0], output)
     else:
         raise ParameterError(f"{files[0]} is a study, which has no density: pass a run or a tree")

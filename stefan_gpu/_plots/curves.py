@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 
 from .._base.types import Counts, Floats
 from .._results.jumps import largest
-from .._results.runs import Solution
+from .._results.limits import Limit
+from .._results.runs import Curve, Solution
 from .._results.studies import Study
 from .figures import legend
 
@@ -42,15 +43,31 @@ def draw_curve(ax: Axes, horizon: float, loss: Floats, label: str, **style: Any)
 def draw_solution(ax: Axes, result: Solution, label: str, alone: bool, **style: Any) -> None:
     colour = draw_curve(ax, result.problem.horizon, result.loss, label, **style)
     if alone and (jump := largest(result.jumps)):
-        late = jump.time > 0.6 * result.problem.horizon
-        ax.annotate(
-            f"jump of {jump.size:.3f}\nat t = {jump.time:.4g}",
-            (jump.time, result.loss[jump.step] - jump.size / 2),
-            xytext=(-8 if late else 8, 0),
-            textcoords="offset points",
-            ha="right" if late else "left",
-            color=colour,
-        )
+        _annotate(ax, result, jump.time, jump.size, result.loss[jump.step], colour)
+
+
+def draw_limit(ax: Axes, limit: Limit, label: str, alone: bool, **style: Any) -> None:
+    style = {"drawstyle": "default"} | style
+    colour = draw_curve(ax, limit.problem.horizon, limit.loss, label, **style)
+    ax.fill_between(limit.times, limit.low, limit.high, color=colour, alpha=0.25, lw=0)
+    if alone and limit.jumps:
+        jump = max(limit.jumps, key=lambda jump: jump.size.value)
+        after = limit.loss[
+            min(int(np.searchsorted(limit.times, jump.time.high)), len(limit.loss) - 1)
+        ]
+        _annotate(ax, limit, jump.time.value, jump.size.value, after, colour)
+
+
+def _annotate(ax: Axes, result: Curve, time: float, size: float, after: float, colour: Any) -> None:
+    late = time > 0.6 * result.problem.horizon
+    ax.annotate(
+        f"jump of {size:.3f}\nat t = {time:.4g}",
+        (time, after - size / 2),
+        xytext=(-8 if late else 8, 0),
+        textcoords="offset points",
+        ha="right" if late else "left",
+        color=colour,
+    )
 
 
 def draw_study(ax: Axes, study: Study, label: str, **style: Any) -> None:

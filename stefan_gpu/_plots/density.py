@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 
 from .._base.errors import ParameterError
 from .._base.types import PathLike
-from .._results.runs import Density, Solution
+from .._results.runs import Curve, Density
 from .curves import evenly_spaced, kept_points
 from .figures import given_axes, legend, new_figure, save_figure
 
 
-def plot_density(result: Solution, path: PathLike | None = None, ax: Any = None) -> Figure:
+def plot_density(result: Curve, path: PathLike | None = None, ax: Any = None) -> Figure:
     density = result.density
     if density is None:
         raise ParameterError(
@@ -39,7 +39,7 @@ def _draw_profiles(profiles: Axes, density: Density) -> None:
     legend(profiles)
 
 
-def _draw_field(field: Axes, density: Density, result: Solution) -> None:
+def _draw_field(field: Axes, density: Density, result: Curve) -> None:
     times, rows = np.unique(density.times, return_index=True)
     horizon = result.problem.horizon
     strips = np.concatenate([[0], (times[1:] + times[:-1]) / 2, [horizon]])

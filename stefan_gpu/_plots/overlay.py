@@ -12,10 +12,11 @@ from .._base import checks
 from .._base.errors import ParameterError, one_line
 from .._base.types import PathLike
 from .._model.problem import common_of
+from .._results.limits import Limit
 from .._results.reports import Report
 from .._results.runs import Result, Run, Solution, Tree
 from .._results.studies import Study
-from .curves import draw_solution, draw_study, draw_tail
+from .curves import draw_limit, draw_solution, draw_study, draw_tail
 from .figures import given_axes, legend, new_figure, save_figure
 from .reports import REPORTS, draw_curves
 
@@ -24,6 +25,8 @@ def _description(result: Result) -> str:
     text = f"α = {result.problem.alpha:g}"
     if hasattr(result.problem.driver, "hurst"):
         text += f", H = {result.problem.driver.hurst:g}"
+    if isinstance(result, Limit):
+        return f"{text}, the limit in continuous time, with its band"
     if isinstance(result, Tree):
         return f"{text}, {result.scheme} tree, {result.steps:,} steps"
     assert isinstance(result, Run | Study)
@@ -71,6 +74,8 @@ def plot(
             draw_study(axes[0], result, label or _description(result), **style)
             if len(axes) > 1:
                 draw_tail(axes[0], axes[1], result)
+        elif isinstance(result, Limit):
+            draw_limit(axes[0], result, label or _description(result), alone, **style)
         else:
             assert isinstance(result, Solution)
             draw_solution(axes[0], result, label or _description(result), alone, **style)

@@ -11,8 +11,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from .._model.problem import common_of, law_of
+from .._results.limits import Limit
 from .._results.reports import Report, Validation
-from .._results.runs import Result, Run, Solution, Tree
+from .._results.runs import Curve, Result, Run, Solution, Tree
 from .._results.studies import Study
 from .archive import Arrays, Meta
 from .problems import describe_driver
@@ -24,7 +25,7 @@ _ROWS_AT_ONCE = 2**14
 
 def parameters(result: Result) -> Meta:
     """What was solved, and how."""
-    assert isinstance(result, Run | Tree | Study | Report)
+    assert isinstance(result, Run | Tree | Study | Limit | Report)
     problem = result.problem
     found = {"alpha": problem.alpha, "horizon": problem.horizon, "initial": repr(law_of(problem))}
     driver = describe_driver(problem.driver)
@@ -37,6 +38,8 @@ def parameters(result: Result) -> Meta:
         found |= {f"common_{name}": common[name] for name in kept if name in common}
     elif problem.common is not None:
         found["common"] = repr(common_of(problem))
+    if isinstance(result, Limit) and "method" in found:
+        found["driver_method"] = found.pop("method")
     found |= {name: value for name, value in result.options.items() if value is not None}
     if isinstance(result, Study):
         found |= {"replicates": result.replicates, "confidence": result.confidence}
@@ -48,13 +51,16 @@ def parameters(result: Result) -> Meta:
 def table(result: Result) -> Arrays:
     if isinstance(result, Report):
         return result.table
-    assert isinstance(result, Solution | Study)
+    assert isinstance(result, Curve | Study)
     columns: Arrays = {"step": np.arange(len(result.times)), "time": result.times}
     if isinstance(result, Study):
         names = (f"quantile_{level:g}" for level in _QUANTILES)
         bands = dict(zip(names, result.quantiles(_QUANTILES), strict=True))
         return columns | {"mean": result.mean, "stderr": result.stderr} | bands
-    columns |= {"loss": result.loss, "boundary": result.boundary}
+    columns["loss"] = result.loss
+    if isinstance(result, Limit):
+        columns |= {"low": result.low, "high": result.high}
+    columns["boundary"] = result.boundary
     if result.common is not None:
         columns["common_path"] = result.common
     return columns | ({"absorbed": result.absorbed} if isinstance(result, Run) else {})
@@ -73,6 +79,9 @@ def summary(result: Result) -> Meta:
     found: Meta = {"kind": result.kind if isinstance(result, Report) else kind_of(result)}
     if isinstance(result, Solution):
         found |= {"final_loss": result.final_loss, "jumps": [asdict(j) for j in result.jumps]}
+    if isinstance(result, Limit):
+        found |= {"final_loss": asdict(result.final_loss), "jumps": list(map(asdict, result.jumps))}
+        found |= {"errors": result.errors, "converged": result.converged}
     if isinstance(result, Tree):
         found["mean_iterations"] = float(result.iterations.mean())
         found["max_iterations"] = int(result.iterations.max())
@@ -82,7 +91,7 @@ def summary(result: Result) -> Meta:
         found["passed"] = result.passed
     if isinstance(result, Report):
         found |= {"table": result.table}
-    if isinstance(result, Solution) and result.density is not None:
+    if isinstance(result, Curve) and result.density is not None:
         found["density_outside"] = result.density.outside
     return found | {"notes": result.notes} | parameters(result)
 

@@ -159,4 +159,5 @@ def decode_problem(meta: Meta, arrays: Arrays) -> Problem:
 
 
 def finest_steps(options: Meta) -> int:
-    return int(np.max(options.get("tree_steps") or options["steps"]))
+    """0 for a limit, which has no grid."""
+    return int(np.max(options.get("tree_steps") or options.get("steps", 0)))

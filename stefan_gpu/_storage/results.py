@@ -8,8 +8,9 @@ import numpy as np
 from .._model.settings import Settings
 from .._results.estimates import Estimate
 from .._results.jumps import Jump
+from .._results.limits import Limit, LimitJump
 from .._results.reports import Report, Validation
-from .._results.runs import Density, Result, Run, Solution, Tree
+from .._results.runs import Curve, Density, Result, Run, Solution, Tree
 from .._results.studies import Study
 from .archive import Arrays, Meta
 from .problems import decode_problem, encode_problem, finest_steps
@@ -19,6 +20,7 @@ _KINDS: dict[type, str] = {
     Run: "run",
     Tree: "tree",
     Study: "study",
+    Limit: "limit",
     Report: "report",
     Validation: "validation",
 }
@@ -27,6 +29,7 @@ _VALUES = {
     "run": ("replicate",),
     "tree": ("scheme", "masses", "perturbation", "seed", "replicate"),
     "study": ("confidence", "seconds", "_undecided"),
+    "limit": ("options", "backend", "errors", "converged"),
     "report": ("options", "backend"),
     "validation": ("options", "backend"),
 }
@@ -34,12 +37,14 @@ _ARRAYS = {
     "run": ("absorbed", "absorption_steps", "common"),
     "tree": ("loss", "iterations", "common"),
     "study": ("absorbed", "jump_times", "jump_sizes"),
+    "limit": ("loss", "low", "high", "common"),
 }
 # These follow from the others, and are stored for readers with plain NumPy.
 _DERIVED = {
     "run": ("times", "loss", "boundary"),
     "tree": ("times", "boundary"),
     "study": ("times", "mean", "stderr"),
+    "limit": ("times", "boundary"),
 }
 _SINCE_FORMAT_2: Meta = {"notes": (), "_undecided": 0, "seed": None, "replicate": None}
 
@@ -50,7 +55,7 @@ def kind_of(result: Result) -> str:
 
 def encode(result: Result) -> tuple[Meta, Arrays]:
     kind = kind_of(result)
-    assert isinstance(result, Run | Tree | Study | Report)
+    assert isinstance(result, Run | Tree | Study | Limit | Report)
     problem, arrays = encode_problem(result.problem, finest_steps(result.options))
     meta: Meta = {"kind": kind, "version": result.version, "problem": problem}
     meta["notes"] = result.notes
@@ -64,9 +69,12 @@ def encode(result: Result) -> tuple[Meta, Arrays]:
         meta["increments"] = list(result.increments.items())
     if isinstance(result, Solution):
         meta["jumps"] = [asdict(jump) for jump in result.jumps]
-        if result.density is not None:
-            parts = {f"density_{name}": getattr(result.density, name) for name in _DENSITY}
-            arrays |= {name: part for name, part in parts.items() if part is not None}
+    if isinstance(result, Limit):
+        arrays["final_loss"] = np.array(astuple(result.final_loss))
+        arrays["jumps"] = np.array([astuple(jump) for jump in result.jumps]).reshape(-1, 2, 4)
+    if isinstance(result, Curve) and result.density is not None:
+        parts = {f"density_{name}": getattr(result.density, name) for name in _DENSITY}
+        arrays |= {name: part for name, part in parts.items() if part is not None}
     if isinstance(result, Report):
         meta |= {"function": result.kind, "columns": list(result.table)}
         meta |= {"curves": list(result.curves), "estimates": list(result.estimates)}
@@ -91,9 +99,13 @@ def decode(meta: Meta, arrays: Arrays) -> Result:
         fields["increments"] = dict(meta["increments"])
     if issubclass(cls, Solution):
         fields["jumps"] = tuple(Jump(**jump) for jump in meta["jumps"])
-        if "density_values" in arrays:
-            parts = [arrays[f"density_{name}"] for name in _DENSITY[:-1]]
-            fields["density"] = Density(parts[0], parts[1], parts[2], arrays.get("density_outside"))
+    if cls is Limit:
+        fields["final_loss"] = Estimate(*arrays["final_loss"].tolist())
+        jumps = arrays["jumps"].tolist()
+        fields["jumps"] = tuple(LimitJump(Estimate(*time), Estimate(*size)) for time, size in jumps)
+    if "density_values" in arrays:
+        times, edges, values = (arrays[f"density_{name}"] for name in _DENSITY[:-1])
+        fields["density"] = Density(times, edges, values, arrays.get("density_outside"))
     if issubclass(cls, Report):
         fields |= {
             "kind": meta["function"],

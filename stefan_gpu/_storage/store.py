@@ -20,7 +20,7 @@ def save(result: Result, path: PathLike) -> None:
 
 
 def load(path: PathLike) -> Any:
-    """The `Run`, `Tree`, `Study` or `Report` in an .npz file, or the `Study` so far in a folder."""
+    """The result in an .npz file, or the `Study` so far in a folder."""
     if checked_path(path).is_dir():
         return folder.load_study(path)
     with archive.reading(path) as (meta, arrays):

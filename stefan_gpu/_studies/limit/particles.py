@@ -34,7 +34,7 @@ def solve_by_particles(
     confidence: float,
     work: Session,
 ) -> Limit:
-    work.claim("solve", problem, {"seed": machine.seed, "steps": 0})
+    work.claim("solve", problem, {"seed": machine.seed})
     ladders = Ladders(problem, machine, budget, confidence, work)
     plan, rungs, found = _refined(ladders, tolerance, work)
     limit_jumps = jumps.limit_jumps(ladders, rungs)
