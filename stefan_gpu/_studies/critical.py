@@ -16,6 +16,7 @@ from .._results import estimates
 from .._results.notes import coarse_mesh
 from .._results.reports import Report
 from .._results.runs import announced
+from .opinions import integral_critical_alpha
 from .session import checked_replicates, session, study_seed
 
 _DOUBLINGS = 20
@@ -38,7 +39,8 @@ def critical_alpha(
     """Finds the alpha from which a blow-up occurs by the horizon, for each replicate.
 
     The search doubles `problem.alpha` until there is one, then bisects to a relative
-    `resolution`. The estimate `critical_alpha` is the replicates' mean. The other arguments
+    `resolution`. The estimate `critical_alpha` is the replicates' mean. Where the integral
+    equation applies, `integral_alpha` is its answer for continuous time. The other arguments
     are those of `replicate`.
     """
     problem = recorded(problem)
@@ -79,6 +81,10 @@ def critical_alpha(
     found = estimates.mean((low + high) / 2, confidence)
     slack = float((high - low).mean()) / 2
     doubt = float((low - clear).mean())
+    interval = replace(
+        found, low=np.maximum(found.low - slack - doubt, 0).item(), high=found.high + slack
+    )
+    integral = integral_critical_alpha(problem, found.value, resolution)
     report = Report(
         problem=problem,
         kind="critical_alpha",
@@ -93,11 +99,7 @@ def critical_alpha(
             "jump_time": times,
             "jump_size": sizes,
         },
-        estimates={
-            "critical_alpha": replace(
-                found, low=np.maximum(found.low - slack - doubt, 0).item(), high=found.high + slack
-            )
-        },
+        estimates={"critical_alpha": interval} | ({"integral_alpha": integral} if integral else {}),
         notes=coarse_mesh(settings.steps, int(needed.max()), "how low the critical alpha is"),
     )
     return announced(report)

@@ -15,9 +15,11 @@ from .._model.problem import Problem, recorded
 from .._model.settings import Settings, checked_settings
 from .._results.jumps import Verdict
 from .._results.ledger import verdict_rows
+from .._results.limits import Limit
 from .._results.reports import Validation, table_of
 from .._results.runs import announced
 from .._solvers.tree.donsker import require_brownian, solve_tree
+from .opinions import integral_limit
 from .session import checked_replicates, session
 
 _SIGMAS = 4.0
@@ -72,6 +74,7 @@ def validate(
     A gap's tolerance is four standard errors, plus the change when either mesh is made four
     times coarser (doubled), plus the change with a quarter of the particles. With a random
     common path, both solvers and all the replicates get that of the seed's replicate 0.
+    Otherwise the integral equation is shown as a third opinion, which decides nothing.
 
     Args:
         tree_steps: By default 16 * `steps`.
@@ -142,6 +145,12 @@ def validate(
             gap=levy_distance(median, trees[0]),
         )
     )
+    curves = {"particles (median)": median, "tree": trees[0]}
+    limit = integral_limit(problem)
+    if limit is not None:
+        curves["integral equation"] = limit.loss
+        third = _third_opinion(limit)
+        rows = [row | {"integral_value": third.get(row["quantity"], math.nan)} for row in rows]
     agree = all(row["passed"] for row in rows)
     cautions = studies[0].notes + solved[0].notes
     validation = Validation(
@@ -151,10 +160,19 @@ def validate(
         | {"replicates": replicates, "tree_steps": tree_steps, "tree_alpha": for_tree.alpha},
         backend=work.backend,
         table=table_of(rows),
-        curves={"particles (median)": median, "tree": trees[0]},
+        estimates={"integral_final_loss": limit.final_loss} if limit else {},
+        curves=curves,
         notes=("Particles and tree agree." if agree else "Particles and tree DISAGREE.", *cautions),
     )
     return announced(validation, cautions)
+
+
+def _third_opinion(limit: Limit) -> dict[str, float]:
+    found = {"final_loss": limit.final_loss.value}
+    if limit.jumps:
+        jump = max(limit.jumps, key=lambda jump: jump.size.value)
+        found |= {"jump_time": jump.time.value, "jump_size": jump.size.value}
+    return found
 
 
 def _row(

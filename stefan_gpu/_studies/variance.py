@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,13 +13,16 @@ from .._base.errors import ParameterError
 from .._base.progress import Progress
 from .._base.types import Floats, PathLike, Seed
 from .._model import defaults
-from .._model.problem import Problem, law_of, recorded
+from .._model.problem import Problem, common_of, law_of, noise_of, recorded
 from .._model.settings import checked_settings
 from .._results import estimates
 from .._results.estimates import Estimate
+from .._results.limits import Limit
 from .._results.reports import Report, table_of
 from .._results.runs import announced
 from .session import checked_replicates, session, study_seed
+
+_COMPARED_STEPS = 64  # on which a reference must have the same common path
 
 
 def _moments(losses: Floats) -> Floats:
@@ -47,6 +51,40 @@ def _slope(particles: Floats, means: Floats) -> Floats:
     return estimates.slopes(particles, _variances(means))
 
 
+def _checked_reference(reference: Any, problem: Problem) -> Estimate:
+    if not isinstance(reference, Limit):
+        known = reference if isinstance(reference, Estimate) else Estimate(reference)
+        (value,) = checks.between("reference", [checks.real("reference", known.value)], 0, 1)
+        return Estimate(value, 0.0, np.fmin(known.low, value), np.fmax(known.high, value))
+    if not _is_same(problem, reference.problem):
+        raise ParameterError(
+            f"reference is the limit of {reference.problem!r}, and the study is of {problem!r}: "
+            "solve that problem, or pass reference.final_loss"
+        )
+    return reference.final_loss
+
+
+def _is_same(one: Problem, other: Problem) -> bool:
+    """But for how the paths are made, and for how a given common path is held."""
+    noises = [(n.hurst, n.drift, n.deviation(1.0)) for n in map(noise_of, (one, other))]
+    paths = [common_of(problem).on_grid(_COMPARED_STEPS) for problem in (one, other)]
+    same_paths = not common_of(one).is_random and np.allclose(paths[0], paths[1], atol=1e-6)
+    if noises[0] != noises[1] or not same_paths or one.horizon != other.horizon:
+        return False
+    return replace(one, driver=other.driver, common=other.common) == other
+
+
+def _errors(losses: Floats, truth: Estimate, confidence: float) -> dict[str, float]:
+    """Their intervals take in the reference's own."""
+    doubt = max(truth.high - truth.value, truth.value - truth.low)
+    bias = estimates.mean(losses - truth.value, confidence)
+    squared = estimates.mean((losses - truth.value) ** 2, confidence)
+    value, low, high = np.sqrt(np.maximum([squared.value, squared.low, squared.high], 0)).tolist()
+    bias = replace(bias, low=bias.low - doubt, high=bias.high + doubt)
+    rmse = Estimate(value, math.nan, max(low - doubt, 0.0), high + doubt)
+    return bias.columns("bias") | rmse.columns("rmse")
+
+
 def variance_study(
     problem: Problem,
     replicates: int = defaults.VARIANCE_REPLICATES,
@@ -54,6 +92,7 @@ def variance_study(
     steps: int | None = None,
     *,
     sampling: Sequence[str] | str = defaults.PARTICLE_SAMPLINGS,
+    reference: Limit | float | None = None,
     seed: Seed | None = None,
     confidence: float = defaults.CONFIDENCE,
     folder: PathLike | None = None,
@@ -65,11 +104,14 @@ def variance_study(
 
     The table's `efficiency` is variance * seconds a replicate, so lower is better. With two
     or more counts, the estimate `slope_<method>` is the slope of log variance in log n.
+    With the true final loss as `reference`, a `Limit` or a number, the table also has the
+    `bias` and the root mean square error `rmse` of one replicate.
     The other arguments are those of `replicate`.
     """
     problem = recorded(problem)
     replicates = checked_replicates(replicates, 3)
     confidence, seed = checks.fraction("confidence", confidence), study_seed(seed, folder)
+    truth = None if reference is None else _checked_reference(reference, problem)
     methods = checks.several("sampling", [sampling] if isinstance(sampling, str) else sampling, 1)
     listed = checks.several("particles", [particles] if np.isscalar(particles) else particles, 1)
     counts = sorted(checks.count("particles", n, 1, checks.MAX_PARTICLES) for n in listed)
@@ -100,10 +142,8 @@ def variance_study(
     with session("variance", folder, client, progress) as work:
         work.claim("variance_study", problem, arguments)
         for study in work.studies(runs, replicates, confidence):
-            variance, seconds = (
-                _variance(study.final_losses, confidence),
-                study.seconds / replicates,
-            )
+            variance = _variance(study.final_losses, confidence)
+            seconds = study.seconds / replicates
             losses.append(study.final_losses)
             if 0 < (share := study.blowup_probability.value) < 1:
                 notes.append(
@@ -117,12 +157,14 @@ def variance_study(
                 | {"n_variance": study.particles * variance.value}
                 | {"seconds": seconds, "efficiency": variance.value * seconds}
             )
+            if truth is not None:
+                rows[-1] |= _errors(study.final_losses, truth, confidence)
     by_method = np.reshape(losses, (len(methods), len(counts), replicates))
     slope = partial(_slope, np.array(counts, float))
     report = Report(
         problem=problem,
         kind="variance_study",
-        options=arguments,
+        options=arguments if truth is None else arguments | {"reference": truth.value},
         backend=work.backend,
         table=table_of(rows),
         estimates={

@@ -75,6 +75,14 @@ def solve_integral(
     )
 
 
+def blows_up(problem: Problem, budget: float) -> bool | None:
+    """From one march. None if the budget does not reach."""
+    trace = _Marches(problem, _COARSEST, budget, np.zeros(0), np.zeros(0)).first(silent)
+    if trace.blow_ups:
+        return True
+    return False if trace.time >= problem.horizon else None
+
+
 class _Marches:
     """They share one budget."""
 
@@ -97,6 +105,9 @@ class _Marches:
         self.left -= trace.work
         return trace
 
+    def first(self, meter: Meter) -> Trace:
+        return self._run(self._inputs, self._first, meter)
+
     def bracket(self) -> Bracket | None:
         """More mass near the barrier or a higher barrier never lowers the minimal solution."""
         if not (self._inputs.law_error or self._inputs.path.error):
@@ -106,7 +117,7 @@ class _Marches:
     def refined(self, meter: Meter) -> tuple[Trace, Trace, float]:
         """The last two marches, and the tolerance of the last."""
         step, count = self._first, 0
-        coarse = fine = self._run(self._inputs, step, portion(meter, count, _MARCHES))
+        coarse = fine = self.first(portion(meter, count, _MARCHES))
         while fine.time >= self._problem.horizon:
             scale = min(max(fine.loss, _RAREST) / _RARE, 1.0)
             aim = min(self._tolerance, _RELATIVE * max(fine.loss, _RAREST))
@@ -156,7 +167,8 @@ def _remedy(errors: dict[str, float], marches: _Marches) -> str:
 def _jump(problem: Problem, found: BlowUp, others: list[Trace], step: float) -> LimitJump:
     """Its errors include how far the same jump lies in the other marches."""
     size, middle = found.after - found.before, (found.before + found.after) / 2
-    time_error = found.time_error + step * found.time
+    # An error in the loss moves the jump as much as the loss before it took time.
+    time_error = found.time_error + found.time * _CURVE_SHARE * step / max(found.before, step)
     size_error = found.before_error + _CURVE_SHARE * step
     for trace in others:
         twin = next((b for b in trace.blow_ups if b.before <= middle <= b.after), None)
