@@ -10,16 +10,25 @@ from ..._model import overshoot
 from ..._model.problem import continuity_lifts, noise_of
 from ..._results import estimates, unseen
 from ..._results.estimates import Estimate
-from .ladder import FEWER, Ladders, Plan, Rung
+from .ladder import FEWER, RUNGS, Ladders, Plan, Rung
 
 # The corrected loss converges at the order 1 at best, and 1/2 at worst. The changes still to come
 # then add up to between 1 and 2.4 times the last. So once is added, and this much is in doubt.
 _MESH_DOUBT = 1.5
-_BIAS_REPLICATES = 8  # with which the effect of the continuity correction is measured
+# The effect of the continuity correction is measured with so many replicates, on this rung.
+_BIAS_REPLICATES, _BIAS_RUNG = 4, 1
 # Bisection's variances err by under 1e-3. That moved a loss of 0.17 by under 3e-5 at H = 0.3.
 _BISECTION = 1.5e-4  # times loss * (1 - loss)
 _AMPLIFICATION = 4  # of the table's error, by the feedback
 _INDEPENDENT = ("beta", "bisection")  # of the others, so that they add as squares
+
+
+class Spreads(NamedTuple):
+    """The standard deviations of one replicate's parts."""
+
+    whole: float  # of its extrapolated loss
+    change: float  # of that, less its loss on the coarsest grid
+    coarsest: float  # of the loss on that grid: in the bulk, if there is one
 
 
 class Extrapolated(NamedTuple):
@@ -27,11 +36,16 @@ class Extrapolated(NamedTuple):
     stderr: float
     errors: dict[str, float]
     sure_mesh: float  # the part of the mesh's error that is more than the changes' noise
+    spreads: Spreads
 
     @property
     def margin(self) -> float:
-        linked = sum(size for name, size in self.errors.items() if name not in _INDEPENDENT)
-        return math.hypot(linked, *(self.errors[name] for name in _INDEPENDENT))
+        return combined(self.errors)
+
+
+def combined(errors: dict[str, float]) -> float:
+    linked = sum(size for name, size in errors.items() if name not in _INDEPENDENT)
+    return math.hypot(linked, *(errors[name] for name in _INDEPENDENT))
 
 
 def _ratio(ladders: Ladders) -> float:
@@ -54,7 +68,7 @@ def final_loss(ladders: Ladders, plan: Plan, rungs: list[Rung]) -> Extrapolated:
     problem, finest = ladders.problem, rungs[-1].study
     losses = np.array([rung.study.final_losses for rung in rungs])
     changes = np.diff(losses, axis=0)
-    found = estimates.mean(losses[-1] + to_come(ladders) * changes[-1], ladders.confidence)
+    found, spreads = _mean(ladders, plan, losses[-1] + to_come(ladders) * changes[-1], losses[0])
     noise = changes.std(axis=1, ddof=1) / math.sqrt(plan.replicates)
     sure = (np.abs(changes.mean(axis=1)) - 2 * noise).clip(0)
     correction, beta = _beta(ladders, plan, rungs)
@@ -64,11 +78,26 @@ def final_loss(ladders: Ladders, plan: Plan, rungs: list[Rung]) -> Extrapolated:
         "sampling": _sampling(found, finest._sampled_loss),
         "mesh": float(mesh_doubt(ladders, changes.mean(axis=1))),
         "paths": _paths(ladders, plan, rungs[-1]),
+        "extremes": unseen.extreme_paths(problem, finest.mean, plan.draws),
         "beta": beta,
         "bisection": _BISECTION * loss * (1 - loss) if is_bisected else 0.0,
         "law": _AMPLIFICATION * unseen.table_error(problem, loss),
     }
-    return Extrapolated(loss, found.stderr, errors, float(mesh_doubt(ladders, sure)))
+    return Extrapolated(loss, found.stderr, errors, float(mesh_doubt(ladders, sure)), spreads)
+
+
+def _mean(
+    ladders: Ladders, plan: Plan, whole: Floats, coarsest: Floats
+) -> tuple[Estimate, Spreads]:
+    change = whole - coarsest
+    if not plan.bulk_replicates:
+        spreads = Spreads(*(float(x.std(ddof=1)) for x in (whole, change, coarsest)))
+        return estimates.mean(whole, ladders.confidence), spreads
+    bulk = ladders.bulk(plan).final_losses
+    parts = [estimates.mean(x, ladders.confidence) for x in (bulk, change)]
+    value, margin = sum(p.value for p in parts), math.hypot(*(p.high - p.value for p in parts))
+    found = Estimate(value, math.hypot(*(p.stderr for p in parts)), value - margin, value + margin)
+    return found, Spreads(*(float(x.std(ddof=1)) for x in (whole, change, bulk)))
 
 
 def _sampling(found: Estimate, finest: Estimate) -> float:
@@ -79,15 +108,14 @@ def _sampling(found: Estimate, finest: Estimate) -> float:
 
 
 def _paths(ladders: Ladders, plan: Plan, finest: Rung) -> float:
-    """The paths share a barrier, which biases the loss, and they miss the most extreme ones."""
+    """The paths share a barrier, which biases the loss."""
     study = finest.study
     gaps = ladders.with_fewer_paths(plan).final_losses - study.final_losses
     noise = float(gaps.std(ddof=1)) / math.sqrt(len(gaps))
     # The bias falls as 1 / n, or as 1 / sqrt(n) near a blow-up.
-    bias = max(abs(float(gaps.mean())) - noise, 0.0) / (math.sqrt(FEWER) - 1)
+    bias = max(abs(float(gaps.mean())) - 2 * noise, 0.0) / (math.sqrt(FEWER) - 1)
     edge = study._for_the_limit(Estimate(0.0, 0.0, 0.0, 0.0), study.final_losses)
-    extremes = unseen.extreme_paths(ladders.problem, study.mean, plan.paths * plan.replicates)
-    return max(bias, edge.high, -edge.low) + extremes
+    return max(bias, edge.high, -edge.low)
 
 
 def _beta(ladders: Ladders, plan: Plan, rungs: list[Rung]) -> tuple[float, float]:
@@ -98,10 +126,11 @@ def _beta(ladders: Ladders, plan: Plan, rungs: list[Rung]) -> tuple[float, float
     noise = noise_of(ladders.problem)
     if noise.is_brownian or not ladders.is_corrected:
         return 0.0, 0.0
-    plain = ladders.uncorrected(plan._replace(replicates=_BIAS_REPLICATES)).final_losses
-    gap = float((rungs[-2].study.final_losses[:_BIAS_REPLICATES] - plain).mean())
+    plain = ladders.uncorrected(plan._replace(replicates=_BIAS_REPLICATES), _BIAS_RUNG).final_losses
+    gap = float((rungs[_BIAS_RUNG].study.final_losses[:_BIAS_REPLICATES] - plain).mean())
     finer = 2**-noise.hurst
-    gap *= finer + to_come(ladders) * (finer - 1)  # as it enters the extrapolated loss
+    # As it stands on the finest grid but one, and then enters the extrapolated loss.
+    gap *= finer ** (RUNGS - 2 - _BIAS_RUNG) * (finer + to_come(ladders) * (finer - 1))
     correction, bound = overshoot.doubt(noise.hurst)
     return correction * gap, bound * abs(gap)
 
@@ -131,9 +160,9 @@ def band(ladders: Ladders, rungs: list[Rung], found: Extrapolated) -> tuple[Floa
     mean = finest.mean
     share = mean / mean[-1] if mean[-1] else mean
     student = estimates.student_factor(finest.replicates, ladders.confidence)
-    rest = found.margin - found.errors["mesh"] - found.errors["sampling"]
+    rest = found.margin - found.errors["sampling"]
     error = np.append(mesh[0], between) + finest.stderr * student
-    error += max(rest, 0.0) * np.sqrt(share)
+    error += max(rest - mesh[-1], 0.0) * np.sqrt(share)
     # At a jump, or at a start like sqrt(t), the grid may be a step early or late.
     earlier, later = (
         np.append(mean[:1], mean[:-1]),

@@ -22,6 +22,7 @@ _ROUNDING_STEPS = 3  # of the finest grid: the time is a whole step, on the coar
 _RESOLVED_STEP = 100  # An earlier jump is looked for again on a shorter horizon,
 _ROOM = 3  # which is so many times its time,
 _SHORTEST = 1e-8  # down to this share of the whole.
+_SPARE = 0.1  # of the work so far, which a closer look may take though the budget is spent
 _ZOOM = Plan(paths=2**10, steps=2**10, replicates=16)
 
 
@@ -103,7 +104,8 @@ def _zoomed(ladders: Ladders, rungs: list[Rung], level: float) -> list[Found]:
     horizon = _ROOM * (last + 2) * finest.problem.horizon / finest.steps
     path = common.at if common.is_given else None
     shorter = recorded(replace(problem, horizon=float(f"{horizon:.2g}"), common=path))
-    if horizon < _SHORTEST * problem.horizon or not ladders.affords(_ZOOM, shorter):
+    allowed = max(ladders.left, _SPARE * ladders.spent)
+    if horizon < _SHORTEST * problem.horizon or ladders.price(_ZOOM, shorter.horizon) > allowed:
         return found
     closer = ladders.climb(_ZOOM, shorter)
     before, after = finest.mean[first - 1], finest.mean[last]

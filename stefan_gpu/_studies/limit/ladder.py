@@ -1,8 +1,10 @@
 """The same conditional replicates on a ladder of nested grids, within a budget."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+from ..._base import checks
 from ..._base.progress import silent
 from ..._base.types import Floats
 from ..._model import overshoot
@@ -16,13 +18,38 @@ RUNGS = 4  # Three changes between grids, so that one that is small by chance do
 FEWER = 4  # times fewer paths, with which the bias in their number is measured
 # The points of paths that two cores make and integrate, by the way that they are made.
 _POINTS_A_SECOND = {"bridge": 3e8, "bisection": 1.5e8, "circulant": 1e8}
-_LEAST_POINTS = 2**19  # A smaller replicate costs no less.
+_PATH_POINTS = 64  # Starting a path costs as much as so many of its points.
+_LEAST_POINTS = 2**17  # A smaller replicate costs no less.
+
+
+class Run(NamedTuple):
+    """What tells one series of replicates from another."""
+
+    paths: int
+    steps: int
+    stride: int = 1
+    role: str = "rung"  # or "bulk", with another seed, or "plain", without the correction
+
+    @property
+    def points(self) -> int:
+        return max(self.paths * (self.steps * self.stride + _PATH_POINTS), _LEAST_POINTS)
 
 
 class Plan(NamedTuple):
+    """The changes between grids are far less noisy than the losses (Giles's multilevel method).
+
+    So the coarsest grid may get a `bulk` of independent replicates, which are cheap.
+    """
+
     paths: int
     steps: int  # of the finest grid
     replicates: int
+    bulk_paths: int = 0
+    bulk_replicates: int = 0
+
+    @property
+    def draws(self) -> int:
+        return max(self.paths * self.replicates, self.bulk_paths * self.bulk_replicates)
 
 
 class Rung(NamedTuple):
@@ -38,62 +65,74 @@ class Ladders:
     ) -> None:
         noise = noise_of(problem)
         if noise.uses_fft and can_bisect(noise.hurst):
-            bisected = FractionalBrownian(
-                noise.hurst, noise.deviation(1.0), noise.drift, "bisection"
-            )
-            problem = replace(problem, driver=bisected)
-        self.problem, self.confidence, self._work = problem, confidence, work
+            faster = FractionalBrownian(noise.hurst, noise.deviation(1.0), noise.drift, "bisection")
+            problem = replace(problem, driver=faster)
+        self.problem, self.confidence = problem, confidence
+        self._machine, self._work, self._nests = machine, work, noise_of(problem).is_local
         self.is_corrected = overshoot.is_measured(noise.hurst)
-        monitoring = "continuous" if self.is_corrected else "grid"
-        self._machine = replace(machine, monitoring=monitoring)
         self.left = budget * _POINTS_A_SECOND[noise_of(problem).method]
-        self._series: dict[str, Series] = {}
-        self._paid: dict[str, int] = {}  # replicates
+        self.spent = 0.0
+        self._series: dict[tuple[float, Run], Series] = {}  # by the horizon too
+        self._paid: dict[tuple[float, Run], int] = {}  # replicates
 
-    def _grids(self, plan: Plan) -> list[Settings]:
+    def _grids(self, plan: Plan) -> list[Run]:
         """From the coarsest to the finest. Paths that do not nest are read off the finest."""
-        nests, grids = noise_of(self.problem).is_local, []
-        for coarsening in (2**rung for rung in reversed(range(RUNGS))):
-            steps, stride = plan.steps // coarsening, 1 if nests else coarsening
-            grids.append(replace(self._machine, particles=plan.paths, steps=steps, stride=stride))
-        return grids
+        ratios = (2**rung for rung in reversed(range(RUNGS)))
+        return [Run(plan.paths, plan.steps // r, 1 if self._nests else r) for r in ratios]
 
-    def _fewer(self, plan: Plan) -> Settings:
-        return replace(self._grids(plan)[-1], particles=plan.paths // FEWER)
+    def _fewer(self, plan: Plan) -> Run:
+        return Run(plan.paths // FEWER, plan.steps)
 
-    def _name(self, problem: Problem, settings: Settings) -> str:
-        sizes = f"{settings.particles}x{settings.steps}x{settings.stride}"
-        return f"{settings.monitoring}-{sizes}-to-{problem.horizon:.17g}"
+    def _bulk(self, plan: Plan) -> Run:
+        return Run(plan.bulk_paths, plan.steps >> RUNGS - 1, 1, "bulk")
 
-    def _price(self, problem: Problem, settings: Settings, replicates: int) -> float:
-        new = max(replicates - self._paid.get(self._name(problem, settings), 0), 0)
-        return new * max(settings.particles * settings.steps * settings.stride, _LEAST_POINTS)
+    def _orders(self, plan: Plan) -> Iterator[tuple[Run, int]]:
+        yield from ((run, plan.replicates) for run in (*self._grids(plan), self._fewer(plan)))
+        yield self._bulk(plan), plan.bulk_replicates
 
-    def affords(self, plan: Plan, problem: Problem | None = None) -> bool:
-        runs = [*self._grids(plan), self._fewer(plan)]
-        prices = (self._price(problem or self.problem, run, plan.replicates) for run in runs)
-        return sum(prices) <= self.left
+    def price(self, plan: Plan, horizon: float | None = None) -> float:
+        """Of what has not been solved yet, in points."""
+        horizon = horizon or self.problem.horizon
+        return sum(
+            run.points * max(replicates - self._paid.get((horizon, run), 0), 0)
+            for run, replicates in self._orders(plan)
+        )
 
-    def _rung(self, problem: Problem, settings: Settings, replicates: int) -> Rung:
-        name = self._name(problem, settings)
-        self.left -= self._price(problem, settings, replicates)
-        self._paid[name] = max(self._paid.get(name, 0), replicates)
-        if name not in self._series:
-            self._series[name] = self._work.series(problem, settings, name)
-        series = self._series[name]
+    def _settings(self, run: Run) -> Settings:
+        seed = self._machine.seed
+        return replace(
+            self._machine,
+            particles=run.paths,
+            steps=run.steps,
+            stride=run.stride,
+            seed=checks.MAX_SEED - seed if run.role == "bulk" else seed,
+            monitoring="continuous" if self.is_corrected and run.role != "plain" else "grid",
+        )
+
+    def _solved(self, problem: Problem, run: Run, replicates: int) -> Rung:
+        key = problem.horizon, run
+        if key not in self._series:
+            name = f"{run.role}-{run.paths}x{run.steps}x{run.stride}-to-{problem.horizon!r}"
+            self._series[key] = self._work.series(problem, self._settings(run), name)
+        new = max(replicates - self._paid.get(key, 0), 0)
+        self._paid[key] = self._paid.get(key, 0) + new
+        self.left, self.spent = self.left - new * run.points, self.spent + new * run.points
+        series = self._series[key]
         study = self._work.note(series.study(range(replicates), self.confidence, silent))
         return Rung(study, series.ledger.jumps(replicates))
 
     def climb(self, plan: Plan, problem: Problem | None = None) -> list[Rung]:
         """Of the problem, or of the same one on a shorter horizon."""
-        return [
-            self._rung(problem or self.problem, run, plan.replicates) for run in self._grids(plan)
-        ]
+        problem = problem or self.problem
+        return [self._solved(problem, run, plan.replicates) for run in self._grids(plan)]
 
     def with_fewer_paths(self, plan: Plan) -> Study:
-        return self._rung(self.problem, self._fewer(plan), plan.replicates).study
+        return self._solved(self.problem, self._fewer(plan), plan.replicates).study
 
-    def uncorrected(self, plan: Plan) -> Study:
-        """On the finest grid but one, as a plain grid."""
-        settings = replace(self._grids(plan)[-2], monitoring="grid")
-        return self._rung(self.problem, settings, plan.replicates).study
+    def bulk(self, plan: Plan) -> Study:
+        return self._solved(self.problem, self._bulk(plan), plan.bulk_replicates).study
+
+    def uncorrected(self, plan: Plan, rung: int) -> Study:
+        """As a plain grid."""
+        run = self._grids(plan)[rung]._replace(role="plain")
+        return self._solved(self.problem, run, plan.replicates).study

@@ -1,7 +1,6 @@
 """Chooses the paths, steps and replicates until the limit's interval is narrow enough."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,17 +12,11 @@ from ..._results.estimates import Estimate
 from ..._results.jumps import is_nearly_a_jump
 from ..._results.limits import Limit, bounded, not_converged, rising_band
 from ..session import Session
-from . import extrapolation, jumps
+from . import extrapolation, jumps, planning
 from .extrapolation import Extrapolated
-from .ladder import FEWER, Ladders, Plan, Rung
+from .ladder import Ladders, Plan, Rung
 
-_FIRST = Plan(paths=2**10, steps=2**8, replicates=16)
-_MOST_POINTS = 2**26  # of a replicate, which is held whole: 270 MB
-_MOST_PATHS, _MOST_STEPS = 2**16, 2**16
 _WATCHFUL_STEPS = 2**12  # A loss that is nearly a jump is looked at on so fine a grid.
-_SYSTEMATIC = 0.55  # of the margin allowed, past which the errors of the grid need a finer one
-_MOST_GROWTH = 4  # of the replicates at once, since their spread is itself a guess
-_LEAST_GROWTH = 1.2
 
 
 def solve_by_particles(
@@ -84,7 +77,7 @@ def _refined(
     ladders: Ladders, tolerance: float, work: Session
 ) -> tuple[Plan, list[Rung], Extrapolated]:
     """Each choice depends on the results alone, so a resumed study makes the same ones."""
-    plan, allowed = _FIRST, tolerance / 2
+    plan, allowed = planning.FIRST, tolerance / 2
     if not ladders.is_corrected:
         needed = min(steps_to_see_common(ladders.problem, plan.steps), _WATCHFUL_STEPS)
         plan = plan._replace(steps=max(plan.steps, 2 ** math.ceil(math.log2(needed or 1))))
@@ -101,41 +94,14 @@ def _refined(
             sure_mesh=max(found.sure_mesh, hidden),
         )
         work.meter(min(allowed / max(found.margin, allowed), 1.0) ** 2)
-        better = next(filter(ladders.affords, _better(plan, rungs, found, allowed)), None)
-        if better is None:
+        better = None
+        if found.margin > allowed:
+            better = planning.next_plan(ladders, plan, found, allowed)
+        elif plan.steps < _WATCHFUL_STEPS and _may_hide_a_jump(rungs[-1]):
+            better = planning.finer(plan)
+        if better is None or ladders.price(better) > ladders.left:
             return plan, rungs, found
         plan = better
-
-
-def _better(plan: Plan, rungs: list[Rung], found: Extrapolated, allowed: float) -> Iterator[Plan]:
-    """The plans that would help, from the best to the cheapest."""
-    errors = found.errors
-    room = _MOST_POINTS // (2 * plan.steps)
-    finer = plan._replace(steps=2 * plan.steps, paths=min(plan.paths, room))
-    can_refine = plan.steps < _MOST_STEPS
-    if found.margin <= allowed:
-        if plan.steps < _WATCHFUL_STEPS and _may_hide_a_jump(rungs[-1]):
-            yield finer
-        return
-    if (floor := math.hypot(errors["law"], errors["bisection"])) >= allowed:
-        allowed = 2 * floor  # No plan lowers those, so none aims far under them.
-    if found.margin <= allowed:
-        return
-    systematic = math.hypot(found.sure_mesh, errors["beta"])
-    noise = errors["sampling"] + errors["paths"] + errors["mesh"] - found.sure_mesh
-    if can_refine and systematic > _SYSTEMATIC * allowed and systematic > noise / _MOST_GROWTH:
-        yield finer
-    # The noise falls as the root of the work, and somewhat faster with more paths.
-    left = max(noise - (found.margin - allowed), noise / _MOST_GROWTH)
-    growth = (noise / left) ** 2 if noise else 1.0
-    has_room = FEWER * plan.paths <= min(_MOST_PATHS, 2 * room)
-    if has_room and (growth > _MOST_GROWTH or errors["paths"] > errors["sampling"]):
-        yield plan._replace(paths=FEWER * plan.paths)
-    if noise > found.margin / (2 * _MOST_GROWTH):
-        for factor in (min(max(growth, _LEAST_GROWTH), _MOST_GROWTH), _LEAST_GROWTH):
-            yield plan._replace(replicates=2 * math.ceil(factor * plan.replicates / 2))
-    elif can_refine:
-        yield finer
 
 
 def _may_hide_a_jump(rung: Rung) -> bool:
