@@ -23,6 +23,8 @@ _RESOLVED = 3.0  # unless that much loss moves the barrier by so many steps' noi
 _MANY_SAMPLES = 1000  # So many positions are a sample with its own noise, and no row of atoms.
 _PLAIN = 0.01  # A backlog that grows this much beyond its noise proves a supercritical density.
 _ROUNDING = 1e-6  # of the quantile table
+_FAINT = 0.25  # of its noise: a conditional backlog that grows so much may be a blow-up
+MORE_PATHS = -1  # in place of the steps needed, where no mesh would do
 
 
 @dataclass(frozen=True)
@@ -36,28 +38,39 @@ class Jump:
 
 class Verdict(NamedTuple):
     jumps: tuple[Jump, ...] = ()
-    steps_needed: int = 0  # to tell whether there is another, or 0 if this mesh can
+    steps_needed: int = 0  # to tell whether there is another: 0 if this mesh can, or MORE_PATHS
 
 
 class _Curve:
     """A loss curve, with what the rules measure of each step. All is in units of loss."""
 
     def __init__(
-        self, problem: Problem, loss: Floats, particles: float, common: Floats | None
+        self,
+        problem: Problem,
+        loss: Floats,
+        particles: float,
+        common: Floats | None,
+        paths: int = 0,
     ) -> None:
         self.problem, self.loss, self._common = problem, loss, common
         self.feedback, self.steps = feedback_of(problem), len(loss) - 1
         samples = law_of(problem).positions
         if samples is not None and len(samples) >= _MANY_SAMPLES:
             particles = min(particles, len(samples))
-        self._particles = particles
+        self._particles, self.paths = particles, paths
         self.rise = np.diff(loss, prepend=0.0)
         self.large = self.rise > particles ** (-1 / 3)  # Smaller avalanches vanish as n grows.
 
     @cached_property
     def scatter(self) -> Floats:
         """The most that sampling noise lets a backlog grow."""
-        return _SIGMAS * np.sqrt(np.abs(self.rise) / self._particles) + 1e-12
+        scatter = _SIGMAS * np.sqrt(np.abs(self.rise) / self._particles) + 1e-12
+        law, noise = law_of(self.problem), noise_of(self.problem)
+        if not (self.paths and noise.has_law and law.positions is None):
+            return scatter
+        # Two paths' masses differ by no more than what lies within the spread of Z, at each end.
+        between = 2 * law.table.most_mass(noise.deviation(self.problem.horizon))
+        return scatter.clip(max=_SIGMAS * between / math.sqrt(self.paths) + 2 * law.table_error)
 
     @cached_property
     def noise(self) -> float:
@@ -96,12 +109,14 @@ def judge(
     scheme: str,
     cascades: Cascades | None,
     common: Floats | None = None,
+    paths: int = 0,
 ) -> Verdict:
-    """`particles` is infinite where there is no sampling noise.
+    """`particles` is infinite where there is no sampling noise. With X_0 integrated out, it is
+    as many as would be as noisy as the `paths`.
 
     Without `cascades`, as for replicates of format 1, speed alone decides.
     """
-    curve = _Curve(problem, loss, particles, common)
+    curve = _Curve(problem, loss, particles, common, paths)
     if _is_plainly_calm(curve, cascades):
         return Verdict()
     if not _is_plainly_supercritical(curve, cascades):
@@ -117,7 +132,10 @@ def judge(
     else:
         blows_up = _backlog_grows(curve, cascades) | _backlog_doubles_at_speed(curve, cascades)
         members = blows_up | (curve.fast & _near(blows_up))
-    return Verdict(_jumps(curve, blows_up, members), _steps_to_tell(curve, blows_up))
+    needed = _steps_to_tell(curve, blows_up)
+    if not needed and not blows_up.any() and _backlog_may_grow(curve, cascades):
+        needed = MORE_PATHS
+    return Verdict(_jumps(curve, blows_up, members), needed)
 
 
 def _law_is_too_thin(problem: Problem) -> bool:
@@ -160,6 +178,14 @@ def _steps_to_tell(curve: _Curve, blows_up: Mask) -> int:
     while steps <= checks.MAX_STEPS and _step_noise(problem, steps) > allowed:
         steps *= 2
     return steps
+
+
+def _backlog_may_grow(curve: _Curve, cascades: Cascades | None) -> bool:
+    """Rule 4 for few paths, which stand for a limit that either jumps or does not."""
+    return bool(curve.paths) and any(
+        curve.rise[step] > _STEEP and cascade.growth > _FAINT * curve.scatter[step]
+        for step, cascade in (cascades or {}).items()
+    )
 
 
 def _explicit_backlog_grows(curve: _Curve) -> Mask:

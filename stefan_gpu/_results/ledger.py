@@ -88,7 +88,7 @@ class Ledger:
         jump_time = float(np.median(times[times > 0])) if (times > 0).any() else math.nan
         return Study(
             problem=self.problem,
-            notes=notes.coarse_mesh(self.settings.steps, int(needed.max()), what)
+            notes=notes.coarse_mesh(self.settings.steps, notes.most_needed(needed), what)
             + notes.of_grid(self.problem, self.settings, jump_time),
             _settings=replace(self.settings, backend=self.backends()),
             absorbed=self._rows("absorbed", replicates),

@@ -3,8 +3,10 @@
 import math
 
 from .._base import checks
+from .._base.types import Counts
 from .._model.problem import Problem, noise_of, steps_to_see_common
 from .._model.settings import Settings
+from .jumps import MORE_PATHS
 
 # Continuous monitoring times a jump badly before this step. Rougher paths need more, as the
 # square of 0.5 / H.
@@ -14,11 +16,18 @@ _ROOM = 4  # A horizon must be so many times the jump's time, which may be found
 
 
 def coarse_mesh(steps: int, needed: int, what: str) -> tuple[str, ...]:
-    """The note for a result that needs more steps, if it does."""
+    """The note for a result that needs more steps or paths, if it does."""
+    if needed == MORE_PATHS:
+        return (f"there are too few paths to tell {what}: use 16 times as many",)
     remedy = f"{needed:,} steps would do, as would a shorter horizon"
     if needed > checks.MAX_STEPS:
         remedy = f"no mesh of up to {checks.MAX_STEPS:,} steps would do, so shorten the horizon"
     return (f"{steps:,} steps are too coarse to tell {what}: {remedy}",) if needed else ()
+
+
+def most_needed(needed: Counts) -> int:
+    """Of several verdicts' steps."""
+    return int(needed.max() if needed.max() > 0 else needed.min())
 
 
 def unseen_trough(problem: Problem, steps: int, remedy: str = "") -> tuple[str, ...]:

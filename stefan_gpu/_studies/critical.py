@@ -13,7 +13,7 @@ from .._model import defaults
 from .._model.problem import Problem, recorded
 from .._model.settings import checked_settings
 from .._results import estimates
-from .._results.notes import coarse_mesh
+from .._results.notes import coarse_mesh, most_needed
 from .._results.reports import Report
 from .._results.runs import announced
 from .opinions import integral_critical_alpha
@@ -100,6 +100,6 @@ def critical_alpha(
             "jump_size": sizes,
         },
         estimates={"critical_alpha": interval} | ({"integral_alpha": integral} if integral else {}),
-        notes=coarse_mesh(settings.steps, int(needed.max()), "how low the critical alpha is"),
+        notes=coarse_mesh(settings.steps, most_needed(needed), "how low the critical alpha is"),
     )
     return announced(report)

@@ -39,7 +39,7 @@ class ConditionalSolver(Solver):
             large = np.flatnonzero(np.diff(loss, prepend=0) > particles ** (-1 / 3)).tolist()
             cascades = {k: Cascade(triggers[row, k] / n, growths[row, k] / n) for k in large}
             common = job.felt_path(row)
-            verdicts.append(judge(problem, loss, particles, job.scheme, cascades, common))
+            verdicts.append(judge(problem, loss, particles, job.scheme, cascades, common, n))
         return absorbed, verdicts
 
     def density(self, system: System, absorbed: Absorbed, request: DensityRequest) -> Density:
