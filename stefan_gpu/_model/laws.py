@@ -1,10 +1,10 @@
 """One face for every kind of initial law."""
 
-import copy
 import inspect
 import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -13,10 +13,13 @@ import numpy as np
 from .._base import checks
 from .._base.errors import ParameterError, one_line
 from .._base.types import Floats
+from .copies import copied, faithful
 from .densities import TabulatedDensity
 from .quantiles import TOLERANCE, QuantileTable, table_of_samples
 from .surrogates import COARSE, Unusable
 from .tabulation import classic_family, evaluate, has_good_cdf, is_kde, quantiles_of, tabulate
+
+_LEVELS = np.array([0.01, 0.3, 0.6, 0.99])  # at which two laws are compared
 
 
 def scipy_family(name: str) -> Any:
@@ -28,27 +31,48 @@ def scipy_family(name: str) -> Any:
     return found if classic or (isinstance(found, type) and hasattr(found, "icdf")) else None
 
 
+def _default_settings(family: Any) -> dict[str, Any]:
+    """What a user may set on a family, beside its parameters."""
+    return {
+        name: value
+        for name, value in vars(type(family)).items()
+        if not name.startswith("_") and isinstance(value, str | int | float | None)
+    }
+
+
+def _changed_settings(initial: Any) -> tuple[tuple[str, Any], ...]:
+    family = getattr(initial, "dist", None)
+    defaults = _default_settings(family) if family is not None else {}
+    now = {name: getattr(family, name) for name in defaults}
+    return tuple((name, value) for name, value in now.items() if value != defaults[name])
+
+
 class ScipyName(NamedTuple):
     """How to build one of SciPy's named distributions."""
 
     name: str
     args: tuple[float, ...]
     kwargs: tuple[tuple[str, float], ...]
+    settings: tuple[tuple[str, Any], ...] = ()  # such as levy_stable's `parameterization`
 
     def build(self) -> Any:
         """The distribution, or None if this SciPy cannot build it."""
         family = scipy_family(self.name)
         try:
-            return family and family(*self.args, **dict(self.kwargs))
+            built = family and family(*self.args, **dict(self.kwargs))
         except (TypeError, ValueError):
             return None
+        if hasattr(built, "dist"):  # It has taken over whatever the family's settings now are.
+            for name, value in _default_settings(built.dist).items():
+                setattr(built.dist, name, dict(self.settings).get(name, value))
+        return built
 
     def parameters(self) -> dict[str, Any]:
         """The same for every spelling of the call."""
         shapes = getattr(scipy_family(self.name), "shapes", None) or ""
         names = [*shapes.replace(",", " ").split(), "loc", "scale"]
         given = dict(zip(names, self.args, strict=False)) | dict(self.kwargs)
-        return {"family": self.name, "loc": 0, "scale": 1} | given
+        return {"family": self.name, "loc": 0, "scale": 1} | given | dict(self.settings)
 
 
 def _law_of_named(named: ScipyName, table: QuantileTable | None) -> "Law":
@@ -62,9 +86,9 @@ def _table_of_named(named: ScipyName) -> QuantileTable:
 
 
 def _same_class(one: Any, other: Any) -> bool:
-    """That settles it without a slow `ppf`, but levy_stable has settings beside its parameters."""
+    """That settles it without a slow `ppf`."""
     first, second = classic_family(one), classic_family(other)
-    if first is None or type(first) is not type(second) or first.name == "levy_stable":
+    if first is None or type(first) is not type(second):
         return False
     return (first.a, first.b) == (second.a, second.b)
 
@@ -82,7 +106,7 @@ class Law:
             self._check_parameters()
             if hasattr(initial, "icdf"):  # SciPy's newer classes fill caches as they are used.
                 with suppress(Exception):
-                    self._unused = copy.deepcopy(initial)
+                    self._unused = copied(initial)
         elif isinstance(initial, numbers.Real):
             self.initial = checks.real("initial", initial)
             self._samples = np.array([self.initial])
@@ -126,7 +150,18 @@ class Law:
         """Without caches, and by name: SciPy's own pickles hold NumPy's global random state."""
         if self._samples is None and self.named:
             return _law_of_named, (self.named, self._given_table)
-        return Law, (self._unused or self.initial, self._given_table)
+        if hasattr(self.initial, "icdf") and not self._survives_copying():
+            table = replace(self.table, name=repr(self))
+            return Law, (table, table)
+        return Law, (faithful(self._unused or self.initial), self._given_table)
+
+    def _survives_copying(self) -> bool:
+        try:
+            twin = copied(self._unused or self.initial)
+            x = self.table.ppf(_LEVELS)
+            return np.array_equal(evaluate(twin, "cdf", x), evaluate(self.initial, "cdf", x))
+        except Exception:  # Whatever a copy breaks, its table will do.
+            return False
 
     def same_as(self, other: "Law") -> bool:
         """By its positions or its name, or else by the table from which particles are drawn."""
@@ -165,7 +200,7 @@ class Law:
     @cached_property
     def named(self) -> ScipyName | None:
         """Its name, if that builds the same law: a user's class may have borrowed one."""
-        initial, levels = self.initial, np.array([0.01, 0.3, 0.6, 0.99])
+        initial = self.initial
         try:
             if hasattr(initial, "dist"):
                 name, args, kwargs = initial.dist.name, initial.args, initial.kwds
@@ -177,11 +212,11 @@ class Law:
                 }
             args = tuple(np.asarray(value).item() for value in args)
             kwargs = {key: np.asarray(value).item() for key, value in kwargs.items()}
-            named = ScipyName(str(name), args, tuple(kwargs.items()))
+            named = ScipyName(str(name), args, tuple(kwargs.items()), _changed_settings(initial))
             plain = all(type(x) in (int, float) for x in (*args, *kwargs.values()))
             twin = named.build()
             same = _same_class(twin, initial) or np.array_equal(
-                quantiles_of(twin, levels), quantiles_of(initial, levels)
+                quantiles_of(twin, _LEVELS), quantiles_of(initial, _LEVELS)
             )
         except (AttributeError, TypeError, ValueError, Unusable):
             return None

@@ -47,6 +47,8 @@ def _identity(meta: Meta) -> dict[str, Any]:
 
 def _same_law(stored: tuple[Meta, Arrays], given: tuple[Meta, Arrays]) -> bool:
     specs = [meta["problem"]["initial"] | {"text": None} for meta, _ in (stored, given)]
+    if stored[0]["format_version"] < 3:  # It did not note a family's settings.
+        specs[1].pop("settings", None)
     # A named law is known by its parameters: its table may differ in the last bit.
     named = specs[0]["kind"] in ("scipy", "polynomial")
     data = [name for name in stored[1] if name.startswith("initial_") and not named]

@@ -44,7 +44,9 @@ def _encode_law(law: Law) -> tuple[Meta, Arrays]:
     if isinstance(initial, TabulatedDensity):
         return {"kind": "tabulated"}, arrays | {"initial_x": initial.x, "initial_u": initial.values}
     if named := law.named:
-        parameters = {"args": list(named.args), "kwargs": dict(named.kwargs)}
+        parameters: Meta = {"args": list(named.args), "kwargs": dict(named.kwargs)}
+        if named.settings:
+            parameters["settings"] = dict(named.settings)
         return {"kind": "scipy", "name": named.name} | parameters, arrays
     return {"kind": "table"}, arrays
 
@@ -65,7 +67,8 @@ def _decode_law(spec: Meta, arrays: Arrays) -> Law:
     if spec["kind"] == "tabulated":
         return Law(TabulatedDensity(arrays["initial_x"], arrays["initial_u"]), table)
     if spec["kind"] == "scipy":
-        named = ScipyName(spec["name"], spec["args"], tuple(spec["kwargs"].items()))
+        pairs = (tuple(spec.get(part, {}).items()) for part in ("kwargs", "settings"))
+        named = ScipyName(spec["name"], spec["args"], *pairs)
         return Law(named.build() or table, table)
     return Law(table, table)
 
