@@ -72,4 +72,9 @@ SG_FN void write_step(const Iteration& now, u64* out) {
   out[3 * now.step + 2] = now.growth;
 }
 
+// A step of more turns crawls along a critical plateau. The kernels then give its replicate up, and
+// stefan_gpu/_backends/numpy/conditional.py leaps along it.
+enum : u32 { MOST_TURNS = 4096 };
+SG_FN void give_up(const Params& params, u64* out) { out[3 * (u64)params.steps] = ~0ull; }
+
 SG_FN Iteration next_step(const Iteration& now) { return {now.step + 1, 0, now.sum, 0, 0, 0}; }

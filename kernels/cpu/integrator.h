@@ -38,6 +38,7 @@ void integrate_paths(const Params& params, const Loops& loops, Team& team, const
         if (barrier - z[i] > reaches[i].level) added += raise_level(law, reaches[i], barrier - z[i]);
       }
       ended = enter_turn(params, now, added);
+      if (!ended && now.turns == MOST_TURNS) return give_up(params, out);
       team.poll();
     }
     for (u32 k = 0; k < count; ++k) levels[near[k]] = under(reaches[near[k]].level);

@@ -51,7 +51,12 @@ SG_FN void integrate(const Params& params, const Real* paths, SG_INTEGRATE) {
       if (level > reaches[i].level) own += raise_level(law, reaches[i], level);
     }
     block_sums(own, added);
-    if (!enter_turn(params, now, added)) continue;
+    if (!enter_turn(params, now, added)) {
+      if (now.turns < MOST_TURNS) continue;
+      if (threadIdx.x == 0) give_up(params, out + 3 * blockIdx.x * points);
+      now.step = points;
+      break;
+    }
     if (threadIdx.x == 0) write_step(now, out + 3 * blockIdx.x * points);
     now = next_step(now);
   }

@@ -1,7 +1,7 @@
 """A problem and its settings as the kernels see them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -105,6 +105,12 @@ class Job:
     @property
     def steps(self) -> int:
         return int(self.params.steps)
+
+    def only(self, replicate: int) -> "Job":
+        params = np.array([self.params]).view(np.recarray)[0]
+        params.first_replicate += replicate
+        common = None if self.common is None else self.common[replicate : replicate + 1]
+        return replace(self, params=params, replicates=1, common=common)
 
     @cached_property
     def moving(self) -> Shifts | None:

@@ -21,7 +21,6 @@ from .density import DensityRequest
 from .paths.common import common_paths
 
 _FREE_SHARE = 0.9  # of the free memory, which a run takes unless it is told otherwise
-_COMMON_STEP_BYTES = 24  # the common path, the barrier's shifts and their peaks
 # On the host, for the counts and the windows. Whole paths have windows as long as the grid.
 _BROWNIAN_STEP_BYTES, _WHOLE_PATH_STEP_BYTES = 48, 256
 _WORK_A_THREAD = 2**14  # Brownian particles that pay for waking a thread
@@ -82,8 +81,7 @@ class Solver(ABC):
         settings = self.settings
         fixed, each = self._footprint(keep_steps)
         fixed += self.backend.fixed_bytes(self.noise, settings.steps * settings.stride)
-        if common_of(self.problem).is_present:
-            fixed += _COMMON_STEP_BYTES * settings.steps
+        fixed += common_of(self.problem).step_bytes * (settings.common_steps or settings.steps)
         needed = fixed + each * settings.particles
         if needed > memory:
             limit = "max_memory allows" if memory == settings.max_memory else "the memory free is"

@@ -318,7 +318,7 @@ class NumpySystem(HostSystem):
             out[known] = right[at[known]]
 
     def _iterate(self, held: NDArray[Any], law: Distribution, out: Sums) -> None:
-        conditional.iterate(self.job, law, held, out[0])
+        conditional.iterate(self.job, law, held, self.job.shifts()[0], out[0])
 
     def _spectrum(self, spectrum: Spectrum, first_pair: int, rows: int) -> NDArray[np.complex64]:
         return draws.spectrum(self._params, spectrum.weights, first_pair, rows)

@@ -10,6 +10,10 @@ from ..._base.types import Floats
 from ..drivers import Brownian, FractionalBrownian
 from ..noise import Noise, noise_for
 
+# Measured at 2**22 steps: the path, the barrier's shifts, their peaks and the temporaries between.
+_HELD_BYTES = 42
+_TRANSFORM_BYTES = 110  # the embedding's covariances, its normals and their transform
+
 
 class Common:
     """What the solvers ask of a common path. This base class stands for having none."""
@@ -32,6 +36,13 @@ class Common:
 
     def deviation(self, time: float) -> float:
         return 0.0
+
+    @property
+    def step_bytes(self) -> int:
+        """The most that making it and holding it take, for each step."""
+        if self.uses_fft:
+            return _HELD_BYTES + _TRANSFORM_BYTES
+        return _HELD_BYTES if self.is_present else 0
 
     def monitored_share(self, noise: Noise) -> float:
         """The volatility of all that moves between the steps, against that of Z."""

@@ -3,9 +3,11 @@
 import numpy as np
 
 from ..._backends.contract import System
-from ..._backends.job import distribution
+from ..._backends.job import Distribution, Job, distribution
+from ..._backends.numpy.conditional import GIVEN_UP, iterate
+from ..._base.arrays import on_host
 from ..._base.progress import Meter
-from ..._base.types import Absorbed, Floats
+from ..._base.types import Absorbed, Floats, Sums
 from ..._model.laws import Law
 from ..._model.problem import feedback_of, law_of
 from ..._results.cascades import Cascade
@@ -28,6 +30,8 @@ class ConditionalSolver(Solver):
         problem, job, n = self.problem, system.job, system.job.particles
         law = distribution(law_of(problem), job.unit)
         sums = system.integrate(whole_paths(problem, job), law, meter)
+        for row in np.flatnonzero(sums[:, -1, 0] == GIVEN_UP).tolist():
+            self._solve_crawl(job, row, law, sums[row])
         hits, triggers, growths = np.moveaxis(sums / law.total, 2, 0)
         meter(1.0)
         absorbed = job.counted(hits)
@@ -41,6 +45,15 @@ class ConditionalSolver(Solver):
             common = job.felt_path(row)
             verdicts.append(judge(problem, loss, particles, job.scheme, cascades, common, n))
         return absorbed, verdicts
+
+    def _solve_crawl(self, job: Job, row: int, law: Distribution, out: Sums) -> None:
+        """A replicate that the kernels gave up: the same paths, iterated on the host with leaps."""
+        alone, every_step = job.only(row), np.arange(job.steps + 1, dtype=np.uint32)
+        held = np.zeros((job.steps + 1, job.particles), np.float32 if self.noise.has_law else float)
+        with self.backend.open(alone) as system:
+            for first, tile in system.tiles(whole_paths(self.problem, alone), every_step):
+                held[1:, first : first + len(tile)] = on_host(tile)[:, 1:].T
+        iterate(alone, law, held, alone.shifts()[0], out)
 
     def density(self, system: System, absorbed: Absorbed, request: DensityRequest) -> Density:
         """Each path carries the part of the law that lies above the highest it has had to clear."""
