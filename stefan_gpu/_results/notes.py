@@ -48,7 +48,7 @@ def early_jump(problem: Problem, steps: int, time: float) -> tuple[str, ...]:
     if _ROOM * time < problem.horizon / 2:
         remedies.append(f"a horizon of {_ROOM * time:.2g}")
     return (
-        f"the jump comes only {step:.2g} steps after t = 0, which is too early for its time and "
+        f"the jump comes at step {step:.3g}, which is too early for its time and "
         f"size to be right: {' or '.join(remedies)} would do better, and solve finds them",
     )
 
