@@ -28,8 +28,17 @@ def shown(value: object) -> str:
     return one_line(repr(value.item() if isinstance(value, np.generic) else value), 60)
 
 
+def unwrapped(value: Any) -> Any:
+    """The number in an array of one element, as SciPy's optimisers pass it."""
+    shape = getattr(value, "shape", None)
+    if isinstance(value, np.generic) or shape is None or math.prod(shape) != 1:
+        return value
+    return value if np.ma.is_masked(value) else on_host(adopted("a number", value)).item()
+
+
 def count(name: str, value: Any, low: int, high: int) -> int:
     """A whole number in [low, high]. Floats such as 1e6 pass, and so does 1.1 * 1e6."""
+    value = unwrapped(value)
     if (
         isinstance(value, float)
         and abs(value) < 2**40
@@ -49,6 +58,7 @@ def count(name: str, value: Any, low: int, high: int) -> int:
 
 
 def real(name: str, value: Any) -> float:
+    value = unwrapped(value)
     try:
         finite = isinstance(value, numbers.Real) and math.isfinite(value)
     except OverflowError:
@@ -59,21 +69,21 @@ def real(name: str, value: Any) -> float:
 
 
 def positive(name: str, value: Any) -> float:
-    if real(name, value) <= 0:
+    if (number := real(name, value)) <= 0:
         raise ParameterError(f"{name} must be greater than 0, got {shown(value)}")
-    return float(value)
+    return number
 
 
 def non_negative(name: str, value: Any) -> float:
-    if real(name, value) < 0:
+    if (number := real(name, value)) < 0:
         raise ParameterError(f"{name} must be 0 or greater, got {shown(value)}")
-    return float(value) + 0.0
+    return number + 0.0
 
 
 def fraction(name: str, value: Any) -> float:
-    if not 0 < real(name, value) < 1:
+    if not 0 < (number := real(name, value)) < 1:
         raise ParameterError(f"{name} must lie in (0, 1), got {shown(value)}")
-    return float(value)
+    return number
 
 
 def choice(name: str, value: Any, options: Sequence[str]) -> str:
@@ -91,7 +101,7 @@ def flag(name: str, value: Any) -> bool:
 def several(name: str, values: Any, least: int) -> list[Any]:
     """A list of at least `least` different values."""
     try:
-        items = [] if isinstance(values, str) else list(values)
+        items = [] if isinstance(values, str) else list(map(unwrapped, values))
         distinct = len(set(items)) == len(items)
     except TypeError:
         items, distinct = [], False

@@ -2,6 +2,7 @@
 
 import inspect
 import numbers
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base import checks
+from .._base.arrays import only_column
 from .._base.errors import ParameterError, one_line
 from .._base.types import Floats
 from .copies import copied, faithful
@@ -19,6 +21,7 @@ from .quantiles import TOLERANCE, QuantileTable, table_of_samples
 from .surrogates import COARSE, Unusable
 from .tabulation import classic_family, evaluate, has_good_cdf, is_kde, quantiles_of, tabulate
 
+_DENSITY_SLACK = 1e-2  # of a Series' integral, within which it looks like a density
 _LEVELS = np.array([0.01, 0.3, 0.6, 0.99])  # at which two laws are compared
 
 
@@ -93,6 +96,24 @@ def _same_class(one: Any, other: Any) -> bool:
     return (first.a, first.b) == (second.a, second.b)
 
 
+def _positions(values: Any) -> Floats:
+    positions = checks.vector("initial", values)
+    if hasattr(values, "iloc") and _is_density(values.index, positions):
+        warnings.warn(
+            f"initial is taken as {len(positions):,} positions, but it integrates to 1 over its "
+            "index: for that density, pass TabulatedDensity(series.index, series)",
+            stacklevel=5,
+        )
+    return positions
+
+
+def _is_density(index: Any, values: Floats) -> bool:
+    is_ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
+    if getattr(index.dtype, "kind", "O") not in "fiu" or not is_ordered or (values < 0).any():
+        return False
+    return abs(abs(float(np.trapezoid(values, index.to_numpy(float)))) - 1) < _DENSITY_SLACK
+
+
 class Law:
     """The law of X_0: a distribution, a point mass, or a row of positions."""
 
@@ -100,6 +121,7 @@ class Law:
         self.positions: Floats | None = None
         self._samples: Floats | None = None
         self._given_table, self._unused = table, None
+        initial = checks.unwrapped(initial) if getattr(initial, "shape", None) == () else initial
         has_ppf = hasattr(initial, "ppf") or hasattr(initial, "icdf")
         if is_kde(initial) or (hasattr(initial, "cdf") and has_ppf):
             self.initial = initial
@@ -116,7 +138,7 @@ class Law:
                 f"got {checks.shown(initial)}"
             )
         else:
-            self.initial = self.positions = self._samples = checks.vector("initial", initial)
+            self.initial = self.positions = self._samples = _positions(only_column(initial))
 
     def _check_parameters(self) -> None:
         initial, advice = self.initial, "check that each parameter is a single number in its range"
@@ -158,8 +180,7 @@ class Law:
     def _survives_copying(self) -> bool:
         try:
             twin = copied(self._unused or self.initial)
-            x = self.table.ppf(_LEVELS)
-            return np.array_equal(evaluate(twin, "cdf", x), evaluate(self.initial, "cdf", x))
+            return np.array_equal(quantiles_of(twin, _LEVELS), quantiles_of(self.initial, _LEVELS))
         except Exception:  # Whatever a copy breaks, its table will do.
             return False
 
