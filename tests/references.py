@@ -91,3 +91,30 @@ def fractional_example(hurst, alpha=0.5, method="circulant", **changes):
 FRACTIONAL = {0.3: ((0.172, 0.001), (0.045, 0.001)), 0.7: ((0.0476, 0.0001), (0.815, 0.003))}
 # The mean overshoot from maxima on nested grids of an interval, good to about 2%.
 OVERSHOOT = {0.2: 1.52, 0.3: 1.04, 0.4: 0.76, 0.6: 0.45, 0.7: 0.34}
+
+# (H, alpha): the final loss and the jump's time, each with its error. They are from long
+# conditional runs with the corrected barrier, extrapolated.
+FRACTIONAL_LIMITS = {
+    (0.3, 0.5): ((0.17256, 1e-4), None),
+    (0.3, 1.5): ((0.95066, 3e-5), (0.0451, 4e-4)),
+    (0.7, 0.5): ((0.047575, 2e-5), None),
+    (0.7, 1.5): ((0.91778, 3e-5), (0.8165, 1e-3)),
+}
+
+_BETA = stats.make_distribution(stats.beta)(a=3, b=3)
+_TWO_BUMPS = stats.Mixture([0.25 * _BETA, 0.3 * _BETA + 0.45], weights=[0.3, 0.7])
+# From an independent march of the integral equation by arc length, extrapolated from three meshes:
+# the problem, each jump's time and the loss after it, and the final loss. All are good to 3e-7.
+LIMITS = {
+    "calm": (example(0.5), [], 0.07564157),
+    "blow-up": (example(), [(0.0093439, 0.9142912)], 0.9320073),
+    "wave": (example(common=lambda t: 0.03 * np.sin(300 * t)), [(0.0110641, 0.915285)], 0.9345726),
+    "point": (sg.Problem(0.1, 0.25, 0.1), [], 0.4870328),
+    "point's jump": (sg.Problem(0.5, 0.25, 0.1), [(0.0246155, 0.897244)], 0.9855980),
+    "two jumps": (
+        sg.Problem(1.0, _TWO_BUMPS, 0.03),
+        [(0.0025102, 0.298540), (0.0252595, 0.993099)],
+        0.9968003,
+    ),
+}
+LIMIT_ERROR = 3e-7

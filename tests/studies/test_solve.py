@@ -1,0 +1,155 @@
+"""The limit in one call."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import stefan_gpu as sg
+from scripts import coverage
+
+from ..references import FRACTIONAL_LIMITS, example, fractional_example
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def holds(estimate, truth, slack=0.0):
+    return estimate.low - slack <= truth <= estimate.high + slack
+
+
+@pytest.mark.parametrize(("hurst", "alpha"), FRACTIONAL_LIMITS)
+def test_the_fractional_references(cpu, hurst, alpha):
+    loss, time = FRACTIONAL_LIMITS[hurst, alpha]
+    limit = sg.solve(fractional_example(hurst, alpha), seed=1)
+    assert (limit.method, limit.converged) == ("particles", True)
+    assert holds(limit.final_loss, *loss) and limit.final_loss.high - limit.final_loss.low <= 1e-3
+    assert [holds(jump.time, *time) for jump in limit.jumps] == [True] * (time is not None)
+    assert limit.errors["beta"] > 0
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("method", "problems"), [("integral", 24), ("particles", 12)])
+def test_coverage_is_counted(cpu, method, problems):
+    counts = coverage.count(method, range(problems), budget=1.0)
+    for name in ("final loss", "jump time"):
+        held, made = counts[name]
+        misses = 0 if method == "integral" else 0.05 * made + 4 * (0.95 * 0.05 * made) ** 0.5
+        assert made >= 4 and held >= made - misses
+
+
+def test_particles_find_a_jump_long_before_their_first_step(cpu):
+    limit = sg.solve(example(shape=1.25), method="particles", seed=1)
+    (jump,) = limit.jumps
+    assert holds(jump.time, 1.6407e-7) and jump.time.high < 2e-7
+    assert holds(limit.final_loss, 0.9850204)
+
+
+def test_a_trough_within_a_step_does_not_pass_for_convergence(cpu):
+    problem = sg.Problem(0.5, stats.gamma(9, scale=0.3), 1, common=-3.0 * (np.arange(251) == 101))
+    truth = sg.solve(problem).final_loss.value
+    assert holds(sg.solve(problem, method="particles", seed=1).final_loss, truth)
+
+
+def test_a_tight_tolerance_puts_the_bulk_on_the_coarsest_grid(cpu, tmp_path):
+    limit = sg.solve(example(0.5), 1.2e-4, method="particles", seed=1, folder=tmp_path)
+    assert limit.converged and holds(limit.final_loss, 0.07564157)
+    assert any(tmp_path.glob("bulk-*"))
+
+
+def test_particles_out_of_budget_say_so(cpu):
+    with pytest.warns(UserWarning, match="misses tolerance=1e-15.*raise budget"):
+        limit = sg.solve(example(0.5), 1e-15, method="particles", seed=1, budget=0.2)
+    assert not limit.converged and holds(limit.final_loss, 0.07564157)
+
+
+def test_a_folder_resumes_and_backends_agree(cpu, tmp_path):
+    options = {"method": "particles", "tolerance": 5e-3}
+    first = sg.solve(example(0.5), **options, folder=tmp_path)
+    files = sorted(tmp_path.rglob("*"))
+    again = sg.solve(example(0.5), **options, folder=tmp_path)
+    assert sorted(tmp_path.rglob("*")) == files
+    slow = sg.solve(first.problem, **first.options, backend="numpy")
+    assert first.final_loss == again.final_loss == slow.final_loss
+    with pytest.raises(sg.FileError, match=r"alpha=0\.5"):
+        sg.solve(example(0.6), **options, folder=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "message"),
+    [
+        ({"common": sg.Brownian()}, {}, "no single limit: use replicate"),
+        ({"driver": sg.Paths(np.zeros((2, 3)))}, {}, "use simulate or replicate"),
+        ({"driver": sg.FractionalBrownian(0.3)}, {"method": "integral"}, "method='particles'"),
+        (
+            {"driver": sg.FractionalBrownian(0.3)},
+            {"density_times": 0.01},
+            "needs method='integral'",
+        ),
+        ({}, {"steps": 100}, "unknown option 'steps'"),
+        ({}, {"tolerance": 0}, "tolerance must be greater than 0"),
+        ({}, {"backend": "gpu"}, "backend must be one of"),
+    ],
+)
+def test_what_has_no_limit_is_refused(changes, options, message):
+    with pytest.raises(sg.ParameterError, match=message):
+        sg.solve(example(**changes), **options)
+
+
+def test_positions_are_their_empirical_law():
+    limit = sg.solve(sg.Problem(0, [0.5, 1.0, 1.0], 1))
+    assert "empirical law" in limit.notes[0]
+    assert holds(limit.final_loss, np.mean(2 * stats.norm.cdf([-0.5, -1, -1])))
+
+
+def test_a_limit_is_a_result_like_the_others(tmp_path):
+    wavy = example(common=lambda t: 0.03 * np.sin(300 * t))
+    limit = sg.solve(wavy, density_times=[0.005, 0.02], density_bins=32)
+    assert "0.93457259" in str(limit) and "jump_time" in limit._repr_html_()
+    assert list(limit.to_frame())[2:6] == ["loss", "low", "high", "boundary"]
+    for name in ("a.npz", "a.csv", "a.json"):
+        limit.save(tmp_path / name)
+    limit.plot(tmp_path / "a.png")
+    limit.plot_density(tmp_path / "b.png")
+    loaded = sg.load(tmp_path / "a.npz")
+    assert str(loaded) == str(limit) and np.array_equal(loaded.high, limit.high)
+    assert np.array_equal(loaded.density.values, limit.density.values)
+    assert holds(sg.solve(loaded.problem, **loaded.options).final_loss, limit.final_loss.value)
+    assert json.loads((tmp_path / "a.json").read_text())["converged"] is True
+
+
+def test_the_command(cli, cpu):
+    found = json.loads(cli("solve --json --output a.npz")[1])
+    assert found["final_loss"]["low"] < 0.9320073 < found["final_loss"]["high"]
+    assert found["jumps"][0]["time"]["value"] == pytest.approx(0.0093439, abs=1e-7)
+    assert cli("plot a.npz")[0] == 0
+    for flags in ("--method particles", "--hurst 0.7", "--hurst 0.7 --method bisection"):
+        assert "particles, within" in cli(f"solve --alpha 0.5 --seed 1 {flags}")[1]
+    assert cli("solve --common-volatility 1")[0] == 2
+
+
+def test_a_variance_study_measures_bias_against_it():
+    problem, limit = example(0.5), sg.solve(example(0.5))
+    options = {"sampling": "sobol", "seed": 1}
+    report = sg.variance_study(problem, 40, 4096, 100, reference=limit, **options)
+    table = report.table
+    assert table["bias_low"][0] < 0.06834 - 0.075642 < table["bias_high"][0]
+    spread = table["variance"] * 39 / 40
+    assert table["rmse"] == pytest.approx(np.sqrt(table["bias"] ** 2 + spread))
+    assert sg.variance_study(problem, **report.options).table["bias"] == table["bias"]
+    with pytest.raises(sg.ParameterError, match="reference is the limit of"):
+        sg.variance_study(replace(problem, alpha=0.6), 4, 64, 8, reference=limit)
+
+
+def test_it_is_a_third_opinion(cpu):
+    check = sg.validate(example(), 8, 4096, 400, seed=1)
+    assert check.table["integral_value"][:2] == pytest.approx([0.9320073, 0.0093439], abs=1e-7)
+    point = sg.Problem(0.4, 0.2, 0.1)
+    with pytest.warns(UserWarning, match="too coarse"):
+        found = sg.critical_alpha(point, 2, 4096, 100, resolution=0.004, seed=1)
+    assert 0.382 < found.estimates["integral_alpha"].value < 0.385
+
+
+def test_a_printed_study_names_it():
+    assert "sampling error alone: solve" in str(sg.replicate(example(0.5), 2, 100, 10, seed=1))
