@@ -65,6 +65,8 @@ def leap(
     last = int(np.flatnonzero(plain >= -_TIE).max(initial=0))
     end = _edge(lambda g: backlog(g) >= -_TIE, gains[last], gains[min(last + 1, len(gains) - 1)])
 
+    if end < _FIT_NOISE and plain[0] <= 0:  # Only the tie has carried it.
+        end = 0.0
     behind = plain[: last + 1]
     grows = (behind - np.minimum.accumulate(behind)).max() > _FIT_NOISE + noise
     is_plateau = plain[0] <= _FIT_NOISE < _ABRUPT * end and nudged - end < _ABRUPT * end
