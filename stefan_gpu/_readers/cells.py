@@ -13,7 +13,17 @@ from .._base.types import Floats
 
 _SIGNS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e", "E": "e"})
 _GROUPS = " '’_\u00a0\u202f\u2009"
-_NUMERIC = re.compile(rf"[-+−–]?[.,]?\d[\d.,{_GROUPS}]*([eEdD][-+−]?\d+)?\s?%?")
+_DOTTED_DATE = r"\d\d?\.\d\d?\.\d\d(\d\d)?$"
+_NUMERIC = re.compile(rf"(?!{_DOTTED_DATE})[-+−–]?[.,]?\d[\d.,{_GROUPS}]*([eEdD][-+−]?\d+)?\s?%?")
+UNIT = (
+    r"(in )?(1 ?/ ?)?([kcmµunM]?[mgsK]|°[CF]|[$€£¥]|[bm]n|[hdy]|yr|σ|sd|sigma|"
+    r"(day|year|unit|[bm]illion|thousand)s?|dimensionless|unitless|percent|EUR|USD|GBP|CHF|JPY)"
+    r"([ /^*·].*|[-⁻]?[1-3¹²³])?"
+)
+# A number with a currency, a unit, a bound or an accountant's brackets: -$0.3, (0.6), <2 or 1.5 bn.
+_BEFORE = r"[-+−–(<>≤≥~≈ ]*(([A-Z]{0,2}[$€£¥₹₩₽]|[A-Z]{3} )[-+−–( ]*)?"
+_AFTER = rf"\s?%?[) ]*({UNIT}|[xkMB×*₹₩₽−-]|bps?|[A-Z]{{3}})?\)?"
+_DRESSED = re.compile(rf"{_BEFORE}(?!{_DOTTED_DATE})[.,]?\d[\d.,{_GROUPS}]*{_AFTER}")
 _MISSING = re.compile(
     r"[-+]?(nan|inf|infinity)|#?n[/.]?[ad]\.?|null|none|missing|unknown|[-–?.]|#[a-z/0]+[!?]",
     re.IGNORECASE,
@@ -24,6 +34,11 @@ _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 def looks_numeric(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(cell))
+
+
+def looks_like_number(cell: str) -> bool:
+    """Whether a person would take it for one, though we may not read it."""
+    return looks_numeric(cell) or bool(_DRESSED.fullmatch(cell))
 
 
 def is_missing(cell: str) -> bool:
@@ -38,7 +53,9 @@ def is_number(cell: str) -> bool:
 def looks_like_data(cell: str) -> bool:
     """A number, a marker of a missing one, or a mistyped one: in any case no column's name."""
     return bool(
-        looks_numeric(cell) or _MISSING.fullmatch(cell) or re.fullmatch(r"\W?\d*[.,]\d\S*", cell)
+        looks_like_number(cell)
+        or _MISSING.fullmatch(cell)
+        or re.fullmatch(r"\W?\d*[.,]\d\S*", cell)
     )
 
 
@@ -100,6 +117,8 @@ def numbers(cells: Sequence[str], lines: Sequence[int], decimal: str, name: str)
         if value is None or not math.isfinite(value):
             found = f"got {checks.shown(cell)}" if cell else "and the cell is empty"
             skip = ", or pass missing='skip' (--missing skip)" if is_missing(cell) else ""
+            if looks_like_number(cell) and not looks_numeric(cell):
+                skip = ", and write numbers without currencies, units or brackets"
             raise FileError(
                 f"{name}, line {lines[i]}: a finite number is needed, {found}: "
                 f"correct or remove that line{skip}"

@@ -9,6 +9,7 @@ from .cells import is_number, looks_numeric
 
 SPACES = " "  # any run of spaces and tabs
 _SAMPLE = 200  # lines from which it is judged
+_ONE_CELL = re.compile(r'"[^"]*"|\b\d\d? [A-Z][a-z]{2,8} \d{4}(?=[,;|])')  # quoted, or a date
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, "whitespace": SPACES}
 _ALLOWED = re.compile(r"[\t !#-*,/:-@[-`{-~]")
 
@@ -60,7 +61,7 @@ def _commas_part(lines: list[tuple[int, str]], other: str) -> bool:
 
 def find_delimiter(lines: list[tuple[int, str]], decimal: str | None, name: str) -> str:
     """Judged from the last lines of the sample, since titles stand at the top."""
-    unquoted = [(n, re.sub(r'"[^"]*"', "q", text)) for n, text in lines[:_SAMPLE]]
+    unquoted = [(n, _ONE_CELL.sub("q", text)) for n, text in lines[:_SAMPLE]]
     numbered = [(n, text) for n, text in unquoted if re.search(r"\d|q", text)]
     body = numbered[len(numbered) // 2 :]
 

@@ -1,7 +1,6 @@
 """An initial law from a user's file: samples, or a tabulated density."""
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,14 +9,12 @@ from .._base import checks
 from .._base.errors import FileError, ParameterError
 from .._base.types import Floats, PathLike
 from .._model import defaults
-from .._model.defaults import DECIMALS, KINDS
 from .._model.densities import TabulatedDensity
-from .delimiters import checked_delimiter
-from .sources import read_table
+from .columns import column_names, data_columns, is_in_order, opened, skips_missing, warn_of_skipped
 from .tables import Table, folded
 
 _X = re.compile(r"x( ?[(\[_].*)?")
-_LABEL = re.compile(r"|#|i|n|nr\.?|no\.?|row|index|idx|(.*[ _])?id|unnamed: 0")
+_UNIT_MASS = 1e-3  # Two columns whose integral is so close to 1 are a density.
 
 
 def read_initial(
@@ -45,34 +42,20 @@ def read_initial(
             that counts them.
     """
     if kind is not None:
-        checks.choice("kind", kind, KINDS)
-    if decimal is not None:
-        checks.choice("decimal", decimal, DECIMALS)
-    if delimiter is not None:
-        delimiter = checked_delimiter(delimiter, decimal)
-    skips = checks.choice("missing", missing, defaults.MISSING) == "skip"
+        checks.choice("kind", kind, defaults.KINDS)
+    skips, wanted = skips_missing(missing), column_names(column)
     checks.flag("normalize", normalize)
-    listed = column if isinstance(column, list | tuple) else [] if column is None else [column]
-    # Under an ASCII locale, a name from the command line arrives as escaped bytes.
-    wanted = [
-        str(item).encode(errors="surrogateescape").decode(errors="replace") for item in listed
-    ]
     if len(wanted) > (1 if kind == "samples" else 2):
         raise ParameterError(
             f"column must name the samples, or a density's x and value, got {checks.shown(column)}"
         )
-    table = read_table(path, wanted, decimal, delimiter)
+    table = opened(path, wanted, decimal, delimiter)
     chosen = [table.find(name) for name in wanted]
-    skipped = table.skip_missing(chosen or data_columns(table)) if skips else 0
+    skipped = int(table.skip_missing(chosen or data_columns(table)).sum()) if skips else 0
     if skipped and not table.values(chosen[0] if chosen else table.numeric[-1]).size:
         raise FileError(f"{table.name} has a missing value in every row: choose another column")
     columns = _columns(table, chosen, kind)
-    if skipped := skipped + (table.skip_missing(columns) if skips else 0):
-        warnings.warn(
-            f"left out {skipped:,} {'row' if skipped == 1 else 'rows'} of {table.name} with a "
-            "missing value",
-            stacklevel=2,
-        )
+    warn_of_skipped(table, skipped + (int(table.skip_missing(columns).sum()) if skips else 0))
     if len(columns) == 2:
         return _density(table, *columns, normalize=normalize)
     if normalize:
@@ -88,63 +71,52 @@ def _columns(table: Table, chosen: list[int], kind: str | None) -> list[int]:
     if len(chosen) == 2:
         return chosen
     free = data_columns(table)
-    if not chosen and len(free) > (1 if kind == "samples" else 2):
-        raise FileError(
-            f"{table.name} has numbers in columns {', '.join(map(table.label, free[:12]))}: "
-            "choose one for samples or two for a density, with column= (--column)"
-        )
     named_x = [column for column in free if _X.fullmatch(folded(table.title(column) or ""))]
+    if not chosen:
+        _require_no_choice(table, free, kind, may_be_density=bool(named_x or kind == "density"))
     first = (named_x or free)[0]
     last = (chosen or [column for column in free if column != first] or free)[-1]
-    if not chosen and first == last and table.title(last + 1) and table.is_empty(last + 1):
-        raise FileError(
-            f"column {table.label(last + 1)} of {table.name} is empty: fill it in, or choose "
-            f"{table.label(last)} as samples with column= (--column)"
-        )
-    if (
-        named_x
-        and not (chosen or kind)
-        and first == last
-        and table.title(last + 1)
-        and table.is_measured(last + 1)
-    ):
-        table.values(last + 1)  # This names the first cell that is no plain number.
     if kind == "density" and first == last:
         raise FileError(f"{table.name} has no column of x before the density: choose two columns")
     if first == last or kind == "samples":
         return [last]
-    if kind == "density":
+    if kind == "density" or _is_density(table, first, last, bool(chosen), bool(named_x)):
         return [first, last]
-    try:
-        x = table.values(first)
-    except FileError:
-        if chosen:
-            return [last]
-        raise
-    rising, whole = (np.diff(x) > 0).all(), (x == np.rint(x)).all()
-    ordered = rising or (np.diff(x) < 0).all()
-    if chosen and not ordered:
-        return [last]
+    return [last]
+
+
+def _require_no_choice(
+    table: Table, free: list[int], kind: str | None, may_be_density: bool
+) -> None:
+    """Where no column was named, there must be none that could have been meant instead."""
+    is_rival = len(free) > 1 and not may_be_density and not all(map(table.is_readable, free))
+    if len(free) > (1 if kind == "samples" else 2) or is_rival:
+        raise FileError(
+            f"{table.name} has numbers in columns {', '.join(map(table.label, free[:12]))}: "
+            "choose one for samples or two for a density, with column= (--column)"
+        )
+    following = free[0] + 1
+    if len(free) == 1 and table.title(following) and table.is_empty(following):
+        raise FileError(
+            f"column {table.label(following)} of {table.name} is empty: fill it in, or choose "
+            f"{table.label(free[0])} as samples with column= (--column)"
+        )
+
+
+def _is_density(table: Table, first: int, last: int, is_chosen: bool, is_named_x: bool) -> bool:
+    """Whether the `last` column is a density over the `first`. If that is unclear, it asks."""
+    if is_chosen and not is_in_order(table, first):
+        return False
+    x = table.values(first)
+    is_whole = (x == np.rint(x)).all()
     mass = abs(float(np.trapezoid(table.values(last), x)))
-    if named_x or abs(mass - 1) < 1e-3 or not (chosen or whole):
-        return [first, last]
-    if chosen and (whole or not rising):  # a count or a year, or rows ranked by size
-        return [last]
+    if is_named_x or abs(mass - 1) < _UNIT_MASS or not (is_chosen or is_whole):
+        return True
+    if is_chosen and (is_whole or x[-1] < x[0]):  # a count or a year, or rows ranked by size
+        return False
     raise FileError(
         f"{table.place(0)}: column {table.label(last)} may be samples, or a density over column "
         f"{table.label(first)}: say which with column= (--column) and kind= (--kind)"
-    )
-
-
-def data_columns(table: Table) -> list[int]:
-    return [column for column in table.numeric if not _is_label(table, column)] or table.numeric
-
-
-def _is_label(table: Table, column: int) -> bool:
-    """Row numbers and identifiers are numbers, but no data."""
-    title = table.title(column)
-    return (
-        title is not None and bool(_LABEL.fullmatch(folded(title))) and column < table.numeric[-1]
     )
 
 

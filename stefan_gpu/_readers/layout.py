@@ -6,16 +6,12 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from .._base.errors import FileError
-from .cells import is_missing, looks_like_data, looks_numeric
+from .cells import UNIT, is_missing, looks_like_data, looks_like_number, looks_numeric
 from .delimiters import SPACES
 from .tables import folded
 from .text import Row, Text
 
-_UNIT = re.compile(
-    r"[-–%‰]?|[(\[].*[)\]]|(in )?(1 ?/ ?)?([kcmµunM]?[mgsK]|°[CF]|[$€£¥]|[bm]n|[hdy]|yr|σ|sd|sigma|"
-    r"(day|year|unit|[bm]illion|thousand)s?|dimensionless|unitless|percent|EUR|USD|GBP|CHF|JPY)"
-    r"([ /^*·].*|[-⁻]?[1-3¹²³])?"
-)
+_UNIT = re.compile(rf"[-–%‰]?|[(\[].*[)\]]|{UNIT}")
 _PROSE = re.compile(r"\w (of|in|for|the|and|by|from|at|to|on) \w")
 
 
@@ -44,7 +40,7 @@ class Layout:
         self._text, self._wanted = text, {folded(name) for name in wanted if not name.isdigit()}
         data = [row for row in text.head if not row.comment]
         header = self._named_row(data)
-        numbered = [row for row in data[header or 0 :] if any(map(looks_numeric, row.cells))]
+        numbered = [row for row in data[header or 0 :] if any(map(looks_like_number, row.cells))]
         self.sample = body = numbered[len(numbered) // 2 :]
         usual = statistics.median_low(len(row.cells) for row in numbered) if numbered else 0
         widest = max((len(row.cells) for row in body), default=0)
@@ -125,7 +121,7 @@ class Layout:
     def _is_numeric(self, column: int, rows: list[Row]) -> bool:
         known = [cell for row in self.sample if not is_missing(cell := _cell(row, column))]
         known = known or [cell for row in rows if looks_numeric(cell := _cell(row, column))][1:]
-        return bool(known) and 2 * sum(map(looks_numeric, known)) >= len(known)
+        return bool(known) and 2 * sum(map(looks_like_number, known)) >= len(known)
 
     def _aligned(self, row: Row, usual: int, widest: int) -> list[str] | None:
         """The row's cells as a name for each column, or None if they do not line up with them."""
@@ -149,7 +145,7 @@ class Layout:
     def _first_data_row(self, rows: list[Row], wanted: Sequence[str], header: int | None) -> int:
         def is_data(row: Row) -> bool:
             found = self._numeric_cells(row)
-            return any(map(looks_numeric, found)) and all(map(looks_like_data, found))
+            return any(map(looks_like_number, found)) and all(map(looks_like_data, found))
 
         if header is not None and header + 1 < len(rows):
             # Whatever stands above the wanted name is a preamble, and all below it is data.

@@ -2,10 +2,12 @@
 
 import gzip
 import io
+import math
 import sys
 import zlib
 from collections.abc import Sequence
 from contextlib import nullcontext
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,8 @@ from .._base.atomic import checked_path, unreadable
 from .._base.errors import FileError, one_line
 from .._base.machine import require_memory, size_text
 from .._base.types import PathLike
+from .delimiters import SPACES
+from .printouts import as_tabbed
 from .tables import ArrayTable, Table, folded, table_of_array
 from .text import Text, decode
 from .text_table import TextTable
@@ -23,6 +27,7 @@ from .text_table import TextTable
 MAX_TEXT_BYTES = 256 * 10**6
 _NPY, _GZIP, _PARQUET = b"\x93NUMPY", b"\x1f\x8b", b"PAR1"
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_PARSED_BYTES = 40  # that parsing takes for each byte of a text, at most
 _EXTRA = "in the checkout run pip install '.[tables]', or save it as CSV"
 
 
@@ -101,10 +106,20 @@ def _by_pandas(reader: str, contents: bytes | Path, name: str, kind: str, **opti
         ) from error
 
 
+def _sheet_cell(cell: Any) -> str:
+    """A number is spelt without a decimal mark, so that no choice of one can change it."""
+    if isinstance(cell, float) and math.isfinite(cell) and not cell.is_integer():
+        sign, digits, exponent = Decimal(repr(cell)).as_tuple()
+        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+
+
 def _sheet(data: bytes, name: str, wanted: Sequence[str], decimal: str | None) -> Table:
-    options = {"sheet_name": None, "header": None, "dtype": str, "na_filter": False}
+    options = {"sheet_name": None, "header": None, "dtype": object, "na_filter": False}
     sheets = _by_pandas("read_excel", data, name, "a workbook", engine="openpyxl", **options)
-    filled = {title: frame.fillna("") for title, frame in sheets.items() if frame.size}
+    filled = {
+        title: frame.fillna("").map(_sheet_cell) for title, frame in sheets.items() if frame.size
+    }
     names = set(map(folded, wanted))
     named = [
         t for t, frame in filled.items() if names & set(map(folded, frame.to_numpy()[:200].flat))
@@ -122,6 +137,16 @@ def _sheet(data: bytes, name: str, wanted: Sequence[str], decimal: str | None) -
     return TextTable(Text(text, name, "\t", decimal), wanted, decimal)
 
 
+def _parquet(contents: bytes | Path, name: str) -> Table:
+    frame = _by_pandas("read_parquet", contents, name, "a Parquet file")
+    is_counted = not any(frame.index.names) and frame.index.dtype.kind in "iu"
+    columns = []
+    for _, column in (frame := frame.reset_index(drop=is_counted)).items():
+        has_gaps = column.dtype.kind in "fiu" and column.hasnans
+        columns.append(column.to_numpy(float, na_value=np.nan) if has_gaps else column.to_numpy())
+    return ArrayTable(columns, list(map(str, frame.columns)), name)
+
+
 def read_table(
     path: PathLike,
     wanted: Sequence[str] = (),
@@ -133,16 +158,13 @@ def read_table(
     if _head(contents) == _NPY:
         return table_of_array(_array(contents, name), name)
     if isinstance(contents, Path) or contents.startswith(_PARQUET):
-        frame = _by_pandas("read_parquet", contents, name, "a Parquet file")
-        frame = frame.reset_index(drop=not any(frame.index.names))
-        columns = [
-            c.to_numpy(float, na_value=np.nan) if c.dtype.kind in "fiu" else c.to_numpy()
-            for _, c in frame.items()
-        ]
-        return ArrayTable(columns, list(map(str, frame.columns)), name)
+        return _parquet(contents, name)
     if contents.startswith(_OLD_EXCEL):
         raise FileError(f"{name} is an old Excel workbook: save it as .xlsx or CSV")
     if contents.startswith(_ZIP):
         return _sheet(contents, name, wanted, decimal)
-    require_memory(f"reading {name}", len(contents), 40, "bytes")
-    return TextTable(Text(decode(contents, wanted), name, delimiter, decimal), wanted, decimal)
+    require_memory(f"reading {name}", len(contents), _PARSED_BYTES, "bytes")
+    text = decode(contents, wanted)
+    if delimiter in (None, SPACES) and (tabbed := as_tabbed(text, name)) is not None:
+        text, delimiter = tabbed, "\t"
+    return TextTable(Text(text, name, delimiter, decimal), wanted, decimal)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._base.errors import FileError
 from .._base.machine import require_memory
-from .._base.types import Counts, Floats
+from .._base.types import Counts, Floats, Mask
 
 
 def folded(name: str) -> str:
@@ -33,16 +33,23 @@ class Table(ABC):
         """Where a row of the values stands in the file."""
 
     @abstractmethod
-    def skip_missing(self, columns: Sequence[int]) -> int:
-        """Leaves out the rows that lack a value in one of these. Returns how many."""
+    def skip_missing(self, columns: Sequence[int]) -> Mask:
+        """Leaves out the rows that lack a value in one of these. Returns which."""
+
+    @abstractmethod
+    def texts(self, column: int) -> list[str]: ...
+
+    @abstractmethod
+    def is_whole(self, column: int) -> bool:
+        """Whether it is written in whole numbers."""
 
     def hint(self, column: int) -> str:
         """How a column's cells were read, where that may surprise."""
         return ""
 
-    def is_measured(self, column: int) -> bool:
-        """Whether its cells are numbers with some text attached."""
-        return False
+    def is_readable(self, column: int) -> bool:
+        """False if its numbers have currencies, units or brackets."""
+        return True
 
     def title(self, column: int) -> str | None:
         return self.headers[0][column] if self.headers and column < len(self.headers[0]) else None
@@ -109,13 +116,19 @@ class ArrayTable(Table):
     def place(self, row: int) -> str:
         return f"{self.name}, index {row if self._kept is None else self._kept[row]}"
 
-    def skip_missing(self, columns: Sequence[int]) -> int:
+    def texts(self, column: int) -> list[str]:
+        return list(map(str, self._columns[column]))
+
+    def is_whole(self, column: int) -> bool:
+        return self._columns[column].dtype.kind in "iu"
+
+    def skip_missing(self, columns: Sequence[int]) -> Mask:
         before = np.arange(len(self._columns[0])) if self._kept is None else self._kept
         lacking = np.zeros(len(before), bool)
         for column in set(columns) & set(self.numeric):
             lacking |= np.isnan(self._columns[column])
         self._columns, self._kept = [column[~lacking] for column in self._columns], before[~lacking]
-        return int(lacking.sum())
+        return lacking
 
 
 def table_of_array(array: NDArray[Any], name: str) -> ArrayTable:

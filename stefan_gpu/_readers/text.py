@@ -92,8 +92,8 @@ class Text:
         text = text if text.isascii() else text.translate(_FULL_WIDTH)
         if "\r" in text:
             text = text.replace("\r\n", "\n").replace("\r", "\n")
-        self.name, self._text = name, text.rstrip("\x1a")
-        lines = _lines(self._text, name, most=_HEAD)
+        self.name, self.whole = name, text.rstrip("\x1a")
+        lines = _lines(self.whole, name, most=_HEAD)
         if lines and (declared := re.fullmatch(r'(?i)"?sep=(.)"?', lines[0][1].strip(" "))):
             delimiter, lines = delimiter or declared[1], lines[1:]
         comments = [bool(_COMMENT.match(line)) for _, line in lines]
@@ -148,7 +148,7 @@ class Text:
         ]
 
     def _from(self, line: int) -> str:
-        return self._text.split("\n", line - 1)[-1].rstrip("\n")
+        return self.whole.split("\n", line - 1)[-1].rstrip("\n")
 
     def body(self, line: int, width: int, decimal: str) -> tuple[Any, Counts]:
         """The rows from this line on, and their lines. Columns of plain numbers come as numbers."""

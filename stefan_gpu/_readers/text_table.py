@@ -3,27 +3,20 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import product
 from typing import Any
 
 import numpy as np
 
 from .._base.errors import FileError
 from .._base.types import Floats, Mask
-from . import cells
+from . import cells, totals
 from .delimiters import SPACES
 from .layout import Layout
 from .tables import Table
 from .text import Text
 
-_TOTALS = re.compile(
-    r"(grand |sub)?(total|sum|summe|gesamt|insgesamt|totaal|totale|mean|average|median)s?"
-    r"( ?[:(].*)?",
-    re.IGNORECASE,
-)
-_WHOLE = re.compile(r"(.*\b)?((sub)?totals?|sum|all|overall|aggregate|combined)\b", re.IGNORECASE)
-_FOOTER = 3  # rows at the end in which a total is looked for
-_SUMS = 8  # the most rows whose labels are read because they equal the sum above them
+_GLANCE = 200  # rows from which a column's kind is judged
+_WHOLE = re.compile(r"-?\d*")
 
 
 class TextTable(Table):
@@ -41,7 +34,8 @@ class TextTable(Table):
         if not any(map(self._is_parsed, self._frame)):
             self._keep(np.any([self._has_text(column) for column in self._frame], axis=0))
         self._check_widths(text)
-        self._check_totals()
+        if totals.may_be_named_in(text.whole):
+            self._check_labels()
 
     def _keep(self, rows: Any) -> None:
         self._frame, self._lines = self._frame[rows], self._lines[rows]
@@ -87,12 +81,13 @@ class TextTable(Table):
                     f"others have {self.width}: look for {cause}"
                 )
 
-    def _check_totals(self) -> None:
-        rows = list(range(max(len(self._lines) - _FOOTER, 1), len(self._lines)))
-        for column in self._frame:
-            for row, label in zip(rows, self._texts(column, rows), strict=True):
-                if _TOTALS.fullmatch(label) and label not in self._texts(column, slice(rows[0])):
-                    raise FileError(f"{self.place(row)}: {label!r} is no sample: remove that line")
+    def _check_labels(self) -> None:
+        for column in (column for column in self._frame if not self._is_parsed(column)):
+            labels = self._texts(column)
+            if (row := totals.named(labels)) is not None:
+                raise FileError(
+                    f"{self.place(row)}: {labels[row]!r} is no sample: remove that line"
+                )
 
     def values(self, column: int) -> Floats:
         values = self._frame[column].to_numpy(float, copy=True) if self._is_parsed(column) else None
@@ -105,35 +100,36 @@ class TextTable(Table):
         return values
 
     def _check_sums(self, values: Floats, column: int) -> None:
-        """A sum of the rows above it may be chance, but not with no label or one like "All"."""
-        with np.errstate(over="ignore"):
-            is_sum = np.isclose(values[2:], values.cumsum()[1:-1], rtol=1e-3, atol=0)
-        rows = np.flatnonzero(is_sum & (values[2:] != 0)) + 2
-        for row, other in product(rows[-_SUMS:].tolist(), range(column)):
-            *above, label = self._texts(other, slice(row + 1))
-            if _WHOLE.match(label) or (all(above) and not label):
-                found = f"the label {label!r}" if label else "no label"
-                raise FileError(
-                    f"{self.place(row)} has {found}, and the sum of the rows above: "
-                    "remove that line"
-                )
+        if total := totals.summed(values, range(column), self._texts):
+            row, label = total
+            found = f"the label {label!r}" if label else "no label"
+            raise FileError(
+                f"{self.place(row)} has {found}, and the sum of other rows: remove that line"
+            )
 
-    def skip_missing(self, columns: Sequence[int]) -> int:
+    def texts(self, column: int) -> list[str]:
+        return self._texts(column)
+
+    def is_whole(self, column: int) -> bool:
+        return all(map(_WHOLE.fullmatch, self._texts(column, slice(_GLANCE))))
+
+    def skip_missing(self, columns: Sequence[int]) -> Mask:
         lacking = np.zeros(len(self._lines), bool)
         for column in columns:
             if not self._is_parsed(column):
                 lacking |= self._where(cells.is_missing, column)
         self._keep(~lacking)
-        return int(lacking.sum())
+        return lacking
 
     def is_empty(self, column: int) -> bool:
         return not self._has_text(column).any()
 
-    def is_measured(self, column: int) -> bool:
-        return all(re.match(r"\W{0,2}\d", text) for text in self._texts(column, slice(200)))
+    def is_readable(self, column: int) -> bool:
+        texts = self._texts(column, slice(_GLANCE))
+        return all(cells.looks_numeric(x) or not cells.looks_like_number(x) for x in texts)
 
     def hint(self, column: int) -> str:
-        percent = any(text.endswith("%") for text in self._texts(column, slice(200)))
+        percent = any(text.endswith("%") for text in self._texts(column, slice(_GLANCE)))
         return " (values with % count as hundredths)" if percent else ""
 
     def _mark(self, texts: list[str], lines: list[int]) -> str:

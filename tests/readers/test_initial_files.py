@@ -312,3 +312,69 @@ def test_an_array_on_a_pipe(source):
     code = f"import stefan_gpu as sg; print(sg.read_initial({source!r}).tolist())"
     done = subprocess.run([sys.executable, "-c", code], input=data.getvalue(), capture_output=True)
     assert json.loads(done.stdout) == SAMPLES
+
+
+@pytest.mark.parametrize("cell", ["${}", "-${}", "({})", "{} bn", "EUR {}", "{}€", "<{}", "{}x"])
+def test_a_column_that_looks_like_numbers_is_not_passed_over(read, cell):
+    text = f"bank,assets,distance\nA,10,{cell.format(0.25)}\nB,7,{cell.format(1.5)}\n"
+    with pytest.raises(sg.FileError, match="columns 'assets', 'distance': choose"):
+        read(text)
+    with pytest.raises(sg.FileError, match=r"line 2.*0\.25.*without currencies"):
+        read(text, column="distance")
+    assert read(text, column="assets") == [10, 7]
+
+
+PEAK = pd.Series([0, 0.5, 1, 0.5, 0], index=[0, 0.5, 1, 1.5, 2], name="u")
+
+
+def test_an_unnamed_column_is_row_names_only_if_it_looks_like_them(read):
+    for content in (PEAK.to_csv(), PEAK.to_frame().to_parquet(), str(PEAK.to_frame())):
+        assert read(content) == (PEAK.index.tolist(), PEAK.tolist())
+    for index in ([7, 2, 3, 9], [0.5, 0.1, 0.7, 0.2]):
+        assert read(pd.Series(SAMPLES, index, name="dd").to_csv()) == SAMPLES
+    with pytest.warns(UserWarning, match="TabulatedDensity"):
+        assert sg.Problem(1, PEAK, 1).initial.tolist() == PEAK.tolist()
+
+
+@pytest.mark.parametrize("place", [0, 1, 3, 8])
+@pytest.mark.parametrize("label", ["Total", "All banks", "Mean:"])
+def test_a_total_wherever_it_stands(read, place, label):
+    rows = [f"B{i},{x}" for i, x in enumerate(SAMPLES * 2)]
+    rows.insert(place, f"{label},7.75")
+    with pytest.raises(sg.FileError, match=f"line {place + 2}.*{label}"):
+        read("\n".join(["bank,distance", *rows]))
+
+
+FRAME = pd.DataFrame(
+    {"bank name": ["A B", "C D", "E F", "G H"], "assets": [10, -7, 30, 2], "dd": SAMPLES}
+)
+NAMED = FRAME.set_index("bank name")
+
+
+@pytest.mark.parametrize(
+    "shown",
+    [
+        *(FRAME, FRAME.rename_axis("row"), FRAME[["dd"]], FRAME["dd"]),
+        *(NAMED, NAMED["dd"], NAMED.rename_axis(None)),
+    ],
+)
+def test_a_printout(read, shown):
+    stripped = "\n".join(line.rstrip() for line in str(shown).splitlines())
+    assert read(f"{shown}\n", column="dd") == read(stripped, column="dd") == SAMPLES
+
+
+@pytest.mark.parametrize("shape", [(100,), (100, 2), (3, 40)])
+def test_a_printout_that_hides_some(read, shape):
+    values = np.random.default_rng(0).random(shape)
+    with pytest.raises(sg.FileError, match="hides"):
+        read(str(pd.Series(values) if len(shape) == 1 else pd.DataFrame(values)), column=2)
+
+
+@pytest.mark.parametrize("decimal", [None, ",", "."])
+def test_a_workbook_s_numbers_are_never_text(tmp_path, decimal):
+    numbers = [1.125, 2.375, 1e-7, 3.0, 0.1 + 0.7]
+    pd.DataFrame({"dd": numbers}).to_excel(tmp_path / "a.xlsx")
+    assert sg.read_initial(tmp_path / "a.xlsx", decimal=decimal).tolist() == numbers
+    if decimal != ".":
+        pd.DataFrame({"dd": [1.125, "2,5"]}).to_excel(tmp_path / "a.xlsx", index=False)
+        assert sg.read_initial(tmp_path / "a.xlsx", decimal=decimal).tolist() == [1.125, 2.5]
