@@ -71,11 +71,19 @@ COMMON_VOLATILITY = option("--common-volatility", REAL, "Add a noise that all th
 COMMON = together(
     option("--common-hurst", REAL, "Make that noise fractional."),
     option(
-        "--common-file",
-        str,
-        "Or add a given path: values on an even grid from 0 to T.",
-        metavar="FILE",
+        "--common-file", str, "Or add a given path: a table, with times or not.", metavar="FILE"
     ),
+    option("--common-column", str, "Its column. Alone, it takes --column and its like too."),
+    option("--common-time", str, "The column of its times, or none, if that is ambiguous."),
+    option("--common-changes", defaults.CHANGES, "Take the changes from its earliest row."),
+    option("--common-scale", REAL, "Multiply it by this."),
+    switch("--common-stretch", "Stretch its times, such as years, over the horizon."),
+    click.option(
+        "--common-dayfirst/--common-monthfirst", default=None, help="For dates like 03/04/2020."
+    ),
+    option("--common-decimal", defaults.DECIMALS, "As --decimal."),
+    option("--common-delimiter", str, "As --delimiter.", metavar="CHAR"),
+    option("--common-missing", defaults.MISSING, "As --missing."),
 )
 
 

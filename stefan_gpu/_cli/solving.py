@@ -18,8 +18,8 @@ from .._model import defaults
 from .._model.drivers import Brownian, Driver, FractionalBrownian, Paths
 from .._model.problem import Problem, law_of
 from .._model.settings import checked_settings
+from .._readers.common import read_common
 from .._readers.initial import read_initial
-from .._readers.path import read_path
 from .._readers.sources import read_array
 from .._results.reports import Validation
 from .._results.runs import Curve
@@ -28,6 +28,9 @@ from .._storage.store import load
 from .options import EXAMPLE
 from .printing import print_result
 from .values import Default, law
+
+_READING = ("column", "decimal", "delimiter", "missing")  # the options of both readers
+_PATH_READING = ("time", "changes", "scale", "stretch")
 
 
 def _take(given: dict[str, Any], *names: str) -> dict[str, Any]:
@@ -39,7 +42,7 @@ def _take(given: dict[str, Any], *names: str) -> dict[str, Any]:
 def _initial(given: dict[str, Any]) -> Any:
     text, path = given.pop("initial"), given.pop("initial_file")
     alpha = given.pop("alpha")
-    reading = _take(given, "column", "kind", "decimal", "normalize", "delimiter", "missing")
+    reading = _take(given, *_READING, "kind", "normalize")
     if path is None:
         if reading:
             raise ParameterError(f"--{next(iter(reading))} describes a file: add --initial-file")
@@ -60,7 +63,24 @@ def _driver(given: dict[str, Any]) -> Driver:
     return Paths(read_array(path))
 
 
-def _common(given: dict[str, Any], horizon: float) -> Any:
+def _common_reading(given: dict[str, Any]) -> dict[str, Any]:
+    """The options of `read_common`. A lone file takes those without a prefix too."""
+    dayfirst = given.pop("common_dayfirst")
+    own = _take(given, *(f"common_{name}" for name in (*_READING, *_PATH_READING)))
+    if dayfirst is not None:
+        own["common_dayfirst"] = dayfirst
+    if given["common_file"] is None:
+        if own:
+            flag = next(iter(own)).replace("_", "-")
+            raise ParameterError(f"--{flag} describes a file: add --common-file")
+        return {}
+    reading = _take(given, *_READING) if given["initial_file"] is None else {}
+    reading |= {name.removeprefix("common_"): value for name, value in own.items()}
+    return reading | ({"time": False} if reading.get("time") == "none" else {})
+
+
+def _common(given: dict[str, Any]) -> Any:
+    reading = _common_reading(given)
     path, flags = given.pop("common_file"), _take(given, "common_volatility", "common_hurst")
     if path is not None and flags:
         raise ParameterError(
@@ -68,7 +88,7 @@ def _common(given: dict[str, Any], horizon: float) -> Any:
             f"leave out --{next(iter(flags)).replace('_', '-')}"
         )
     if path is not None:
-        return read_path(path, horizon)
+        return read_common(path, **reading)
     volatility = checks.non_negative("--common-volatility", flags.get("common_volatility", 1.0))
     if not (flags and volatility):
         return None
@@ -132,7 +152,7 @@ def solve(function: str, given: dict[str, Any]) -> int:
     if given.get("sampling") == "conditional" and isinstance(given["particles"], Default):
         given["particles"] = Default(defaults.CONDITIONAL_PATHS)
     problem = Problem(given["alpha"], 0.0, given.pop("horizon"), _driver(given))
-    problem = replace(problem, common=_common(given, problem.horizon))
+    problem = replace(problem, common=_common(given))
     if not inputs and "steps" in given:
         _refuse_early(problem, given)
     problem = replace(problem, initial=_initial(given))

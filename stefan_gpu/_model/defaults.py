@@ -9,6 +9,7 @@ MASSES = ("cdf", "density")
 KINDS = ("samples", "density")
 METHODS = ("circulant", "bisection")
 MISSING = ("error", "skip")
+CHANGES = ("plain", "log")
 DECIMALS = (".", ",")
 
 INCREMENTS = {-1: 0.5, 1: 0.5}

@@ -16,6 +16,7 @@ _ROW_NAMES = ("", "row", "index", "step", "i", "k", "n", "no", "id", "#", "unnam
 _YEARS = range(1800, 2300)  # Whole numbers that start here are no row numbers.
 _LEAST_USED = 0.1  # of a path's times. A horizon that takes less suggests another unit of time.
 _EVEN = 1e-12  # of the horizon: times that are so close to an even grid are one
+_ROUNDED = 0.01  # of its step, by which such a grid may miss the horizon
 _STRETCH = "read_common's stretch=True (--common-stretch)"
 
 
@@ -40,13 +41,14 @@ def common_of_series(series: Any, horizon: float) -> Common:
         raise ParameterError(
             f"common has two values for the time {ordered.index[repeats[0]]}: keep one of them"
         )
-    _check_reach(times, horizon)
-    if np.abs(times - np.linspace(0.0, horizon, len(times))).max() < _EVEN * horizon:
+    is_even = np.abs(times - np.linspace(0.0, times[-1], len(times))).max() < _EVEN * horizon
+    if is_even and abs(times[-1] - horizon) < _ROUNDED * times[1]:
         return EvenCommon(ordered, horizon)
+    _check_reach(times, horizon)
     return TimedCommon(ordered, times, checks.vector("common", ordered), horizon)
 
 
-def are_row_numbers(numbers: Any, name: object) -> bool:
+def _count_rows(numbers: Any, name: object) -> bool:
     """They count up from 0 or 1, under a name that does not speak of time."""
     is_counting = numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
     return is_counting and str(name or "").strip().lower() in _ROW_NAMES
@@ -55,7 +57,7 @@ def are_row_numbers(numbers: Any, name: object) -> bool:
 def _holds_row_numbers(index: Any, horizon: float) -> bool:
     if index.dtype.kind not in "iu":
         return False
-    if are_row_numbers(index.to_numpy(), index.name):
+    if _count_rows(index.to_numpy(), index.name):
         return True
     if index.name is not None or index.min() in _YEARS:
         return False

@@ -244,7 +244,10 @@ def test_the_flags(cli, tmp_path):
         assert (
             printed["final_loss"] == sg.simulate(example(common=common), 900, 50, seed=1).final_loss
         )
-    assert "line 3: the times must run evenly" in cli("donsker --common-file c.csv --horizon 1")[2]
+    assert (
+        "must reach from 0 to the horizon 1, got 0 to 0.02"
+        in cli("donsker --common-file c.csv --horizon 1")[2]
+    )
     assert (
         "expected shortfall"
         in cli("study --common-volatility 1 --particles 99 --steps 9 --plot a.png")[1]
