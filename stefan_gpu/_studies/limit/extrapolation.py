@@ -19,6 +19,7 @@ _MESH_DOUBT = 1.5
 _BIAS_REPLICATES, _BIAS_RUNG = 4, 1
 # Bisection's variances err by under 1e-3. That moved a loss of 0.17 by under 3e-5 at H = 0.3.
 _BISECTION = 1.5e-4  # times loss * (1 - loss)
+_UNSEEN = 3  # An event that was never drawn is expected so often at most, with 95% confidence.
 _AMPLIFICATION = 4  # of the table's error, by the feedback
 _INDEPENDENT = ("beta", "bisection")  # of the others, so that they add as squares
 
@@ -75,7 +76,7 @@ def final_loss(ladders: Ladders, plan: Plan, rungs: list[Rung]) -> Extrapolated:
     loss = min(max(found.value + correction, 0.0), 1.0)
     is_bisected = noise_of(problem).method == "bisection"
     errors = {
-        "sampling": _sampling(found, finest._sampled_loss),
+        "sampling": _sampling(found, finest._sampled_loss, plan),
         "mesh": float(mesh_doubt(ladders, changes.mean(axis=1))),
         "paths": _paths(ladders, plan, rungs[-1]),
         "extremes": unseen.extreme_paths(problem, finest.mean, plan.draws),
@@ -100,9 +101,11 @@ def _mean(
     return found, Spreads(*(float(x.std(ddof=1)) for x in (whole, change, bulk)))
 
 
-def _sampling(found: Estimate, finest: Estimate) -> float:
+def _sampling(found: Estimate, finest: Estimate, plan: Plan) -> float:
     """The finest grid's own interval is the wider one where the loss is rare."""
-    is_rare = 0 < finest.value < 1 and estimates.is_rare(finest.value, finest.stderr)
+    if finest.value == 1:  # No path has left a survivor, and a rare one might.
+        return _UNSEEN / (plan.paths * plan.replicates)
+    is_rare = finest.value > 0 and estimates.is_rare(finest.value, finest.stderr)
     own = max(finest.high - finest.value, finest.value - finest.low) if is_rare else 0.0
     return max(found.high - found.value, own)
 
