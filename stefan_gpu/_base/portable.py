@@ -9,6 +9,8 @@ import numpy as np
 from .types import Floats
 
 _CONTEXT = decimal.Context(prec=25)
+_LOG_2 = 0.6931471805599453
+_LAST_TERM = 23  # of the logarithm's series: the next is under 1e-19
 
 
 @lru_cache(4096)
@@ -39,3 +41,13 @@ def least_squares(columns: Floats, target: Floats) -> Floats:
     for j in reversed(range(count)):
         solution[j] = upper[j, -1] - total(upper[j, :-1] * solution)
     return solution
+
+
+def logarithm(x: Floats) -> Floats:
+    """By the series of 2 artanh((m - 1) / (m + 1)) for the mantissa m."""
+    exponent = np.frexp(x * math.sqrt(2))[1]
+    mantissa = np.ldexp(x, 1 - exponent)  # between sqrt(1/2) and sqrt(2)
+    ratio, series = (mantissa - 1) / (mantissa + 1), np.zeros(len(x))
+    for odd in range(_LAST_TERM, 0, -2):
+        series = series * (ratio * ratio) + 1 / odd
+    return 2 * ratio * series + (exponent - 1) * _LOG_2

@@ -9,6 +9,7 @@ MASSES = ("cdf", "density")
 KINDS = ("samples", "density")
 METHODS = ("circulant", "bisection")
 MISSING = ("error", "skip")
+FEEDBACKS = ("linear", "log")
 CHANGES = ("plain", "log")
 DECIMALS = (".", ",")
 

@@ -13,9 +13,10 @@ from .common import between_steps
 from .common.checked import checked_common
 from .common.kinds import Common
 from .drivers import Brownian, Driver
-from .feedback import Feedback
+from .feedback import Feedback, checked_delay
 from .laws import Law
 from .noise import Noise, noise_for
+from .shapes import Shape, shape_for
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +29,10 @@ class Problem:
     `common` adds a path C that all the particles share, so that X = X_0 + Z + C - Λ. It is
     `Brownian` or `FractionalBrownian` for one random path a replicate, a function of t, a
     pandas Series of values at times or dates, or an array on an even grid from 0 to the horizon.
+
+    `feedback` and `delay` make Λ_t = alpha * ∫ f(L_(t - s)) dK(s). `feedback` is f: "linear", "log"
+    for -log(1 - L), or a function on [0, 1] that starts at 0 and never falls. `delay` is a number,
+    or a SciPy law on [0, ∞) whose CDF is K.
     """
 
     alpha: float
@@ -35,8 +40,12 @@ class Problem:
     horizon: float
     driver: Driver = field(default_factory=Brownian)
     common: Any = field(default=None, kw_only=True)
-    # `dataclasses.replace` hands this on, so that a sweep builds its quantile table once.
+    feedback: Any = field(default="linear", kw_only=True)
+    delay: Any = field(default=0.0, kw_only=True)
+    # `dataclasses.replace` hands these on, so that a sweep builds each table once.
     _law: Law = field(default=None, kw_only=True)  # type: ignore[assignment]
+    _shape: tuple[Any, Shape] | None = field(default=None, kw_only=True)  # with its `feedback`
+    _delay: Law | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "alpha", checks.non_negative("alpha", self.alpha))
@@ -50,6 +59,16 @@ class Problem:
         if self._law is None or self._law.initial is not self.initial:
             object.__setattr__(self, "_law", Law(self.initial))
         object.__setattr__(self, "initial", self._law.initial)
+        if self._shape is None or self._shape[0] is not self.feedback:
+            object.__setattr__(self, "_shape", (self.feedback, shape_for(self.feedback)))
+        if self._delay is None or self._delay.initial is not self.delay:
+            object.__setattr__(self, "_delay", checked_delay(self.delay))
+        object.__setattr__(self, "delay", 0.0 if self._delay is None else self._delay.initial)
+
+    @cached_property
+    def _feedback(self) -> Feedback:
+        assert self._shape is not None
+        return Feedback(self.alpha, self._shape[1], self._delay, self.horizon)
 
     @cached_property
     def _common(self) -> Common:
@@ -67,24 +86,46 @@ class Problem:
             == (other.alpha, other.horizon, other.driver)
             and self._common.same_as(other._common)
             and self._law.same_as(other._law)
+            and self._feedback.shape.same_as(other._feedback.shape)
+            and _same_delay(self._delay, other._delay)
         )
 
     def __hash__(self) -> int:
         return hash((self.alpha, self.horizon, self.driver))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (self.alpha, self._law, self.horizon, self.driver, self.common)
+        parts = self._law, self.horizon, self.driver, self.common
+        return _unpickled, (self.alpha, *parts, self._feedback.shape.value, self._delay)
 
     def __repr__(self) -> str:
-        common = "" if self.common is None else f", common={self._common!r}"
+        more = "" if self.common is None else f", common={self._common!r}"
+        if self._feedback.shape.table is not None:
+            more += f", feedback={self._feedback.shape!r}"
+        if self._delay is not None:
+            more += f", delay={self._delay!r}"
         return (
             f"Problem(alpha={self.alpha!r}, initial={self._law!r}, "
-            f"horizon={self.horizon!r}, driver={self.driver!r}{common})"
+            f"horizon={self.horizon!r}, driver={self.driver!r}{more})"
         )
 
 
-def _unpickled(alpha: float, law: Law, horizon: float, driver: Driver, common: Any) -> Problem:
-    return Problem(alpha, law.initial, horizon, driver, common=common, _law=law)
+def _same_delay(one: Law | None, other: Law | None) -> bool:
+    return one is other or (one is not None and other is not None and one.same_as(other))
+
+
+def _unpickled(
+    alpha: float,
+    law: Law,
+    horizon: float,
+    driver: Driver,
+    common: Any,
+    feedback: Any,
+    delay: Law | None,
+) -> Problem:
+    problem = Problem(
+        alpha, law.initial, horizon, driver, common=common, feedback=feedback, _law=law
+    )
+    return with_delay(problem, delay)
 
 
 def checked_problem(problem: Any) -> Problem:
@@ -109,11 +150,15 @@ def common_of(problem: Problem) -> Common:
 
 
 def feedback_of(problem: Problem) -> Feedback:
-    return Feedback(problem.alpha)
+    return problem._feedback
 
 
 def with_law(problem: Problem, law: Law) -> Problem:
     return replace(problem, initial=law.initial, _law=law)
+
+
+def with_delay(problem: Problem, delay: Law | None) -> Problem:
+    return problem if delay is None else replace(problem, delay=delay.initial, _delay=delay)
 
 
 def time_grid(horizon: float, steps: int) -> Floats:
