@@ -4,7 +4,7 @@
 // barrier - Z has been. So the count is the sum of F(level) over the paths. F is a whole
 // number, so the sum is the same in any order, and the iteration from below ends exactly.
 #pragma once
-#include "params.h"
+#include "feedback.h"
 
 // Mirrors CELL in stefan_gpu/_backends/job.py.
 struct Cell {
@@ -51,9 +51,15 @@ struct Iteration {
   u64 step, turns, sum, trigger, least, growth;
 };
 
-SG_FN double barrier_of(const Params& params, const Distribution& law, const Iteration& now,
-                        const double* shifts) {
-  return params.alpha * ((double)now.sum / law.total) / (double)params.particles + shifts[now.step];
+SG_FN double barrier_of(const Params& params, const Distribution& law, u32 replicate,
+                        const Iteration& now, const double* shifts) {
+  const double shift = with_past(params, replicate, (u32)now.step, shifts[now.step]);
+  return barrier(params, (double)now.sum / law.total, shift);
+}
+
+// The count that the boundary has felt at a step that has ended.
+SG_FN double felt_count(const Params& params, const Distribution& law, const Iteration& now) {
+  return (double)(params.implicit ? now.sum : now.sum - now.trigger) / law.total;
 }
 
 // Returns whether the step has ended.

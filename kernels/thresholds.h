@@ -1,22 +1,28 @@
 // The barrier as a function of the absorbed count, and its inverse.
 #pragma once
-#include "params.h"
+#include "feedback.h"
 
 enum : u32 { NEVER = 0xFFFFFFFFu };
-
-SG_FN double barrier(const Params& params, u32 count, double shift) {
-  return params.alpha * (double)count / (double)params.particles + shift;
-}
 
 // The smallest count whose barrier reaches `position`, or NEVER.
 SG_FN u32 threshold(const Params& params, double position, double shift) {
   if (position <= shift) return 0;
-  const double estimate = (position - shift) * params.per_length;
+  double estimate = (position - shift) * params.per_length, per_length = params.per_length, lost = 0;
+  if (params.knots && estimate < 1e300) {
+    // The same on the line of one cell, if the position lies well within that.
+    const double n = (double)params.particles, value = estimate / n;
+    const Knot* at = cell_reaching(params, value);
+    const double margin = 1e-13 * (value + larger(shift, -shift) * per_length / n);
+    const bool inside = at->value + margin < value && value < at[1].value - margin;
+    lost = n;  // The count of the cell's start is rounded too.
+    per_length = inside ? per_length / at->slope : 0;
+    estimate = inside ? (at->loss + (value - at->value) / at->slope) * n : n;
+  }
   if (estimate < (double)params.particles) {
     // The estimate and the barrier each err by under 4e-16 of their terms, in counts.
     const u32 below = (u32)estimate;
     const double excess = estimate - (double)below, size = larger(position, -position) + larger(shift, -shift);
-    const double doubt = 2e-15 * size * params.per_length;
+    const double doubt = 2e-15 * (size * per_length + lost);
     if (doubt < excess && excess < 1.0 - doubt) return below + 1;
   }
   // The position is close to a tie, or out of reach.
@@ -32,8 +38,27 @@ SG_FN u32 threshold(const Params& params, double position, double shift) {
   return reaching;
 }
 
+// A delay makes the shift depend on steps that are still open. A record then holds its position,
+// rounded down to float32 so that a tie stays one, until its own step is resolved.
+SG_FN u32 position_bits(double position) {
+  const float near = (float)position;
+  if (!((double)near > position)) return as_bits(near);
+  return near > 0.0f ? as_bits(near) - 1 : (as_bits(near) | 0x80000000u) + 1;
+}
+
 SG_FN double shift_at(const Params& params, u32 replicate, u32 step) {
   return params.shifts ? params.shifts[(u64)replicate * (params.steps + 1) + step] : params.shift;
+}
+
+// What a record holds at a step after the first.
+SG_FN u32 record_word(const Params& params, double position, u32 replicate, u32 step) {
+  if (params.echoes) return position_bits(position);
+  return threshold(params, position, shift_at(params, replicate, step));
+}
+
+// From such a word to its threshold, where there is a delay.
+SG_FN u32 late_threshold(const Params& params, u32 word, u32 replicate, u32 step) {
+  return threshold(params, as_float(word), with_past(params, replicate, step, shift_at(params, replicate, step)));
 }
 
 // Float32 bounds, for loops that must not use float64. This one holds from step `first` >= 1
@@ -46,12 +71,7 @@ SG_FN float shift_above(const Params& params, u32 replicate, u32 first, u32 last
   return larger(larger(peaks[from], peaks[to]), peaks[(from + to) / 2]);
 }
 
-SG_FN float barrier_above(const Params& params, u32 count, float shift) {
-  return to_float(count) * params.rate_up + shift;
-}
-
-SG_FN float barrier_below(const Params& params, u32 count, u32 replicate, u32 step) {
+SG_FN float shift_below(const Params& params, u32 replicate, u32 step) {
   const float up = shift_above(params, replicate, step, step);
-  const float down = params.peaks ? up - larger(up, -up) * 1.52587891e-05f : params.shift_down;
-  return to_float(count) * params.rate_down + down;
+  return params.peaks ? up - larger(up, -up) * 1.52587891e-05f : params.shift_down;  // 4 * SLACK
 }

@@ -3,15 +3,17 @@
 #pragma once
 #include "thresholds.h"
 
-// One row per replicate: first step, length (0 when idle), count so far, low[], high[].
+// One row per replicate: first step, length (0 when idle), count so far, low[], high[], and as
+// floats a bound under the boundary of each low and over that of each high.
 struct Window {
   u32 replicate, first, length, absorbed;
-  const u32 *low, *high;
+  const u32 *low, *high, *floor, *ceiling;
 };
 
 SG_FN Window read_window(const u32* rows, u32 width, u32 replicate) {
-  const u32* row = rows + (u64)replicate * (3 + 2 * (u64)width);
-  return {replicate, row[0], row[1], row[2], row + 3, row + 3 + width};
+  const u32* row = rows + (u64)replicate * (3 + 4 * (u64)width);
+  return {replicate, row[0], row[1], row[2], row + 3, row + 3 + width, row + 3 + 2 * (u64)width,
+          row + 3 + 3 * (u64)width};
 }
 
 SG_FN u32 last_step(const Window& window) { return window.first + window.length - 1; }
@@ -25,8 +27,7 @@ SG_FN bool overlaps(const Window& window, u32 begin, u32 end) {
 // some of which are in the window. The guessed count does not fall.
 SG_FN float ceiling_over(const Params& params, const Window& window, u32 begin, u32 end) {
   const u32 first = larger(begin + 1, window.first), last = smaller(end, last_step(window));
-  return barrier_above(params, window.high[last - window.first],
-                       shift_above(params, window.replicate, first, last));
+  return as_float(window.ceiling[last - window.first]) + shift_above(params, window.replicate, first, last);
 }
 
 SG_FN float ceiling_at(const Params& params, const Window& window, u32 step) {
@@ -35,7 +36,7 @@ SG_FN float ceiling_at(const Params& params, const Window& window, u32 step) {
 
 // A path is dropped after its first point at or under the floor.
 SG_FN float floor_at(const Params& params, const Window& window, u32 step) {
-  return barrier_below(params, window.low[step - window.first], window.replicate, step);
+  return as_float(window.floor[step - window.first]) + shift_below(params, window.replicate, step);
 }
 
 // One row per replicate: steps resolved, status, a detail, then each step's count.

@@ -22,11 +22,11 @@ void integrate_paths(const Params& params, const Loops& loops, Team& team, const
   for (Iteration now = {}; now.step <= params.steps; now = next_step(now)) {
     const Real* z = paths + now.step * stride;
     for (u32 i = 0; !row.empty() && i < n; ++i) row[i] = under(z[i]);
-    const double first = barrier_of(params, law, now, shifts);
+    const double first = barrier_of(params, law, 0, now, shifts);
     double barrier = first, ceiling = -HUGE_VAL;
     u32 count = 0;
     for (bool ended = false; !ended;) {
-      barrier = barrier_of(params, law, now, shifts);
+      barrier = barrier_of(params, law, 0, now, shifts);
       if (barrier > ceiling) {
         ceiling = barrier + 2 * larger(rise, barrier - first);
         const float* single = row.empty() ? (const float*)z : row.data();
@@ -44,5 +44,6 @@ void integrate_paths(const Params& params, const Loops& loops, Team& team, const
     for (u32 k = 0; k < count; ++k) levels[near[k]] = under(reaches[near[k]].level);
     rise = barrier - first;
     write_step(now, out);
+    remember(params, 0, (u32)now.step, felt_count(params, law, now), 0, 1);
   }
 }

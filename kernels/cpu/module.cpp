@@ -31,7 +31,7 @@ T* data_or_null(const Array<T>& array) {
 }
 
 Span span_of(const SpanTuple& span) { return {span[0], span[1], span[2]}; }
-u32 width_of(const Counts& windows) { return (u32)(windows.shape(1) - 3) / 2; }
+u32 width_of(const Counts& windows) { return (u32)(windows.shape(1) - 3) / 4; }
 Window lone_window(const Counts& windows) { return read_window(windows.data(), width_of(windows), 0); }
 
 template <class Struct>
@@ -157,7 +157,7 @@ NB_MODULE(_native, module) {
            }, WithoutGil())
       .def("refine",
            [](System& self, int from, u32 child, SpanTuple span, u32 level, SpanTuple target,
-              Counts ceilings) {
+              Floats ceilings) {
              self.refine({from, child, span_of(span)}, level, span_of(target), ceilings.data());
            }, WithoutGil())
       .def("release", &System::release)

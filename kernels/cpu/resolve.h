@@ -35,6 +35,7 @@ class Resolver {
       u32 level = absorbed;
       try {
         drop_absorbed();
+        if (params_.echoes && window.first) find_thresholds(window.replicate, window.first + i);
         if (params_.implicit) level += cascade(absorbed);
       } catch (const std::bad_alloc&) {
         // Earlier steps have changed the fates, so they must be reported.
@@ -47,6 +48,7 @@ class Resolver {
       }
       const Profile profile = open_profile(params_, fates_.profiles, 0, absorbed, level);
       absorbed += absorb(level, window.first + i, profile);
+      remember(params_, window.replicate, window.first + i, level, 0, 1);
       outcome[COUNTS + i] = absorbed;
       outcome[RESOLVED] = i + 1;
       if (level < window.low[i]) outcome[STATUS] = BELOW;
@@ -81,6 +83,12 @@ class Resolver {
         kept += !fates_.gone[record.particle];
       }
       bucket.truncate(kept);
+    });
+  }
+
+  void find_thresholds(u32 replicate, u32 step) {
+    each_part([&](Buffer<Record>& bucket, u32) {
+      for (Record& record : bucket) record.threshold = late_threshold(params_, record.threshold, replicate, step);
     });
   }
 

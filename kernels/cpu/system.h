@@ -60,12 +60,12 @@ class System {
   }
 
   // Fills the pool at `level` with the paths over `target` that may touch each
-  // replicate's ceiling. A ceiling of NEVER leaves that replicate's pool alone.
-  void refine(const Source& source, u32 level, const Span& target, const u32* ceilings) {
+  // replicate's ceiling. A negative one leaves that replicate's pool alone.
+  void refine(const Source& source, u32 level, const Span& target, const float* ceilings) {
     each_shard([&](u32 replicate, u32 shard, u32 worker) {
-      if (ceilings[replicate] == NEVER) return;
+      if (ceilings[replicate] < 0.0f) return;
       const float shift = shift_above(params_, replicate, target.begin + 1, target.end);
-      const float ceiling = barrier_above(params_, ceilings[replicate], shift);
+      const float ceiling = ceilings[replicate] + shift;
       Pool& into = pool(replicate, shard, level);
       arena_.give(into);
       each_batch(source, replicate, shard, worker, ceiling, [&](Walker& walker) {
@@ -83,7 +83,7 @@ class System {
     record_and_resolve(windows, 1, outcome, [&](const Window& window, u32 replicate, u32 shard,
                                                 u32 worker, Buckets& buckets) {
       const double ceiling = barrier(params_, window.high[0], 0.0);
-      const float above = barrier_above(params_, window.high[0], 0.0f);
+      const float above = as_float(window.ceiling[0]);
       each_group(shard, worker, [&](u32 first, u32 count) {
         // A vector loop tells that most groups have nobody so low.
         const float* start = particles_.start + offset(replicate) + first;
@@ -131,8 +131,7 @@ class System {
       each_group(shard, worker, [&](u32 first, u32 count) {
         each_point(filters, factor, own, tops[replicate], replicate, first, count, true, worker,
                    [&](u32 particle, u32 step, float position) {
-                     buckets[step - window.first].push(
-                         {particle, threshold(params_, position, shift_at(params_, replicate, step))});
+                     buckets[step - window.first].push({particle, record_word(params_, position, replicate, step)});
                    });
       });
     });
@@ -217,7 +216,7 @@ class System {
       for (u32 i = from; i < from + count; ++i) {
         const double position = start + path[i];
         if (position > ceilings[i]) continue;
-        buckets[i].push({particle, threshold(params_, position, shift_at(params_, 0, window.first + i))});
+        buckets[i].push({particle, record_word(params_, position, 0, window.first + i)});
         if (position <= floors[i]) return;
       }
     }

@@ -133,13 +133,12 @@ class Walker {
       if (!overlaps(window, cuts.at[i - 1], step)) continue;
       const float ceiling = ceiling_at(params_, window, step);
       const float floor = floor_at(params_, window, step);
-      const double shift = shift_at(params_, replicate_, step);
       Buffer<Record>& bucket = buckets[step - window.first];
       for (u32 k = 0; k < found; ++k) {
         const u32 item = places[k], id = paths.ids[item];
         const float position = paths.value[i][item];
         if (position > ceiling || id == DROPPED) continue;
-        bucket.push({id, threshold(params_, position, shift)});
+        bucket.push({id, record_word(params_, position, replicate_, step)});
         if (position <= floor && step < last_step(window)) drop(depth, item);
       }
     }

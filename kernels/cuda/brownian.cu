@@ -71,12 +71,12 @@ SG_FN void enter_child(Span& span, const Quarters& cuts, u32 i, float* value) {
 // Fills a pool with the paths over the target span that may touch each replicate's ceiling.
 SG_KERNEL(256)
 refine(const Params* __restrict__ params, SG_SOURCE, u32 target_node, u32 target_begin,
-       u32 target_end, const u32* ceilings, u32* to_ids, float* to_values, u32* to_counts, u64 to_capacity) {
+       u32 target_end, const float* ceilings, u32* to_ids, float* to_values, u32* to_counts, u64 to_capacity) {
   const u64 replicate = blockIdx.y;
-  if (ceilings[replicate] == NEVER) return;
+  if (ceilings[replicate] < 0.0f) return;
   const Segments from = open_source(*params, ids, values, counts, capacity, columns, which, gone);
   const float shift = shift_above(*params, blockIdx.y, target_begin + 1, target_end);
-  const float level = barrier_above(*params, ceilings[replicate], shift);
+  const float level = ceilings[replicate] + shift;
   SG_WARP_LOOP(i, from.count) {
     Span span = {node, begin, end};
     u32 id = 0;

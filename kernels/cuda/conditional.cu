@@ -44,7 +44,7 @@ SG_FN void integrate(const Params& params, const Real* paths, SG_INTEGRATE) {
   for (u32 i = threadIdx.x; now.step == 0 && now.turns == 0 && i < n; i += blockDim.x)
     reaches[i] = no_reach(law);
   for (; turns && now.step < points; --turns) {
-    const double barrier = barrier_of(params, law, now, shifts + blockIdx.x * points);
+    const double barrier = barrier_of(params, law, blockIdx.x, now, shifts + blockIdx.x * points);
     u64 own = 0, added;
     for (u32 i = threadIdx.x; i < n; i += blockDim.x) {
       const double level = barrier - paths[now.step * n + i];
@@ -58,6 +58,10 @@ SG_FN void integrate(const Params& params, const Real* paths, SG_INTEGRATE) {
       break;
     }
     if (threadIdx.x == 0) write_step(now, out + 3 * blockIdx.x * points);
+    if (params.echoes) {
+      remember(params, blockIdx.x, (u32)now.step, felt_count(params, law, now), threadIdx.x, blockDim.x);
+      __syncthreads();
+    }
     now = next_step(now);
   }
   if (threadIdx.x == 0) iterations[blockIdx.x] = now;

@@ -55,8 +55,7 @@ sort_records(const Params* __restrict__ params, SG_RECORDS, const u32* windows, 
     sorted[place] = record_columns[capacity + i];
     const u32 replicate = record_columns[i] / width;
     const u32 step = read_window(windows, width, replicate).first + record_columns[i] % width;
-    sorted[capacity + place] =
-        has_positions ? threshold(*params, as_float(payload), shift_at(*params, replicate, step)) : payload;
+    sorted[capacity + place] = has_positions ? record_word(*params, as_float(payload), replicate, step) : payload;
   }
 }
 
@@ -70,6 +69,13 @@ struct Bucket {
 SG_FN Bucket open_bucket(u32* sorted, u64 capacity, const u32* offsets, u32 key) {
   const u32 begin = key ? offsets[key - 1] : 0;
   return {sorted + begin, sorted + capacity + begin, offsets[key] - begin};
+}
+
+// Readies record i for its step: one that is absorbed already can never be again.
+SG_FN u32 prepare(const Params& params, const Bucket& bucket, u64 i, u32 replicate, u32 step, const u8* gone) {
+  if (gone[bucket.slots[i]]) return bucket.thresholds[i] = NEVER;
+  if (params.echoes && step) bucket.thresholds[i] = late_threshold(params, bucket.thresholds[i], replicate, step);
+  return bucket.thresholds[i];
 }
 
 SG_FN bool absorb(const Bucket& bucket, u64 i, u32 level, u32 step, u8* gone, int* hit_steps) {
@@ -138,7 +144,7 @@ resolve(const Params* __restrict__ params, const u32* windows, u32 width, u32* s
     }
     // Every pass gives a thread the same records, so these writes need no barrier.
     for (u32 j = threadIdx.x; j < bucket.size; j += blockDim.x)
-      if (gone[bucket.slots[j]]) bucket.thresholds[j] = NEVER;
+      prepare(*params, bucket, j, blockIdx.x, window.first + i, gone);
     const u32 level = params->implicit && bucket.size ? block_cascade(bucket, absorbed) : absorbed;
     if (level > window.high[i]) {
       status = ABOVE;
@@ -154,6 +160,10 @@ resolve(const Params* __restrict__ params, const u32* windows, u32 width, u32* s
       block_sums(hits, total);
       absorbed += total;
     }
+    if (params->echoes) {
+      remember(*params, blockIdx.x, window.first + i, level, threadIdx.x, blockDim.x);
+      __syncthreads();
+    }
     if (threadIdx.x == 0) outcome[COUNTS + i] = absorbed;
     if (level < window.low[i]) status = BELOW;
     ++i;
@@ -167,17 +177,12 @@ resolve(const Params* __restrict__ params, const u32* windows, u32 width, u32* s
 
 // A crowded step. tally[j] counts the records that need j more absorptions, for j <= size.
 SG_KERNEL(256)
-tally_crowd(u32* sorted, u64 capacity, const u32* offsets, u32 key, u32 absorbed, const u8* gone,
-            u32* tally) {
+tally_crowd(const Params* __restrict__ params, u32* sorted, u64 capacity, const u32* offsets, u32 key,
+            u32 replicate, u32 step, u32 absorbed, const u8* gone, u32* tally) {
   const Bucket bucket = open_bucket(sorted, capacity, offsets, key);
   SG_WARP_LOOP(i, bucket.size) {
-    u32 gap = NEVER;
-    if (i < bucket.size) {
-      if (gone[bucket.slots[i]])
-        bucket.thresholds[i] = NEVER;
-      else
-        gap = larger(bucket.thresholds[i], absorbed) - absorbed;
-    }
+    const u32 needed = i < bucket.size ? prepare(*params, bucket, i, replicate, step, gone) : NEVER;
+    const u32 gap = needed == NEVER ? NEVER : larger(needed, absorbed) - absorbed;
     claim_by_key(tally, gap, gap <= bucket.size);
   }
 }
@@ -209,4 +214,8 @@ absorb_crowd(const Params* __restrict__ params, u32* sorted, u64 capacity, const
     if (i < bucket.size) absorb(bucket, i, level, step, gone, hit_steps);
     if (profile.words) add_to_profile(profile, bucket, i, level);
   }
+}
+
+SG_KERNEL(256) remember_crowd(const Params* __restrict__ params, u32 replicate, u32 step, u32 level) {
+  remember(*params, replicate, step, level, (u32)thread_number(), (u32)thread_count());
 }

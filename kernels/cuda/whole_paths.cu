@@ -104,7 +104,7 @@ accumulate(const Complex* transforms, u32 length, u32 rows, u32 terms, u32 piece
 
 SG_FN u32 payload(const Params&, float position, u32, u32) { return as_bits(position); }
 SG_FN u32 payload(const Params& params, double position, u32 replicate, u32 step) {
-  return threshold(params, position, shift_at(params, replicate, step));
+  return record_word(params, position, replicate, step);
 }
 
 // Row i of a tile is particle (first + i) % stride of replicate active[(first + i) / stride].

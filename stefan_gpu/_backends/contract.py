@@ -14,6 +14,7 @@ from .._base.machine import available_memory
 from .._base.progress import Meter
 from .._base.types import Counts, Floats, Singles, Sums, Words
 from .._model.noise import Noise
+from . import boundary
 from .job import Distribution, Job, Quantiles
 from .paths import WholePaths, is_traced
 from .spans import Source, Span
@@ -41,14 +42,29 @@ class System(ABC):
         # A traceback would otherwise keep arrays and threads alive.
         vars(self).clear()
 
+    def past(self) -> Floats | None:
+        """With a delay: what the resolved steps add to each replicate's boundary at each step."""
+        return None
+
+    def place(self, windows: Windows) -> Windows:
+        """Finds where their floors and ceilings stand. Windows must be placed before their use."""
+        job, counts = self.job, (windows.low, windows.high)
+        bounds = boundary.over_windows(job.grid, job.particles, self.past(), windows.first, *counts)
+        windows.floor[:], windows.ceiling[:] = bounds
+        return windows
+
+    def highest(self, counts: Counts, first: Counts, last: int) -> Singles:
+        """The most that the boundary can be up to step `last`, if the counts stay under these."""
+        return boundary.highest(self.job.grid, self.job.particles, self.past(), counts, first, last)
+
     @abstractmethod
     def resolve_start(self, windows: Windows) -> Outcome:
         """Resolves step 0."""
 
     @abstractmethod
-    def refine(self, source: Source, level: int, target: Span, ceilings: Words) -> None:
+    def refine(self, source: Source, level: int, target: Span, ceilings: Singles) -> None:
         """Fills the pool at `level` with the living Brownian paths that may touch each
-        replicate's ceiling during `target`. A ceiling of NEVER skips that replicate."""
+        replicate's ceiling during `target`. A negative ceiling skips that replicate."""
 
     @abstractmethod
     def release(self) -> None:

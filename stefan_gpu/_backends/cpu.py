@@ -32,11 +32,9 @@ class CpuSystem(HostSystem):
     def __init__(self, job: Job, native: Any, instruction_set: str) -> None:
         super().__init__(job, native.PADDING)
         self._native = native
-        addresses = (
-            (job.moving.values.ctypes.data, job.moving.peaks.ctypes.data) if job.moving else (0, 0)
-        )
+        addresses = {name: table.ctypes.data for name, table in self._tables.items()}
         self._engine = native.System(
-            job.packed(*addresses),
+            job.packed(addresses),
             instruction_set,
             self._start,
             self._end,
@@ -54,7 +52,7 @@ class CpuSystem(HostSystem):
         self._engine.resolve_start(windows.rows, outcome.rows)
         return outcome
 
-    def refine(self, source: Source, level: int, target: Span, ceilings: Words) -> None:
+    def refine(self, source: Source, level: int, target: Span, ceilings: Singles) -> None:
         self._engine.refine(*source, level, target, ceilings)
 
     def release(self) -> None:

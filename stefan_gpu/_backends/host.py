@@ -47,7 +47,11 @@ class HostSystem(System):
         self._spare = max(job.memory - size * (13 if job.keep_steps else 9), 0)
         # A small system, such as a pilot, keeps its fractional paths for its later passes.
         self._keeps_tiles = 4 * size * (job.steps + 1) <= min(_KEPT_BYTES, self._spare // 16)
+        self._tables = job.tables()
         self._tiles: dict[int, Singles] = {}
+
+    def past(self) -> Floats | None:
+        return self._tables.get("echoes")
 
     def starts(self) -> Singles:
         return self._start[: self.job.particles]

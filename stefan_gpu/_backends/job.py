@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .._base.errors import ParameterError
 from .._base.types import Absorbed, Floats, Singles, Words
 from .._model.defaults import SAMPLINGS
-from .._model.feedback import Feedback
+from .._model.feedback import Feedback, OnGrid
 from .._model.laws import Law
 from .._model.problem import (
     Problem,
@@ -24,23 +24,26 @@ from .._model.problem import (
 )
 from .._model.quantiles import WORDS, QuantileTable
 from .._model.settings import Settings, avalanche
+from . import boundary
 from .shifts import SLACK, Shifts
 
 GUIDE_SHIFT = 18
 PROFILE_WORDS = 17
 # Positions stay between these, so that no float32 product overflows or goes subnormal.
 _TINY, _HUGE = 2.0**-60, 2.0**60
-_SMALLEST = 2.0**-100  # Likewise for rates, which multiply counts.
+_SMALLEST = 2.0**-100  # Likewise for drifts and slopes.
 _TOUCH_EXPONENT = 20  # A bridge is left alone if it touches with a chance under exp(-2 * 20).
 
 # Mirrors kernels/params.h.
 PARAMS = np.dtype(
     [(name, "f8") for name in ("alpha", "shift", "per_length")]
+    + [("knots", "u8"), ("guides", "u8"), ("guide_top", "f8"), ("weights", "u8"), ("echoes", "u8")]
+    + [("first_lag", "u4"), ("last_lag", "u4")]
     + [("shifts", "u8"), ("peaks", "u8"), ("peak_span", "u4"), ("stream", "u4")]
     + [(name, "u4") for name in ("particles", "steps", "odd_unit", "implicit")]
     + [("key", "u4", 2), ("first_replicate", "u4"), ("sampling", "u4")]
     + [(name, "f4") for name in ("step_variance", "step_drift", "end_mean", "end_deviation")]
-    + [(name, "f4") for name in ("reach", "rate_up", "shift_up", "rate_down", "shift_down")]
+    + [(name, "f4") for name in ("reach", "shift_up", "shift_down")]
     + [("avalanche", "u4"), ("index_bits", "u4"), ("directions", "u4", (64, 32))],
     align=True,
 )
@@ -88,6 +91,7 @@ class Job:
     params: Any  # one record of dtype PARAMS
     unit: float
     feedback: Feedback
+    grid: OnGrid  # the feedback on this run's steps
     start: Quantiles | Floats  # a law to draw from, or each particle's position
     stride: int = 1
     replicates: int = 1
@@ -134,10 +138,20 @@ class Job:
     def common_at(self, steps: Words) -> Floats:
         return np.zeros(len(steps)) if self.common is None else self.common[0, steps]
 
-    def packed(self, shifts: int, peaks: int) -> bytes:
-        """The kernels' Params, given where the backend keeps the arrays of `moving`."""
+    def tables(self) -> dict[str, NDArray[Any]]:
+        """The arrays that the kernels' Params point to. They write to `echoes`, which is new."""
+        found = boundary.tables(self.grid)
+        if self.grid.weights is not None:
+            found["echoes"] = np.zeros((self.replicates, self.steps + 1))
+        if self.moving:
+            found |= {"shifts": self.moving.values, "peaks": self.moving.peaks}
+        return found
+
+    def packed(self, addresses: dict[str, int]) -> bytes:
+        """The kernels' Params, given where the backend keeps the `tables`."""
         params = np.array([self.params])
-        params["shifts"], params["peaks"] = shifts, peaks
+        for name, address in addresses.items():
+            params[name] = address
         params["peak_span"] = self.moving.span if self.moving else 0
         return params.tobytes()
 
@@ -168,7 +182,12 @@ class Job:
     @cached_property
     def noise_count(self) -> float:
         """One Brownian step's standard deviation, as the count that moves the barrier so far."""
-        return min(math.sqrt(self.params.step_variance) * self.params.per_length, self.particles)
+        return min(math.sqrt(self.params.step_variance) * self.per_length, self.particles)
+
+    @cached_property
+    def per_length(self) -> float:
+        """A guess at the count that moves the barrier by a unit."""
+        return float(self.feedback.typical().loss_to_move(self.particles))
 
 
 @cache
@@ -240,15 +259,15 @@ def set_shift(params: Any, shift: float) -> None:
     params.shift_up, params.shift_down = shift * (1 + SLACK), shift * (1 - SLACK)
 
 
-def with_particles(params: Any, feedback: Feedback, particles: int) -> Any:
-    """A copy for a system of this size."""
+def sized(params: Any, grid: OnGrid, particles: int) -> Any:
+    """A copy for a system of this size, with this feedback."""
     params = np.array([params]).view(np.recarray)[0]
     params.particles, params.avalanche = particles, avalanche(particles)
-    params.alpha = feedback.alpha
-    params.per_length = feedback.loss_to_move(particles)
-    rate = feedback.of_count(1, particles)
-    params.rate_up = max(rate, _SMALLEST) * (1 + SLACK)
-    params.rate_down = _flushed(rate) * (1 - SLACK)
+    params.alpha = grid.instant.alpha
+    params.per_length = grid.instant.loss_to_move(particles)
+    params.guide_top = boundary.guide_top(grid.instant)
+    if grid.weights is not None:
+        params.first_lag, params.last_lag = np.flatnonzero(grid.weights)[[0, -1]]
     return params
 
 
@@ -296,5 +315,7 @@ def make_job(
         common = common / unit
     if lifts is not None:
         how["lifts"] = lifts / unit
-    params = with_particles(params, feedback, particles)
-    return Job(params, unit, feedback, start, stride, common=common, **how)
+    grid = feedback.on_grid(steps)
+    return Job(
+        sized(params, grid, particles), unit, feedback, grid, start, stride, common=common, **how
+    )

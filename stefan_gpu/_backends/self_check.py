@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import CancelledError
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._base.errors import BackendError, one_line
 from .._base.progress import silent
 from .._model.densities import TabulatedDensity
 from .._model.laws import Law
-from .._model.problem import Problem, law_of, noise_of
+from .._model.problem import Problem, feedback_of, law_of, noise_of
 from .._model.settings import Settings
 from .contract import Backend, System
 from .cuda.backend import CudaBackend
@@ -55,10 +56,10 @@ _PARTICLES = 601
 _PROBLEM = Problem(1.5, TabulatedDensity([0, 0.1, 2], [0, 1, 0]), 0.03)
 
 
-def _job(steps: int) -> Job:
+def _job(steps: int, problem: Problem = _PROBLEM) -> Job:
     """It has a common path, and a blow-up that is a crowded step."""
     return make_job(
-        _PROBLEM,
+        problem,
         Settings(_PARTICLES, steps, seed=2**63 + 1),
         common=0.01 * np.sin([np.arange(steps + 1)]),
         keep_steps=True,
@@ -66,8 +67,9 @@ def _job(steps: int) -> Job:
     )
 
 
-def _window(first: int, steps: int, absorbed: int) -> Windows:
-    return Windows(first, steps, absorbed, absorbed, np.full((1, steps), _PARTICLES))
+def _window(system: System, first: int, steps: int, absorbed: int) -> Windows:
+    high = np.full((1, steps), _PARTICLES)
+    return system.place(Windows(first, steps, absorbed, absorbed, high))
 
 
 def _fates(system: System, paths: WholePaths | None) -> Answers:
@@ -75,20 +77,20 @@ def _fates(system: System, paths: WholePaths | None) -> Answers:
     return [counts, system.hit_steps(), system.profiles()]
 
 
-def _brownian(backend: Backend) -> Answers:
+def _brownian(backend: Backend, problem: Problem = _PROBLEM) -> Answers:
     if isinstance(backend, CudaBackend):
         _check_device_draws(backend)
     steps = 21
     whole, absorbed = Span(1, 0, steps), 0
-    with backend.open(_job(steps)) as system:
+    with backend.open(_job(steps, problem)) as system:
         answers: Answers = [
             np.vstack([y for _, y in system.positions(None, np.arange(0, 22, 3, dtype=np.uint32))])
         ]
-        answers.append(system.resolve_start(_window(0, 1, 0)).counts)
-        system.refine(Source(-1, 0, whole), 0, whole, np.array([_PARTICLES], np.uint32))
+        answers.append(system.resolve_start(_window(system, 0, 1, 0)).counts)
+        system.refine(Source(-1, 0, whole), 0, whole, np.array([np.inf], np.float32))
         for i, span in enumerate(children(steps, whole)):
             outcome = system.sweep(
-                Source(0, i, span), _window(span.begin + 1, span.end - span.begin, absorbed)
+                Source(0, i, span), _window(system, span.begin + 1, span.end - span.begin, absorbed)
             )
             absorbed = outcome.absorbed(0)
             answers.append(outcome.counts)
@@ -96,12 +98,12 @@ def _brownian(backend: Backend) -> Answers:
 
 
 def _scanned(system: System, paths: WholePaths) -> Answers:
-    outcome = system.scan(paths, _window(1, system.job.steps, 0), 0, silent)
+    outcome = system.scan(paths, _window(system, 1, system.job.steps, 0), 0, silent)
     return [outcome.counts, *_fates(system, paths)]
 
 
-def _given(backend: Backend) -> Answers:
-    with backend.open(_job(160)) as system:
+def _given(backend: Backend, problem: Problem = _PROBLEM) -> Answers:
+    with backend.open(_job(160, problem)) as system:
         return _scanned(system, np.outer(np.cos(np.arange(_PARTICLES)), np.arange(161) / 100))
 
 
@@ -131,14 +133,23 @@ def _bisected(backend: Backend) -> Answers:
         return _scanned(system, Bisection(filters, factor))
 
 
-def _conditional(backend: Backend) -> Answers:
-    job = make_job(_PROBLEM, Settings(70, 40, seed=1, sampling="conditional"), starts=Law(0.0))
+def _conditional(backend: Backend, problem: Problem = _PROBLEM) -> Answers:
+    job = make_job(problem, Settings(70, 40, seed=1, sampling="conditional"), starts=Law(0.0))
     law, given = (
         distribution(law_of(_PROBLEM), job.unit),
         np.outer(np.cos(np.arange(70)), np.arange(41) / 30),
     )
-    with backend.open(job) as system:
-        return [system.integrate(paths, law, silent) for paths in (None, given)]
+    answers = []
+    for paths in (None, given):
+        with backend.open(job) as system:
+            answers.append(system.integrate(paths, law, silent))
+    return answers
+
+
+def _feedback(backend: Backend) -> Answers:
+    """Nonlinear, with a part that is felt within the step and a part that is felt later."""
+    felt = replace(_PROBLEM, feedback="log", delay=TabulatedDensity([0, 0.001], [2000, 0]))
+    return [*_brownian(backend, felt), *_given(backend, felt), *_conditional(backend, felt)]
 
 
 def _compare(ours: Answers, theirs: Answers) -> None:
@@ -153,6 +164,7 @@ CHECKS: dict[str, Callable[[Backend], Answers]] = {
     "circulant paths": _circulant,
     "bisection paths": _bisected,
     "conditional sampling": _conditional,
+    "nonlinear and delayed feedback": _feedback,
 }
 
 
@@ -163,6 +175,8 @@ def needed(problem: Problem, settings: Settings) -> tuple[str, ...]:
         checks.append(f"{noise.method} paths")
     if settings.is_conditional:
         checks.append("conditional sampling")
+    if not feedback_of(problem).is_plain:
+        checks.append("nonlinear and delayed feedback")
     return tuple(checks)
 
 

@@ -30,27 +30,22 @@ class Windows:
         self, first: ArrayLike, length: ArrayLike, absorbed: ArrayLike, low: Any, high: Any
     ) -> None:
         replicates, self.width = high.shape
-        self.rows: Words = np.empty((replicates, 3 + 2 * self.width), np.uint32)
+        self.rows: Words = np.empty((replicates, 3 + 4 * self.width), np.uint32)
         self.first, self.length, self.absorbed = self.rows[:, 0], self.rows[:, 1], self.rows[:, 2]
-        self.low, self.high = self.rows[:, 3 : 3 + self.width], self.rows[:, 3 + self.width :]
+        self.low, self.high, floor, ceiling = (
+            self.rows[:, 3 + i * self.width : 3 + (i + 1) * self.width] for i in range(4)
+        )
+        # Bounds on the boundary, which `System.place` fills in.
+        self.floor, self.ceiling = floor.view(np.float32), ceiling.view(np.float32)
         self.first[:], self.length[:], self.absorbed[:] = first, length, absorbed
         self.low[:], self.high[:] = low, high
 
     def corridor(self, job: Job) -> tuple[Singles, Singles]:
         """The floors and ceilings, as positions."""
-        params = job.params
-        down, up = (
-            job.moving.bounds(self.first, self.width)
-            if job.moving
-            else (params.shift_down, params.shift_up)
-        )
-        return self.low.astype(np.float32) * params.rate_down + down, barrier_above(
-            params, self.high, up
-        )
-
-
-def barrier_above(params: Any, count: Any, shift: Any) -> Singles:
-    return np.asarray(count, np.float32) * params.rate_up + shift
+        down, up = job.params.shift_down, job.params.shift_up
+        if job.moving:
+            down, up = job.moving.bounds(self.first, self.width)
+        return self.floor + down, self.ceiling + up
 
 
 class Outcome:

@@ -43,7 +43,7 @@ def _edges(problem: Problem, bins: Any) -> Floats:
         return edges
     quartile, tail = law_of(problem).ppf(np.array([0.75, 0.9999]))
     # The second bound keeps a heavy tail from squeezing the boundary into one bin.
-    bulk = max(min(tail, 2 * feedback_of(problem).highest + 5 * max(quartile, 0)), 0)
+    bulk = max(min(tail, 2 * feedback_of(problem).typical().highest + 5 * max(quartile, 0)), 0)
     top = bulk + 4 * noise_of(problem).spread(problem.horizon) or 1.0
     return np.linspace(0.0, top * (1 + 1e-9), checks.count("density_bins", bins, 1, _MAX_BINS) + 1)
 

@@ -12,8 +12,9 @@ from .._base.errors import ResourceError
 from .._base.machine import available_cores, require_memory, size_text, usable_threads
 from .._base.progress import Meter
 from .._base.types import Absorbed
+from .._model.feedback import Feedback
 from .._model.laws import Law
-from .._model.problem import Problem, common_of, noise_of
+from .._model.problem import Problem, common_of, feedback_of, noise_of
 from .._model.settings import Settings
 from .._results.jumps import Verdict
 from .._results.runs import Density
@@ -23,6 +24,8 @@ from .paths.common import common_paths
 _FREE_SHARE = 0.9  # of the free memory, which a run takes unless it is told otherwise
 # On the host, for the counts and the windows. Whole paths have windows as long as the grid.
 _BROWNIAN_STEP_BYTES, _WHOLE_PATH_STEP_BYTES = 48, 256
+_KNOT_BYTES, _GUIDE_BYTES = 24, 2**15  # of a nonlinear feedback's table
+_DELAY_STEP_BYTES = 16  # a weight, and what the past adds
 _WORK_A_THREAD = 2**14  # Brownian particles that pay for waking a thread
 POINTS_A_PARTICLE = 16  # Making so many points of a whole path costs as much as one of those.
 
@@ -32,6 +35,12 @@ class Footprint(NamedTuple):
 
     fixed: int
     each: int  # for a particle or a path
+
+
+def _feedback_bytes(feedback: Feedback, steps: int) -> int:
+    table = feedback.shape.table
+    shape = 0 if table is None else _KNOT_BYTES * len(table.knots) + _GUIDE_BYTES
+    return shape + (0 if feedback.delay is None else _DELAY_STEP_BYTES * steps)
 
 
 class Solver(ABC):
@@ -82,6 +91,7 @@ class Solver(ABC):
         fixed, each = self._footprint(keep_steps)
         fixed += self.backend.fixed_bytes(self.noise, settings.steps * settings.stride)
         fixed += common_of(self.problem).step_bytes * (settings.common_steps or settings.steps)
+        fixed += _feedback_bytes(feedback_of(self.problem), settings.steps)
         needed = fixed + each * settings.particles
         if needed > memory:
             limit = "max_memory allows" if memory == settings.max_memory else "the memory free is"

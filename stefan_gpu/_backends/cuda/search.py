@@ -118,8 +118,9 @@ class Search:
         bucket = dict(
             **self._buckets(offsets), key=replicate * windows.width + i, absorbed=absorbed
         )
+        step = dict(params=self._params, replicate=replicate, step=windows.first[replicate] + i)
         tally.fill(0)
-        launch("tally_crowd", blocks(size), **bucket, gone=self._fates.gone, tally=tally)
+        launch("tally_crowd", blocks(size), **bucket, **step, gone=self._fates.gone, tally=tally)
         # The unsorted records are spent, so their array holds the tiles' sums and the answer.
         tiles, result = self._records[0, : size // 256 + 1], self._records[1, :2]
         result.set(np.array([NEVER, 0], np.uint32))
@@ -131,12 +132,7 @@ class Search:
             (absorbed + cascade, cascade) if self._job.params.implicit else (absorbed, direct)
         )
         if outcome.settle(replicate, level, hits):
-            step = dict(replicate=replicate, step=windows.first[replicate] + i, level=level)
-            launch(
-                "absorb_crowd",
-                blocks(size),
-                params=self._params,
-                **bucket,
-                **step,
-                **self._fates._asdict(),
-            )
+            fates = self._fates._asdict()
+            launch("absorb_crowd", blocks(size), **bucket, **step, level=level, **fates)
+            if self._job.grid.weights is not None:
+                launch("remember_crowd", blocks(self._job.steps), **step, level=level)

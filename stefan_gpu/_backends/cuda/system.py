@@ -38,13 +38,9 @@ class CudaSystem(System):
         super().__init__(job)
         self._device, self.tile_points = device, tile_points
         replicates, particles = shape = job.replicates, job.particles
-        self._moving = (
-            [device.upload(job.moving.values), device.upload(job.moving.peaks)]
-            if job.moving
-            else []
-        )
-        addresses = [array.data.ptr for array in self._moving] or [0, 0]
-        self._params = device.upload(np.frombuffer(job.packed(*addresses), np.uint8))
+        self._tables = {name: device.upload(table) for name, table in job.tables().items()}
+        addresses = {name: table.data.ptr for name, table in self._tables.items()}
+        self._params = device.upload(np.frombuffer(job.packed(addresses), np.uint8))
         self._fates = Fates(
             gone=device.full(shape, 0, np.uint8),
             hit_steps=device.full(shape, -1, np.int32) if job.keep_steps else None,
@@ -65,6 +61,9 @@ class CudaSystem(System):
         grid = blocks(particles, rows=replicates)
         device.launch("draw", grid, params=self._params, **table, ends=self._ends)
 
+    def past(self) -> Floats | None:
+        return self._tables["echoes"].get() if "echoes" in self._tables else None
+
     def resolve_start(self, windows: Windows) -> Outcome:
         grid = blocks(self.job.particles, rows=self.job.replicates)
         record = partial(
@@ -79,7 +78,7 @@ class CudaSystem(System):
         pool = dict(ids=ids, values=values, counts=counts, capacity=capacity, columns=columns)
         return dict(**pool, which=source.child, **source.span._asdict(), gone=self._fates.gone)
 
-    def refine(self, source: Source, level: int, target: Span, ceilings: Words) -> None:
+    def refine(self, source: Source, level: int, target: Span, ceilings: Singles) -> None:
         device, replicates = self._device, self.job.replicates
         candidates = int(self._pools[source.level].sizes.max())
         # In a batch the other replicates' paths must stay put, so its pools never grow.
@@ -90,18 +89,18 @@ class CudaSystem(System):
             if level not in self._pools:
                 ids, counts = device.empty((replicates, capacity)), device.empty((replicates,))
                 values = device.empty((replicates, 5, capacity), np.float32)
-                self._pools[level] = Pool(ids, values, counts, np.zeros_like(ceilings))
+                self._pools[level] = Pool(ids, values, counts, np.zeros(replicates, np.uint32))
             ids, values, counts, sizes = self._pools[level]
             counts.fill(0)
             pool = dict(to_ids=ids, to_values=values, to_counts=counts, to_capacity=ids.shape[1])
             device.launch("refine", blocks(candidates, rows=replicates), **inputs, **pool)
-            sizes[:] = np.where(ceilings == NEVER, sizes, counts.get())
+            sizes[:] = np.where(ceilings < 0, sizes, counts.get())
             if sizes.max() <= ids.shape[1]:
                 break
             capacity = min(candidates, int(sizes.max()) * 5 // 4)
             del self._pools[level], ids, values, pool
             device.trim()
-        if (ceilings == NEVER).any():
+        if (ceilings < 0).any():
             counts.set(sizes)
 
     def release(self) -> None:

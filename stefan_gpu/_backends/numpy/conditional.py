@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ..._base.progress import checkpoint
 from ..._base.types import Floats, Sums
+from ..boundary import remember
 from ..job import Distribution, Job
 
 MOST_TURNS = 4096  # after which a step crawls, and the kernels give its replicate up
@@ -37,7 +38,8 @@ class _Paths:
 
     def _barrier(self, total: int, shift: float) -> float:
         return (
-            self._job.feedback.of_count(float(total) / self._law.total, self._job.particles) + shift
+            self._job.grid.instant.of_count(float(total) / self._law.total, self._job.particles)
+            + shift
         )
 
     def _turn(self, total: int, shift: float, z: Floats) -> int:
@@ -79,7 +81,9 @@ class _Paths:
         low, high = self._barrier(start, shift), self._barrier(start + leap, shift)
         if start + leap > n * law.total or not high > low:
             return False
-        rate = leap / n / (high - low)
+        # The total owes the most where the boundary is flattest.
+        instant, losses = self._job.grid.instant, np.array([start, start + leap]) / law.total / n
+        rate = law.total / max(instant.flattest(*losses).distance(1.0), 1e-200)
         first, last = _cells(law, low - z), _cells(law, high - z)
         width = int((last - first).max()) + 1
         if width * n > _MOST_CELLS:
@@ -96,7 +100,10 @@ class _Paths:
 
 def iterate(job: Job, law: Distribution, paths: NDArray[Any], shifts: Floats, out: Sums) -> None:
     """`paths` has a row for each step."""
-    state = _Paths(job, law)
+    state, past = _Paths(job, law), np.zeros(job.steps + 1)
     for step, shift in enumerate(shifts):
-        backlog = state.step(shift, paths[step, : job.particles].astype(np.float64))
+        before = state.total
+        backlog = state.step(shift + past[step], paths[step, : job.particles].astype(np.float64))
+        felt = state.total if job.params.implicit else before
+        remember(job.grid, job.particles, past, step, float(felt) / law.total)
         out[step] = state.total, backlog[0], (backlog - np.minimum.accumulate(backlog)).max()

@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 
 from ..._base.progress import Meter, checkpoint
 from ..._base.types import Singles, Sums, Words
+from ..boundary import remember, rounded_down
 from ..contract import Backend, System
 from ..host import HostSystem
 from ..job import PROFILE_WORDS, Distribution, Job, Quantiles
 from ..paths import Bisection, Spectrum, WholePaths
 from ..spans import Source, Span, children, quarters
-from ..window import Outcome, Status, Windows, barrier_above
+from ..window import Outcome, Status, Windows
 from . import conditional, draws
 from .bisection import points_within
 
@@ -60,7 +61,7 @@ def _may_touch(params: Any, left: Singles, right: Singles, level: Any, length: A
 def _cascade(job: Job, positions: Any, absorbed: int, shift: float) -> int:
     """The implicit step: how many of the sorted candidates fall before one stands clear."""
     ordered = np.sort(positions)
-    barriers = job.feedback.of_count(absorbed + np.arange(len(ordered)), job.particles) + shift
+    barriers = job.grid.instant.of_count(absorbed + np.arange(len(ordered)), job.particles) + shift
     return int(np.argmax(np.append(ordered > barriers, True)))
 
 
@@ -92,12 +93,10 @@ class NumpySystem(HostSystem):
         if 24 * pooled + _RECORD_BYTES * records > self._spare:
             raise MemoryError
 
-    def _highest(self, count: Any, first: Any, last: Any) -> Singles:
-        """A bound on the barrier at this count, from step `first` to step `last`."""
+    def _highest(self, boundary: Any, first: Any, last: Any) -> Singles:
+        """A bound on the barrier with this boundary, from step `first` to step `last`."""
         moving = self.job.moving
-        return barrier_above(
-            self._params, count, moving.above(first, last) if moving else self._params.shift_up
-        )
+        return boundary + (moving.above(first, last) if moving else self._params.shift_up)
 
     def _near(self, source: Source, level: Any) -> Iterator[tuple[Words, Singles, Singles]]:
         """The source's living paths that may touch `level`, in batches of about _CHUNK."""
@@ -119,15 +118,13 @@ class NumpySystem(HostSystem):
             yield tuple(map(np.concatenate, zip(*batch, strict=True)))  # type: ignore[misc]
 
     def resolve_start(self, windows: Windows) -> Outcome:
-        ids = np.flatnonzero(
-            self._exact_start <= barrier_above(self._params, windows.high[0, 0], 0)
-        )
+        ids = np.flatnonzero(self._exact_start <= windows.ceiling[0, 0])
         records = Records(
             np.zeros(len(ids), np.int32), ids.astype(np.uint32), self._exact_start[ids]
         )
         return self._resolve([records], windows)
 
-    def refine(self, source: Source, level: int, target: Span, ceilings: Words) -> None:
+    def refine(self, source: Source, level: int, target: Span, ceilings: Singles) -> None:
         ceiling = self._highest(ceilings[0], target.begin + 1, target.end)
         pool = self._pools[level] = []
         for ids, left, right in self._near(source, ceiling):
@@ -146,11 +143,8 @@ class NumpySystem(HostSystem):
         self._pools.clear()
 
     def sweep(self, source: Source, windows: Windows) -> Outcome:
-        floor, high, first = (
-            windows.corridor(self.job)[0][0],
-            windows.high[0],
-            int(windows.first[0]),
-        )
+        floor, high = windows.corridor(self.job)[0][0], windows.ceiling[0]
+        first = int(windows.first[0])
         # Without pruning, each path has a span for every step of the window.
         size = (
             2 * _CHUNK if np.isfinite(self._params.reach) else 8 * _CHUNK // max(windows.width, 4)
@@ -166,7 +160,7 @@ class NumpySystem(HostSystem):
         return self._resolve(found, windows)
 
     def _descend(
-        self, top: Span, paths: list[Any], first: int, floor: Singles, high: Words
+        self, top: Span, paths: list[Any], first: int, floor: Singles, high: Singles
     ) -> Iterator[Records]:
         """Splits every span that may touch the ceiling, a level of the tree at a time."""
         ids, left, right = paths
@@ -244,7 +238,9 @@ class NumpySystem(HostSystem):
         steps, particles, positions = map(np.concatenate, zip(*pieces, strict=True))
         del pieces
         first, params, outcome = int(windows.first[0]), self._params, Outcome(windows)
-        order, shifts = np.argsort(steps), self._shifts
+        order, past = np.argsort(steps), self.past()
+        if past is not None and first:
+            positions = rounded_down(positions)
         ends = np.cumsum(np.bincount(steps - first, minlength=windows.width)).tolist()
         for step, (begin, end) in enumerate(zip([0, *ends], ends, strict=False), start=first):
             checkpoint()
@@ -252,13 +248,17 @@ class NumpySystem(HostSystem):
             hit = order[begin:end]
             if end > begin:
                 hit = hit[self._gone[0, particles[hit]] == 0]
-                shift, candidates = shifts[step], positions[hit]
+                shift, candidates = self._shifts[step], positions[hit]
+                shift += 0.0 if past is None else past[0, step]
                 if params.implicit:
                     level += _cascade(self.job, candidates, level, shift)
                 hit = hit[
-                    candidates <= self.job.feedback.of_count(level, self.job.particles) + shift
+                    candidates <= self.job.grid.instant.of_count(level, self.job.particles) + shift
                 ]
-            if outcome.settle(0, level, len(hit)) and len(hit):
+            is_settled = outcome.settle(0, level, len(hit))
+            if is_settled and past is not None:
+                remember(self.job.grid, self.job.particles, past[0], step, level)
+            if is_settled and len(hit):
                 self._gone[0, particles[hit]] = 1
                 if self._hit_steps is not None:
                     self._hit_steps[0, particles[hit]] = step
@@ -271,7 +271,7 @@ class NumpySystem(HostSystem):
     def _add_profile(self, positions: Any, before: int, level: int, shift: float) -> None:
         params, scale = self._params, 2**63 // (level - before)
         counts = before + np.array([-(-(i << 59) // scale) for i in range(PROFILE_WORDS)])
-        barriers = self.job.feedback.of_count(counts, self.job.particles) + shift
+        barriers = self.job.grid.instant.of_count(counts, self.job.particles) + shift
         words = np.bincount(np.searchsorted(barriers, positions), minlength=PROFILE_WORDS)
         self._profiles[0, before // int(params.avalanche)] = words
 

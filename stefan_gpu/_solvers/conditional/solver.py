@@ -36,7 +36,7 @@ class ConditionalSolver(Solver):
         meter(1.0)
         absorbed = job.counted(hits)
         # A path weighs only the mass that a cascade can sweep, so a smooth law has few avalanches.
-        swept = feedback_of(problem).distance(n ** (-1 / 3))
+        swept = feedback_of(problem).typical().distance(n ** (-1 / 3))
         particles = n / law_of(problem).table.most_mass(swept)
         verdicts = []
         for row, loss in enumerate(absorbed / n):

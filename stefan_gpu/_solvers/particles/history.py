@@ -1,6 +1,9 @@
 """The counts resolved so far, for each replicate of a job."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._backends.contract import System
 from ..._backends.window import Outcome, Windows
@@ -14,6 +17,7 @@ class History:
 
     def __init__(self, system: System) -> None:
         job = system.job
+        self._system = system
         self.particles, self.steps = job.particles, job.steps
         self.hits: Counts = np.zeros((job.replicates, job.steps + 1), np.int64)
         self.next: Counts = np.zeros(job.replicates, np.int64)  # the first step not resolved
@@ -27,7 +31,11 @@ class History:
     def single_step(self, chosen: Mask, ceiling: Counts | int) -> Windows:
         """Windows of one step, with no floor to guess."""
         high = np.maximum(ceiling, self.absorbed)[:, None]
-        return Windows(self.next, chosen, self.absorbed, self.absorbed[:, None], high)
+        return self.windows(chosen, self.absorbed[:, None], high)
+
+    def windows(self, length: ArrayLike, low: Any, high: Any) -> Windows:
+        """From each replicate's next step on, with these bounds on the count."""
+        return self._system.place(Windows(self.next, length, self.absorbed, low, high))
 
     def enter(self, outcome: Outcome) -> None:
         if len(self.next) == 1:  # The same, in a fraction of the time.

@@ -96,7 +96,7 @@ class Corridor:
             lengths[row] = len(corridor[0])
             bounds[:, row, : len(corridor[0])] = corridor
         bounds[1, self._breached, 0] = n
-        return Windows(history.next, lengths, history.absorbed, *bounds), int(expected)
+        return history.windows(lengths, bounds[0], bounds[1]), int(expected)
 
     def _bounds(self, row: int) -> tuple[Floats, Floats]:
         """On one replicate's loss, at each step that is left."""

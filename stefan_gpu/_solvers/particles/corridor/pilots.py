@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ...._backends.job import Job, Quantiles, set_shift, with_particles
+from ...._backends.job import Job, Quantiles, set_shift, sized
 from ...._backends.paths import Bisection, WholePaths, is_given
 from ...._base.types import Counts
 from ...._model.overshoot import overshoot
-from ...._model.problem import Problem, noise_of
+from ...._model.problem import Problem, feedback_of, noise_of
 from ...paths.plans import whole_paths
 from .pilot_curve import PilotCurve
 from .record_budget import HELD_BYTES
@@ -62,9 +62,7 @@ def _fewer_particles(job: Job, paths: Any) -> tuple[Job, Any]:
         start = start[::PILOT_SHARE][:particles].copy()
     if is_given(paths):
         paths = paths[::PILOT_SHARE][: particles * job.replicates]
-    return _beside(
-        job, params=with_particles(job.params, job.feedback, particles), start=start
-    ), paths
+    return _beside(job, params=sized(job.params, job.grid, particles), start=start), paths
 
 
 def _beside(job: Job, **changes: Any) -> Job:
@@ -84,7 +82,9 @@ def _coarsening(job: Job) -> int:
 def _coarser_grid(problem: Problem, job: Job, ratio: int) -> tuple[Problem, Job]:
     """The same paths on every `ratio`-th step, with the barrier raised for what lies between."""
     steps, hurst = -(-job.steps // ratio), noise_of(problem).hurst
-    params = with_particles(job.params, job.feedback, job.particles)
+    longer = replace(problem, common=None, horizon=problem.horizon * (steps * ratio / job.steps))
+    grid = feedback_of(longer).in_units(job.unit).on_grid(steps)
+    params = sized(job.params, grid, job.particles)
     step_noise = noise_of(problem).deviation(problem.horizon / job.steps)
     missed = overshoot(min(hurst, _SMOOTHEST)) * (ratio**hurst - 1) * step_noise
     params.steps, common = steps, job.felt_common
@@ -92,8 +92,7 @@ def _coarser_grid(problem: Problem, job: Job, ratio: int) -> tuple[Problem, Job]
         firsts = np.append(0, np.arange(1, job.steps + 1, ratio))
         common = np.minimum.reduceat(common, firsts, axis=1)
     set_shift(params, params.shift + missed / job.unit)
-    longer = replace(problem, horizon=problem.horizon * (steps * ratio / job.steps))
-    return longer, _beside(job, params=params, common=common, lifts=None)
+    return longer, _beside(job, params=params, grid=grid, common=common, lifts=None)
 
 
 def _coarse_curve(problem: Problem, job: Job, ratio: int, absorbed: Counts) -> PilotCurve:

@@ -29,7 +29,7 @@ class RecordBudget:
     def __init__(self, job: Job, paths: WholePaths, record_bytes: int) -> None:
         self._size = size = job.particles * job.replicates
         self._bisected = paths if isinstance(paths, Bisection) else None
-        self._feedback = job.feedback
+        self._feedback = job.feedback.typical()
         wanted = _RECORDS_IF_BISECTED if self._bisected else _RECORDS_A_PARTICLE
         usual_room = _RECORD_MEMORY + _JUMP_RECORDS * record_bytes * size
         room = min(job.memory - HELD_BYTES * size, usual_room)

@@ -46,7 +46,7 @@ class Forecast:
         # The floor lags a step, as the explicit scheme's barrier does.
         low = absorbed + np.maximum(expected - doubt - rate[:, None], 0)
         high = np.minimum(absorbed + expected + doubt, history.particles)
-        return Windows(history.next, length, history.absorbed, np.minimum(low, high), high)
+        return history.windows(length, np.minimum(low, high), high)
 
     def _scatter(self, expected: Floats) -> Floats:
         return _SIGMAS * np.sqrt(expected) + max(_MARGIN * self._job.noise_count, _LEAST_MARGIN)
@@ -69,7 +69,7 @@ class BurstForecast(Forecast):
         super().__init__(job, history)
         self._common, self._noise = common, math.sqrt(job.params.step_variance)
         step = np.hypot(self._noise, np.diff(common).std(axis=1))
-        self._per_length = min(job.params.per_length, _FINITE)
+        self._per_length = min(job.per_length, _FINITE)
         self._opening = np.maximum(_BURST_OPENING * step * self._per_length, _LEAST_OPENING)
         self._response = np.zeros(job.replicates)  # absorptions for each unit of exposure
 
@@ -89,7 +89,7 @@ class BurstForecast(Forecast):
         )
         absorbed = history.absorbed[:, None]
         high = np.minimum(absorbed + expected + self._scatter(expected), history.particles)
-        return Windows(history.next, length, history.absorbed, absorbed, high)
+        return history.windows(length, absorbed, high)
 
     def learn(self, outcome: Outcome) -> None:
         super().learn(outcome)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...._backends.contract import System
 from ...._backends.spans import Source, Span
-from ...._backends.window import NEVER, Windows
+from ...._backends.window import Windows
 from ...._base.types import Counts, Floats, Mask
 from ..history import History
 
@@ -47,9 +47,10 @@ class Pools:
             if (stale := held < needed).any():
                 guess = self._guess(chain[level], needed, rate)
                 ceiling = np.minimum(guess, self._ceilings(chain, parent))
-                ceilings = np.where(stale, ceiling, NEVER).astype(np.uint32)
-                self._system.refine(_source(chain, parent), level, chain[level], ceilings)
-                held[stale] = ceilings[stale]
+                held[stale] = ceiling[stale]
+                heights = self._system.highest(held.clip(0), self._history.next, chain[level].end)
+                heights[~stale] = -1  # Those pools stay as they are.
+                self._system.refine(_source(chain, parent), level, chain[level], heights)
         return _source(chain, max(self.levels, default=-1))
 
     def _guess(self, span: Span, needed: Counts, rate: Floats) -> Floats | float:
