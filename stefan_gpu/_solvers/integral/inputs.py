@@ -11,10 +11,12 @@ from ..._model.laws import Law
 from ..._model.problem import Problem, common_of, feedback_of, law_of, noise_of
 from .heat import REACH
 from .measure import Measure, fitted, of_atoms, widening_edges
+from .memory import DelayedMemory, Memory
 from .path import Path
 
 _NEGLIGIBLE = 1e-20  # mass
 _FIRST_CELL = 0.1  # of the law, in deviations of Z at the horizon
+_FIRST_LAG = 1e-3  # the first cell of a delay's law, as a share of the horizon
 _OCTAVES = np.ldexp(np.ones(2000), np.arange(-1000, 1000))
 _MOST_KINKS = 2**11  # of a density, at which its cells start. More are found as they matter.
 
@@ -29,6 +31,18 @@ class Inputs:
     living: Measure
     law_error: float  # The CDF may be off by this times the root of a tail's probability.
     seen: float  # The density is asked for up to here.
+    delay: Measure | None = None
+
+    def new_memory(self) -> Memory:
+        if self.delay is None:
+            return Memory(self.feedback)
+        instant = float(self.delay.cdf(np.zeros(1))[0]) if self.feedback.instant_share else 0.0
+        return DelayedMemory(self.feedback, instant, self.delay.above(0.0))
+
+    @property
+    def has_errors(self) -> bool:
+        delay = self.feedback.delay
+        return bool(self.law_error or self.path.error or (delay is not None and delay.error))
 
     @property
     def spread(self) -> float:
@@ -51,6 +65,9 @@ def inputs_of(
     nothing = of_atoms(np.zeros(0), np.zeros(0))
     volatility, feedback = noise.deviation(1.0), feedback_of(problem)
     inputs = Inputs(problem.horizon, volatility, feedback, path, 0.0, nothing, law.error, seen)
+    if (delay := feedback.delay) is not None:
+        lags = _measure(delay, problem.horizon, _FIRST_LAG * problem.horizon, lean * delay.error)
+        inputs = replace(inputs, delay=lags)
     whole = _measure(law, inputs.reach, _FIRST_CELL * spread, lean * law.error)
     return replace(inputs, dead=float(whole.cdf(np.zeros(1))[0]), living=whole.above(0.0))
 

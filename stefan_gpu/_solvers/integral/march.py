@@ -4,6 +4,7 @@ Towards a blow-up or a shock the panels shrink without end. When they have becom
 loss leaps, and the march starts again from the law that survives.
 """
 
+import bisect
 import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from .collocation import Equations
 from .heat import Heat
 from .inputs import Inputs
 from .measure import Measure
+from .memory import Memory
 from .pacing import Pacing
 from .panels import DEGREE, INTERPOLATOR, NODES, Curve, Panel, Past
 from .survivors import Survivors
@@ -32,6 +34,8 @@ _NUDGE = 4.0  # deviations of the shortest panel: they span the layer in front o
 _FIT_SHARE = 1e-3  # of the tolerance, by which the surviving law may be off
 _LONGEST_PAST = 96  # panels, after which fitting the surviving law costs less than summing them
 _RETREAT = 3.0  # deviations by which the barrier falls in a panel, if it is fast
+_TABLE_RIPPLE = 4.0  # times the error of a tabulated feedback, which no panel need resolve
+_COLLAPSED = 1e-9  # If the boundary soars as the last mass goes, so little is none.
 _EXTINCT = 1e-12  # So little living mass is none.
 _RESTART_WORK = 60  # iterations of Newton's method that cost as much as fitting the surviving law
 
@@ -50,6 +54,7 @@ class BlowUp(NamedTuple):
 class Trace:
     """What a march found, up to `time`. That falls short of the horizon if its work ran out."""
 
+    memory: Memory
     curve: Curve = field(default_factory=Curve)
     time: float = 0.0
     loss: float = 0.0
@@ -65,10 +70,15 @@ class March:
         self._inputs, self._tolerance = inputs, tolerance
         self._views, self._edges = views.tolist(), edges
         self._pacing = Pacing(inputs.horizon, tolerance)
-        self._trace = Trace(loss=inputs.dead)
+        self._memory = inputs.new_memory()
+        self._kinks = sorted([*inputs.path.kinks, *self._memory.kinks(), math.inf])
+        self._trace = Trace(self._memory, loss=inputs.dead)
         self._heat, self._past = Heat(inputs.living), Past()
         self._path = self._barrier = 0.0  # at the present time
         self._rate = self._bend = self._last_gain = 0.0  # of the loss, for the next guess
+        self._table_error = _TABLE_RIPPLE * inputs.feedback.typical().distance(
+            inputs.feedback.shape.error
+        )
         self._refit_loss = inputs.dead  # the loss when the law was last fitted
         self._has_advanced = False  # whether the barrier has risen since
 
@@ -102,7 +112,7 @@ class March:
     def _advance(self) -> None:
         """Tries one panel."""
         trace, pacing = self._trace, self._pacing
-        kink = self._inputs.path.next_kink(trace.time)
+        kink = self._kinks[bisect.bisect_right(self._kinks, trace.time)]
         stop = min(kink, self._next_view(), self._inputs.horizon)
         panel, arrives = pacing.panel(stop - trace.time)
         end = stop if arrives else trace.time + panel.duration
@@ -134,10 +144,13 @@ class March:
 
     def _path_excess(self, panel: Panel, path: Floats) -> float:
         """How far the path strays from a polynomial, against what is allowed."""
-        inputs, start = self._inputs, self._trace.time
-        spread = inputs.volatility * math.sqrt(start + panel.duration)  # It bounds the density.
-        allowed = self._loosened(panel) * spread + _ROUNDING * np.abs(path).max()
-        return inputs.path.misfit(start, panel, path) / float(allowed)
+        misfit = self._inputs.path.misfit(self._trace.time, panel, path)
+        return misfit / self._barrier_error(panel, path)
+
+    def _barrier_error(self, panel: Panel, heights: Floats) -> float:
+        """What is allowed. The spread of the noise so far bounds the density at the barrier."""
+        spread = self._inputs.volatility * math.sqrt(self._trace.time + panel.duration)
+        return float(self._loosened(panel) * spread + _ROUNDING * np.abs(heights).max())
 
     def _begins_retreat(self, panel: Panel, path: Floats) -> bool:
         """A barrier that falls fast would magnify the errors that the panels have left under it."""
@@ -152,9 +165,11 @@ class March:
             own = _GAIN_SHARE * abs(gain) + _TOLERANCE_SHARE * self._tolerance
             return min(loosened, own) + _ROUNDING * (trace.loss - self._refit_loss + abs(gain))
 
+        response = self._memory.response(trace.time, panel, trace.loss)
+
         def respond(gains: Floats) -> tuple[Floats, Floats]:
-            loss = trace.loss + gains
-            return inputs.feedback.level(loss) + path[1:], np.diag(inputs.feedback.slope(loss))
+            boundary, slopes = response(gains)
+            return boundary + path[1:], slopes
 
         lowest = self._barrier + (path - path[0]).min()
         equations = Equations(
@@ -167,6 +182,9 @@ class March:
         barriers, gains = np.append(self._barrier, respond(gains)[0]), np.append(0.0, gains)
         error = max(float(polynomials.tail(gains @ INTERPOLATOR)), -np.diff(gains).min() / DEGREE)
         excess = max(path_excess, error / allowed(gains[-1]))
+        if not inputs.feedback.is_plain:  # Then the boundary may be rougher than the loss.
+            rough = float(polynomials.tail((barriers - path) @ INTERPOLATOR))
+            excess = max(excess, rough / (self._barrier_error(panel, barriers) + self._table_error))
         if excess <= 1:
             self._enter(panel, end, gains, barriers)
             self._path = path[-1]
@@ -181,7 +199,7 @@ class March:
     def _enter(self, panel: Panel, end: float, gains: Floats, barriers: Floats) -> None:
         trace = self._trace
         self._past.add(panel, gains, barriers)
-        trace.curve.add(trace.time, panel, trace.loss + gains)
+        self._record(panel, trace.loss + gains)
         trace.time, trace.loss = end, trace.loss + float(gains[-1])
         elapsed = panel.elapsed(NODES[-3:])
         rates = np.diff(gains[-3:]) / np.diff(elapsed)
@@ -189,6 +207,10 @@ class March:
         self._bend = 2 * float(rates[1] - rates[0]) / (elapsed[2] - elapsed[0])
         self._has_advanced |= bool(barriers[-1] > barriers[0])
         self._barrier, self._last_gain = float(barriers[-1]), float(gains[-1])
+
+    def _record(self, panel: Panel, losses: Floats) -> None:
+        self._trace.curve.add(self._trace.time, panel, losses)
+        self._memory.add(self._trace.time, panel, losses)
 
     def _surviving(self) -> Survivors:
         return Survivors(self._heat, self._past, self._inputs.volatility, self._barrier)
@@ -202,6 +224,8 @@ class March:
 
     def _view(self) -> Floats:
         positions = self._edges + self._path
+        if self._trace.loss > 1 - _EXTINCT:
+            return np.zeros(len(positions))
         if not len(self._past):
             return self._heat.measure.cdf(positions)
         return self._surviving().cdf(np.maximum(positions, self._barrier))
@@ -217,15 +241,17 @@ class March:
         self._path = float(inputs.path(np.array([trace.time]))[0])
 
         def barrier(gains: Floats) -> Floats:
-            return inputs.feedback.level(before + gains) + self._path
+            return self._memory.at_once(trace.time, before + gains) + self._path
 
         nudge = _NUDGE * inputs.volatility * math.sqrt(shortest)
         found = leap(living, 1 - before, barrier, nudge, must_move, inputs.law_error)
         trace.loss = min(before + max(found.gain, 0.0), 1.0)
+        if math.isinf(inputs.feedback.highest) and trace.loss > 1 - _COLLAPSED:
+            trace.loss = 1.0
         # That mass would have died too, unless it strayed far before it crossed the nudge.
         trace.error += found.early * nudge / inputs.spread + living.error
-        trace.curve.hold(trace.time, trace.loss)
-        if found.feeds_itself:
+        self._record(Panel(0.0, 1.0), np.full(DEGREE + 1, trace.loss))
+        if found.feeds_itself and inputs.feedback.acts_at_once:
             # The panels shrink by a steady factor, so about as much as the last gain is to come.
             rest = abs(self._last_gain)
             start = before + rest if must_move else 0.0

@@ -45,11 +45,18 @@ class Measure:
     def top(self) -> float:
         return float(max(self.edges[-1], self.atoms.max(initial=-np.inf)))
 
-    def cdf(self, x: Floats) -> Floats:
+    def _piecewise(self, cells: Floats, x: Floats) -> Floats:
         inside = x.clip(self.edges[0], self.edges[-1])
-        cell = np.searchsorted(self.edges, inside, side="right").clip(1, len(self.cells)) - 1
+        cell = np.searchsorted(self.edges, inside, side="right").clip(1, len(cells)) - 1
         u = (inside - self.edges[cell]) / (self.edges[cell + 1] - self.edges[cell])
-        smooth = polynomials.evaluate(self.cells[cell], u[..., None])[..., 0]
+        return polynomials.evaluate(cells[cell], u[..., None])[..., 0]
+
+    def density(self, x: Floats) -> Floats:
+        """Within the edges, and without the atoms."""
+        return self._piecewise(self.densities, x)
+
+    def cdf(self, x: Floats) -> Floats:
+        smooth = self._piecewise(self.cells, x)
         return smooth + self._atom_sums[np.searchsorted(self.atoms, x, side="right")]
 
     def above(self, cut: float) -> "Measure":

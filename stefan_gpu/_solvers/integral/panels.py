@@ -136,10 +136,6 @@ class Curve:
         self._panels.append(panel)
         self._values.append(values @ INTERPOLATOR)
 
-    def hold(self, start: float, value: float) -> None:
-        """The value that a jump leaves."""
-        self.add(start, Panel(0.0, 1.0), np.full(DEGREE + 1, value))
-
     def __call__(self, times: Floats) -> Floats:
         starts = np.array(self._starts)
         panel = (np.searchsorted(starts, times, side="right") - 1).clip(0)

@@ -1,7 +1,5 @@
 """The part of the barrier that does not depend on the loss: minus the drift and C."""
 
-import bisect
-
 import numpy as np
 
 from ..._base.types import Floats
@@ -33,10 +31,6 @@ class Path:
 
     def __call__(self, times: Floats) -> Floats:
         return self.lift - self._at(times) - self._drift * times
-
-    def next_kink(self, time: float) -> float:
-        index = bisect.bisect_right(self.kinks, time)
-        return self.kinks[index] if index < len(self.kinks) else np.inf
 
     def misfit(self, start: float, panel: Panel, at_nodes: Floats) -> float:
         """How far the path strays from the panel's polynomial, also between the nodes."""

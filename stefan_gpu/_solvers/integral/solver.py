@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base.progress import Meter, portion, silent
 from ..._base.types import Floats
-from ..._model.problem import Problem, common_of, time_grid
+from ..._model.problem import Problem, common_of, feedback_of, time_grid
 from ..._results.limits import Limit, LimitJump, bounded, not_converged, rising_band
 from ..._results.runs import Density
 from ..density import checked_density, density_of
@@ -28,6 +28,7 @@ _RARE = 1e-2  # Under this loss, the finest tolerance is relative too.
 _ROUNDING = 2e-10  # of the loss: from the fitted laws and the quadratures
 _RAREST = 1e-18  # A smaller loss is not told from none.
 _CURVE_SHARE = 16  # Within a panel the curve may err by so many tolerances.
+_TABLE_AMPLIFICATION = 50  # of the error of a tabulated feedback, in the loss
 _MARCHES = 3  # that the progress bar expects
 
 
@@ -60,11 +61,15 @@ def solve_integral(
         notes += ("the problem lies on the edge of a blow-up, so a jump may be missing or false",)
     jumps = tuple(_jump(problem, blow_up, others, step) for blow_up in fine.blow_ups)
     common = common_of(problem)
+    band = rising_band(*_curves(problem, fine, others, jumps, step), final)
+    times = time_grid(problem.horizon, CURVE_STEPS)
+    is_delayed = feedback_of(problem).delay is not None
     return Limit(
         problem=problem,
         final_loss=final,
         jumps=jumps,
-        **rising_band(*_curves(problem, fine, others, jumps, step), final),
+        **band,
+        _boundary=fine.memory.curve(times, band["loss"]) if is_delayed else None,
         errors=errors,
         converged=converged,
         options={"method": "integral", "tolerance": tolerance, "budget": budget},
@@ -110,7 +115,7 @@ class _Marches:
 
     def bracket(self) -> Bracket | None:
         """More mass near the barrier or a higher barrier never lowers the minimal solution."""
-        if not (self._inputs.law_error or self._inputs.path.error):
+        if not self._inputs.has_errors:
             return None
         return Bracket(*(self._run(self._leaning(x), self._first, silent) for x in (-1, 1)))
 
@@ -147,6 +152,7 @@ def _errors(
     if bracket is not None:
         more = bracket.more.loss if bracket.more.time >= problem.horizon else 1.0
         errors["inputs"] = max(more - fine.loss, fine.loss - bracket.less.loss, 0.0)
+    errors["inputs"] += _TABLE_AMPLIFICATION * feedback_of(problem).shape.error * fine.loss
     errors["rounding"] = _ROUNDING * fine.loss + _RAREST
     if fine.time < problem.horizon:
         errors["unfinished"] = 1 - fine.loss

@@ -25,7 +25,7 @@ from ..._model.problem import (
 )
 from ..._model.settings import Settings, checked_seed
 from ..._results.jumps import judge
-from ..._results.notes import coarse_mesh, unseen_trough
+from ..._results.notes import coarse_mesh, unresolved_delay, unseen_trough
 from ..._results.runs import Tree, announced
 from ..density import DensityRequest, density_request
 from ..paths.common import common_paths
@@ -35,6 +35,7 @@ from .lattice import KnownLevel, Lattice, Walk
 _MAX_UPDATES = 10**13
 _FAR = 2**18  # nodes: a boundary that leaps further gets a new stretch of lattice
 _GUESS_GROWTH = 8  # of the guess at the boundary's rise, each time that it fails
+_EXTINCT = 1e-11  # mass
 _NODE_BYTES = 64  # two rows of masses, and the temporaries that make the first
 
 
@@ -116,9 +117,10 @@ def solve_tree(
     # Mass further than `reach` above the boundary is never absorbed, so it is left out.
     # The boundary's rise is guessed, and the guess is raised if it fails.
     walk, since = Walk(feedback, steps, scheme == "implicit", request), KnownLevel()
+    ceiling = feedback.finite_level()(1.0) * (1 if feedback.delay is None else 1 + checks.ROUNDING)
     rise = first_rise = 2 * reach * spacing
     while True:
-        limit = min(since.level + rise, feedback.highest)
+        limit = min(since.level + rise, ceiling)
         highest = max(limit, request.edges[-1] if request else 0) + float(-path.min())
         bottom = -math.ceil(min(path.max() / spacing + increments.down, reach))
         if since.level:
@@ -129,19 +131,24 @@ def solve_tree(
         step = walk.run(lattice, _initial_masses(problem, lattice, masses), since, limit, meter)
         if step is None:
             break
-        reached = KnownLevel(step + 1, feedback.level(walk.loss[step]))
-        if scheme == "implicit":
+        reached = KnownLevel(step + 1, walk.level)
+        if scheme == "implicit" and feedback.delay is None:
             lag = (min(step * increments.up, reach) + lift + 1) * spacing + path[step]
             reached = KnownLevel(step, _sure_level(problem, reached.level, lag, spacing))
-        is_far = reached.level > limit + (_FAR + 4 * reach) * spacing + np.ptp(path)
+        is_far = feedback.delay is None and reached.level > limit + (
+            _FAR + 4 * reach
+        ) * spacing + np.ptp(path)
         since, rise = (reached, first_rise) if is_far else (since, _GUESS_GROWTH * rise)
+    if math.isinf(feedback.highest):  # The boundary has left the lattice, but for rounding.
+        walk.loss[walk.loss > 1 - _EXTINCT] = 1.0
     jumps, needed = judge(problem, walk.loss, math.inf, scheme, walk.cascades, common)
     density = request.density(walk.binned, 1 - walk.loss[request.steps]) if request else None
     return Tree(
         problem=problem,
         jumps=jumps,
         notes=coarse_mesh(steps, needed, "whether the loss blows up")
-        + unseen_trough(problem, steps),
+        + unseen_trough(problem, steps)
+        + unresolved_delay(problem, steps),
         density=density,
         common=common,
         loss=walk.loss,
@@ -157,7 +164,7 @@ def _sure_level(problem: Problem, level: float, lag: float, spacing: float) -> f
     """How far a cascade must go on, fed by the mass that began more than `lag` behind it."""
     while True:
         behind = law_of(problem).cdf(np.array([level - lag]))[0]
-        higher = float(feedback_of(problem).level(behind))
+        higher = feedback_of(problem).finite_level()(float(behind))
         if higher <= level + spacing:
             return level
         level = higher

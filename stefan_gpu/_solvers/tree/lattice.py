@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base.progress import Meter
 from ..._base.types import Floats
-from ..._model.feedback import Feedback
+from ..._model.feedback import Feedback, echoes
 from ..._results.cascades import Cascade, Cascades, cascade_of
 from ..density import DensityRequest
 from .increments import Increments
@@ -46,17 +46,28 @@ class Walk:
     def __init__(
         self, feedback: Feedback, steps: int, implicit: bool, request: DensityRequest | None
     ) -> None:
-        self._feedback, self._implicit, self._request = feedback, implicit, request
+        self._feedback, self._weights = feedback.on_grid(steps)
+        self._implicit, self._request = implicit, request
+        self.level = 0.0  # the boundary at the last step solved
         self.loss, self.iterations = np.empty(steps + 1), np.empty(steps + 1, np.int64)
         self._wanted = {int(k): row for row, k in enumerate(request.steps)} if request else {}
         self.binned = np.zeros((len(self._wanted), len(request.edges) - 1 if request else 0))
         self.cascades: Cascades = {}
 
+    def _past(self, known: int) -> Floats | None:
+        """What the losses before step `known` add to the boundary at each step."""
+        if self._weights is None:
+            return None
+        felt = np.zeros(len(self.loss))
+        felt[:known] = self._feedback.felt(self.loss[:known])
+        return echoes(felt, self._weights)
+
     def run(
         self, lattice: Lattice, start: Floats, since: KnownLevel, limit: float, meter: Meter
     ) -> int | None:
         """Solves from `since` on. Returns the step at which the boundary passes `limit`, if any."""
-        level_of, increments = self._feedback.level, lattice.increments
+        level_of, increments = self._feedback.finite_level(), lattice.increments
+        past, echo = self._past(since.step), 0.0
         # Entry j is node bottom + j - margin, with empty entries in the margin at each end.
         margin, down, up = increments.longest, increments.down, increments.up
         mass, spare = np.pad(start, margin), np.zeros(len(start) + 2 * margin)
@@ -67,7 +78,7 @@ class Walk:
 
         def first_alive(step: int) -> int:
             """Calls of `min` and `max` here would take a third of a tree's time."""
-            level = level_of(absorbed if absorbed < 1 else 1.0)
+            level = level_of(absorbed if absorbed < 1 else 1.0) + echo
             level = level if level > sure else sure
             entry = math.floor((level * _TIE - path(step)) / spacing) + offset
             return entry if entry < end else end
@@ -84,6 +95,8 @@ class Walk:
                 mass, spare = spare, mass
             if step < since.step:
                 continue
+            before = absorbed
+            echo = 0.0 if past is None else past.item(step)
             count, cut, lowest = 0, first_alive(step), first
             reached, absorbed, sunk = cut, absorbed + sunk, 0.0
             while True:
@@ -99,7 +112,7 @@ class Walk:
                 behind = max(reached - lowest, 0)
                 if max(first - lowest - behind, behind - down) >= least:
                     swept = mass[lowest:first]
-                    self.cascades[step] = _cascade(swept, behind, lattice, self._feedback)
+                    self.cascades[step] = _cascade(swept, behind, lattice, self._feedback, before)
             mass[lowest:first] = 0.0
             lost = min(absorbed, 1.0)
             self.loss[step], self.iterations[step] = lost, count
@@ -107,20 +120,27 @@ class Walk:
                 self.binned[self._wanted[step]] = _binned(
                     mass, first, lattice, step, self._request.edges
                 )
-            if level_of(lost) > limit:
+            self.level = level_of(lost) + echo
+            if self.level > limit:
                 return step
+            if past is not None and self._weights is not None:
+                past[step:] += self._feedback.felt(lost) * self._weights[: len(past) - step]
             if step % _TIDY_EVERY == 0:
                 mass[mass < _NEGLIGIBLE] = 0.0  # Subnormal numbers would slow every step.
                 meter(step / len(self.loss))
         return None
 
 
-def _cascade(swept: Floats, behind: int, lattice: Lattice, feedback: Feedback) -> Cascade:
+def _cascade(
+    swept: Floats, behind: int, lattice: Lattice, feedback: Feedback, loss: float
+) -> Cascade:
     """Takes the nodes a period at a time, so that the empty ones make no ripple."""
     period = lattice.increments.period
     reached = np.append(0.0, swept).cumsum()[behind::period]
-    per_node = feedback.loss_to_move(lattice.spacing) if feedback.acts_at_once else 0.0
-    return cascade_of(reached - period * per_node * np.arange(len(reached)))
+    if not feedback.acts_at_once:
+        return cascade_of(reached[:1])
+    distances = period * lattice.spacing * np.arange(len(reached), dtype=np.float64)
+    return cascade_of(reached - feedback.gains_to_move(loss, distances))
 
 
 def _binned(mass: Floats, first: int, lattice: Lattice, step: int, edges: Floats) -> Floats:
