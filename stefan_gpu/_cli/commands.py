@@ -1,5 +1,6 @@
 """The commands and their flags."""
 
+import re
 from typing import Any
 
 import click
@@ -152,6 +153,9 @@ def convergence(**given: Any) -> int:
 @flags.METHOD
 @flags.PATHS
 @option("--common-volatility", REALS, "One value, or several to sweep.")
+@option(
+    "--delay-scale", REALS, "Sweep the scale of --delay's law. Or give --delay several numbers."
+)
 @flags.COMMON
 @flags.replicates(defaults.SWEEP_REPLICATES)
 @flags.particles()
@@ -161,13 +165,17 @@ def convergence(**given: Any) -> int:
 @flags.STUDY
 @flags.OUTPUT
 def sweep(**given: Any) -> int:
-    """Sweep over alpha, the Hurst index or the common volatility, with common random numbers."""
+    """Sweep alpha, the Hurst index, the common volatility or the delay, on the same paths."""
     listed = {name: given[name] or [None] for name in ("alpha", "hurst", "common_volatility")}
     varied = {name: values for name, values in listed.items() if len(values) > 1}
+    if delays := given.pop("delay_scale"):
+        varied["delay"] = delays
+    elif not re.search("[A-Za-df-z]", given["delay"]) and re.search("[,:]", given["delay"]):
+        varied["delay"], given["delay"] = REALS.convert(given["delay"], None, None), "0"
     if len(varied) != 1:
         raise click.UsageError(
-            "give several values to one of --alpha, --hurst and --common-volatility, as in "
-            "--alpha 1,1.5,2"
+            "give several values to one of --alpha, --hurst, --common-volatility and --delay, "
+            "as in --alpha 1,1.5,2"
         )
     given |= {name: values[0] for name, values in listed.items()} | {"arguments": varied}
     if "common_volatility" in varied:

@@ -64,6 +64,12 @@ SETTING = together(
     option("--delimiter", str, "Between its cells: a character, tab or space.", metavar="CHAR"),
     option("--missing", defaults.MISSING, "For rows that lack a value.  [default: error]"),
     switch("--normalize", "Rescale a density whose integral is not 1."),
+    option(
+        "--feedback", defaults.FEEDBACKS, "The boundary is alpha times this of the loss.", "linear"
+    ),
+    option(
+        "--delay", str, "After which a loss is felt: a number, or a law.", "0", metavar="NUMBER|LAW"
+    ),
     option("--volatility", REAL, "Scale of the noise.  [default: 1]"),
     option("--drift", REAL, "Drift of the noise.  [default: 0]"),
 )

@@ -152,10 +152,11 @@ def solve(function: str, given: dict[str, Any]) -> int:
     if given.get("sampling") == "conditional" and isinstance(given["particles"], Default):
         given["particles"] = Default(defaults.CONDITIONAL_PATHS)
     problem = Problem(given["alpha"], 0.0, given.pop("horizon"), _driver(given))
-    problem = replace(problem, common=_common(given))
+    problem = replace(problem, common=_common(given), feedback=given.pop("feedback"))
+    delay = given.pop("delay")
     if not inputs and "steps" in given:
         _refuse_early(problem, given)
-    problem = replace(problem, initial=_initial(given))
+    problem = replace(problem, initial=_initial(given), delay=law(delay, problem.alpha, "--delay"))
     _fill_sizes(function, problem, given)
     if "density_plot" in pictures and given["density_times"] is None:
         given["density_times"] = np.linspace(0, problem.horizon, 101)

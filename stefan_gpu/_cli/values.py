@@ -11,6 +11,10 @@ import click
 from .._base.errors import ParameterError
 
 _NUMBER = r"[-+]?(?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?"
+_EXAMPLES = {
+    "--initial": "gamma:2,scale=1/3, or use --initial-file",
+    "--delay": "expon:scale=0.002",
+}
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
@@ -86,7 +90,7 @@ INCREMENTS = Parsed("step:chance,...", increments)
 WORDS = Parsed("names", several(str.lower))
 
 
-def law(text: str, alpha: float) -> Any:
+def law(text: str, alpha: float, flag: str = "--initial") -> Any:
     """NAME:ARGUMENT,KEY=VALUE,... for a SciPy distribution, `point` or `polynomial`."""
     from .._model.densities import PolynomialDensity
     from .._model.laws import scipy_family
@@ -102,8 +106,8 @@ def law(text: str, alpha: float) -> Any:
     family = families.get(name) or scipy_family(name)
     if family is None:
         raise ParameterError(
-            f"--initial must name a scipy.stats distribution, point or polynomial, got {name!r}: "
-            "write, say, gamma:2,scale=1/3, or use --initial-file"
+            f"{flag} must name a scipy.stats distribution, point or polynomial, got {name!r}: "
+            f"write, say, {_EXAMPLES[flag]}"
         )
     try:
         pairs = [part.rpartition("=")[::2] for part in rest.split(",")] if rest else []
@@ -114,10 +118,10 @@ def law(text: str, alpha: float) -> Any:
     except ParameterError:
         raise
     except ValueError as error:
-        raise ParameterError(f"--initial {text}: {error}") from None
+        raise ParameterError(f"{flag} {text}: {error}") from None
     except TypeError:
         takes = {"point": "x", "polynomial": "c, a and optionally alpha"}.get(name)
         if takes is None:
             extras = "optionally loc" + (" and scale" if hasattr(family, "pdf") else "")
             takes = ", ".join(filter(None, (family.shapes, extras)))
-        raise ParameterError(f"--initial {name} takes {takes}, got {text!r}") from None
+        raise ParameterError(f"{flag} {name} takes {takes}, got {text!r}") from None

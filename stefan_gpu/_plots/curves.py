@@ -36,7 +36,7 @@ def draw_curve(ax: Axes, horizon: float, loss: Floats, label: str, **style: Any)
     # Starting from 0 shows a jump at t = 0.
     style = {"drawstyle": "steps-post"} | style
     (line,) = ax.plot(np.append(0, times), np.append(0, values), label=label, **style)
-    ax.set(xlabel="time $t$", ylabel=r"loss $L_t = \Lambda_t / \alpha$")
+    ax.set(xlabel="time $t$", ylabel="loss $L_t$")
     return line.get_color()
 
 

@@ -48,7 +48,8 @@ def _draw_field(field: Axes, density: Density, result: Curve) -> None:
     )
     field.figure.colorbar(mesh, ax=field, label="$u(t, x)$")
     kept = kept_points(result.loss)
-    front = result.times[kept], result.boundary[kept]
+    # With logarithmic feedback, a total collapse takes the front to infinity.
+    front = result.times[kept], np.nan_to_num(result.boundary[kept], posinf=density.edges[-1])
     field.step(*front, where="post", color="crimson", label=r"front $\Lambda_t$")
     field.set(xlabel="time $t$", ylabel="$x$")
     field.grid(False)

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from .._base import checks
 from .._base.errors import ParameterError, one_line
 from .._base.types import PathLike
-from .._model.problem import common_of
+from .._model.problem import common_of, feedback_of
 from .._results.limits import Limit
 from .._results.reports import Report
 from .._results.runs import Result, Run, Solution, Tree
@@ -25,6 +25,11 @@ def _description(result: Result) -> str:
     text = f"α = {result.problem.alpha:g}"
     if hasattr(result.problem.driver, "hurst"):
         text += f", H = {result.problem.driver.hurst:g}"
+    feedback = feedback_of(result.problem)
+    if feedback.shape.table is not None:
+        text += f", f = {feedback.shape.table.__name__}"
+    if feedback.delay is not None:
+        text += ", delayed"
     if isinstance(result, Limit):
         return f"{text}, the limit in continuous time, with its band"
     if isinstance(result, Tree):

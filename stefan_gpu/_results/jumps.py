@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base import checks
 from .._base.types import Floats, Mask
+from .._model.feedback import Feedback
 from .._model.problem import Problem, common_of, feedback_of, law_of, noise_of, time_grid
 from .cascades import Cascades
 
@@ -53,13 +54,18 @@ class _Curve:
         paths: int = 0,
     ) -> None:
         self.problem, self.loss, self._common = problem, loss, common
-        self.feedback, self.steps = feedback_of(problem), len(loss) - 1
+        self.steps = len(loss) - 1
         samples = law_of(problem).positions
         if samples is not None and len(samples) >= _MANY_SAMPLES:
             particles = min(particles, len(samples))
         self._particles, self.paths = particles, paths
         self.rise = np.diff(loss, prepend=0.0)
         self.large = self.rise > particles ** (-1 / 3)  # Smaller avalanches vanish as n grows.
+
+    @cached_property
+    def feedback(self) -> Feedback:
+        """As it acts when each step begins."""
+        return feedback_of(self.problem).tangent(self.loss - self.rise)
 
     @cached_property
     def scatter(self) -> Floats:
@@ -73,12 +79,12 @@ class _Curve:
         return scatter.clip(max=_SIGMAS * between / math.sqrt(self.paths) + 2 * law.table_error)
 
     @cached_property
-    def noise(self) -> float:
+    def noise(self) -> Any:
         """The loss that moves the barrier as far as a step's noise moves a particle."""
         return self.feedback.loss_to_move(_step_noise(self.problem, self.steps))
 
     @cached_property
-    def drift(self) -> float:
+    def drift(self) -> Any:
         """Likewise for a step's drift. That of given paths is unknown, and NaN."""
         problem = self.problem
         return self.feedback.loss_to_move(
@@ -87,10 +93,11 @@ class _Curve:
 
     @cached_property
     def fall(self) -> Floats:
-        """Likewise for what the common path falls."""
-        if self._common is None:
-            return np.zeros(self.steps + 1)
-        return self.feedback.loss_to_move(-np.diff(self._common, prepend=0.0).clip(max=0))
+        """Likewise for what the common path falls, and what a delay brings in from the past."""
+        pushed = np.diff(feedback_of(self.problem).delayed(self.loss), prepend=0.0)
+        if self._common is not None:
+            pushed -= np.diff(self._common, prepend=0.0).clip(max=0)
+        return self.feedback.loss_to_move(pushed)
 
     @cached_property
     def pace(self) -> Floats:
@@ -157,7 +164,7 @@ def _backlog_doubles_at_speed(curve: _Curve, cascades: Cascades) -> Mask:
     doubles = np.zeros(curve.steps + 1, bool)
     for step, (trigger, growth) in cascades.items():
         doubles[step] = growth > trigger
-    push = curve.drift + curve.fall if common_of(curve.problem).is_given else curve.drift
+    push = curve.drift if common_of(curve.problem).is_random else curve.drift + curve.fall
     is_pushed = 2 * push > curve.pace  # Any dense law amplifies a push.
     return doubles & curve.fast & ~is_pushed
 
@@ -165,19 +172,20 @@ def _backlog_doubles_at_speed(curve: _Curve, cascades: Cascades) -> Mask:
 def _steps_to_tell(curve: _Curve, blows_up: Mask) -> int:
     """Rule 4: a steep step of a coarse mesh may hide a blow-up. Gives the steps that would do."""
     problem = curve.problem
-    if _RESOLVED * curve.noise <= _STEEP:
+    if np.all(_RESOLVED * curve.noise <= _STEEP):
         return 0
     steep = _stretches(curve.large & (curve.rise > _STEEP))
     unexplained = [begin for begin, end in steep if not blows_up[begin:end].any()]
     if not unexplained:
         return 0
     shortly_before = max(unexplained[0] - 2, 0) * problem.horizon / curve.steps
-    if not _may_be_steeply_supercritical(problem, shortly_before):
+    steepest = feedback_of(problem).steepest(curve.loss[unexplained[-1]])
+    if not _may_be_steeply_supercritical(problem, steepest, shortly_before):
         return 0
-    steps, allowed = curve.steps, curve.feedback.distance(_STEEP) / _RESOLVED
+    steps, allowed = curve.steps, steepest.distance(_STEEP) / _RESOLVED
     while steps <= checks.MAX_STEPS and _step_noise(problem, steps) > allowed:
         steps *= 2
-    return steps
+    return steps if steps > curve.steps else 0
 
 
 def _backlog_may_grow(curve: _Curve, cascades: Cascades | None) -> bool:
@@ -199,9 +207,9 @@ def _explicit_backlog_grows(curve: _Curve) -> Mask:
 
 def _is_plainly_calm(curve: _Curve, cascades: Cascades | None) -> bool:
     """Plain cases need no table of the law, which a tree would otherwise never build."""
-    if not (curve.feedback.acts_at_once and curve.large.any()):
+    if not (curve.large.any() and feedback_of(curve.problem).acts_at_once):
         return True
-    return not cascades and curve.rise.max() <= min(_SPEED * curve.noise, _STEEP)
+    return not cascades and bool((curve.rise <= np.minimum(_SPEED * curve.noise, _STEEP)).all())
 
 
 def _is_plainly_supercritical(curve: _Curve, cascades: Cascades | None) -> bool:
@@ -212,28 +220,27 @@ def _is_plainly_supercritical(curve: _Curve, cascades: Cascades | None) -> bool:
 def is_nearly_a_jump(problem: Problem, loss: Floats) -> bool:
     """Whether the boundary outruns the noise in some step, in a law that is dense enough."""
     curve = _Curve(problem, loss, math.inf, None)
-    if not curve.feedback.acts_at_once or _law_is_too_thin(problem):
+    if not feedback_of(problem).acts_at_once or _law_is_too_thin(problem):
         return False
     return bool((curve.rise > _NEARLY * curve.pace)[1:].any())
 
 
-def criticality(problem: Problem) -> float:
+def criticality(problem: Problem, feedback: Feedback | None = None) -> float:
     """The gain at the initial density's peak. Noise only lowers a peak, and a blow-up needs 1."""
-    feedback = feedback_of(problem)
+    feedback = feedback or feedback_of(problem)
     if not feedback.acts_at_once:
         return 0.0
-    return feedback.gain(law_of(problem).table.peak_density(_ROUNDING))
+    return feedback.steepest().gain(law_of(problem).table.peak_density(_ROUNDING))
 
 
 def _has_critical_plateau(problem: Problem) -> bool:
     """There the backlog stands still and yet the boundary leaps, so speed alone must decide."""
-    plateau = feedback_of(problem).gain(law_of(problem).table.peak_density(2 * _STEEP))
+    plateau = feedback_of(problem).steepest().gain(law_of(problem).table.peak_density(2 * _STEEP))
     return _law_is_too_thin(problem) and plateau > 1 - 1e-9
 
 
-def _may_be_steeply_supercritical(problem: Problem, time: float) -> bool:
+def _may_be_steeply_supercritical(problem: Problem, feedback: Feedback, time: float) -> bool:
     """Whether the law, spread by the noise up to this time, can have a steep blow-up."""
-    feedback = feedback_of(problem)
     densest = law_of(problem).table.most_mass(feedback.distance(_STEEP))
     width = math.sqrt(2 * math.pi) * noise_of(problem).deviation(time)  # of a spread point mass
     return densest >= _STEEP * (1 - 1e-9) and feedback.distance(1.0) > width

@@ -38,6 +38,11 @@ class Limit(Curve):
     converged: bool
     options: dict[str, Any]
     backend: str
+    _boundary: Floats | None = None  # where the grid's own sum over the past would be less precise
+
+    @property
+    def boundary(self) -> Floats:
+        return super().boundary if self._boundary is None else self._boundary
 
     @property
     def method(self) -> str:

@@ -4,7 +4,7 @@ import math
 
 from .._base import checks
 from .._base.types import Counts
-from .._model.problem import Problem, noise_of, steps_to_see_common
+from .._model.problem import Problem, feedback_of, noise_of, steps_to_see_common
 from .._model.settings import Settings
 from .jumps import MORE_PATHS
 
@@ -39,6 +39,11 @@ def unseen_trough(problem: Problem, steps: int, remedy: str = "") -> tuple[str, 
     )
 
 
+def unresolved_delay(problem: Problem, steps: int) -> tuple[str, ...]:
+    needed = feedback_of(problem).steps_to_resolve(steps)
+    return coarse_mesh(steps, needed, "the delay from none")
+
+
 def early_jump(problem: Problem, steps: int, time: float) -> tuple[str, ...]:
     step = time / problem.horizon * steps
     if not 0 < step < _EARLY * max(0.5 / noise_of(problem).hurst, 1) ** 2:
@@ -55,10 +60,11 @@ def early_jump(problem: Problem, steps: int, time: float) -> tuple[str, ...]:
 
 def of_grid(problem: Problem, settings: Settings, first_jump: float) -> tuple[str, ...]:
     """For particles. `first_jump` is the time of the first jump after t = 0, or NaN."""
+    found = unresolved_delay(problem, settings.steps)
     if settings.monitoring == "grid":
         remedy = ", as would monitoring='continuous'" if noise_of(problem).has_law else ""
-        return unseen_trough(problem, settings.steps, remedy)
-    found = early_jump(problem, settings.steps, first_jump)
+        return found + unseen_trough(problem, settings.steps, remedy)
+    found += early_jump(problem, settings.steps, first_jump)
     if not settings.sees_between:
         found += unseen_trough(problem, settings.steps, ", as would a new folder")
     return found

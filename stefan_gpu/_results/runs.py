@@ -166,7 +166,7 @@ class Curve(Result):
 
     @property
     def boundary(self) -> Floats:
-        """Λ = alpha * loss."""
+        """Λ, which is alpha * loss unless the feedback is nonlinear or delayed."""
         return feedback_of(self.problem).boundary(self.loss)
 
     def plot_density(self, path: PathLike | None = None, *, ax: Any = None) -> "Figure":

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._base import checks
 from .._base.types import Absorbed, Floats
 from .._model import defaults
-from .._model.problem import common_of, time_grid
+from .._model.problem import common_of, feedback_of, time_grid
 from .._model.settings import Settings
 from . import estimates, unseen
 from .display import estimate_rows, html_table
@@ -96,7 +96,8 @@ class Study(Result, HasSettings):
         losses, trials = self.final_losses, 1.0
         if not losses.any():
             # A first hit takes 1 / (1 - criticality) particles along at most, or else maybe all.
-            trials = max(self.particles * (1 - criticality(self.problem)), 1.0)
+            gain = criticality(self.problem, feedback_of(self.problem).undelayed())
+            trials = max(self.particles * (1 - gain), 1.0)
         return estimates.mean_share(losses, self.confidence, self.particles, trials)
 
     def _extreme_paths(self, found: Estimate) -> float:

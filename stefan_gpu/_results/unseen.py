@@ -43,7 +43,9 @@ def extreme_paths(problem: Problem, loss: Floats, draws: float, shared: bool = F
         return 0.0
     times = time_grid(problem.horizon, steps)
     barrier = feedback_of(problem).boundary(loss) - noise.drift * times - common.on_grid(steps)
-    barrier = barrier.clip(max=np.finfo(float).max / 2)
+    barrier = barrier.clip(
+        max=_FARTHEST**2 * noise.spread(problem.horizon) + law_of(problem).table.high[-1]
+    )
     ends = np.unique(np.ceil(_BLOCKS * steps).astype(np.intp))
     highest = np.maximum(np.maximum.reduceat(barrier, np.append(0, ends[:-1])), barrier[ends])
     own = np.array([noise.deviation(time) for time in times[ends].tolist()])

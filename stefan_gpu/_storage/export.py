@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._model.problem import common_of, law_of
+from .._model.problem import common_of, feedback_of, law_of
 from .._results.limits import Limit
 from .._results.reports import Report, Validation
 from .._results.runs import Curve, Result, Run, Solution, Tree
@@ -38,6 +38,11 @@ def parameters(result: Result) -> Meta:
         found |= {f"common_{name}": common[name] for name in kept if name in common}
     elif problem.common is not None:
         found["common"] = repr(common_of(problem))
+    feedback = feedback_of(problem)
+    if feedback.shape.table is not None:
+        found["feedback"] = str(feedback.shape.value)
+    if feedback.delay is not None:
+        found["delay"] = problem.delay if isinstance(problem.delay, float) else repr(feedback.delay)
     if isinstance(result, Limit) and "method" in found:
         found["driver_method"] = found.pop("method")
     found |= {name: value for name, value in result.options.items() if value is not None}
@@ -97,7 +102,7 @@ def summary(result: Result) -> Meta:
 
 
 def _plain(value: Any) -> Any:
-    """JSON has no NaN, so null stands in."""
+    """JSON has no NaN and no infinity, so null stands in."""
     if isinstance(value, dict):
         return {name: _plain(item) for name, item in value.items()}
     if isinstance(value, np.ndarray | list | tuple):
@@ -119,7 +124,7 @@ def _cell(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula, so an apostrophe goes first."""
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
         return "'" + value
-    return _plain(value)
+    return value if value == math.inf else _plain(value)
 
 
 def write_csv(result: Result, file: BinaryIO) -> None:

@@ -12,7 +12,7 @@ from .._base.atomic import checked_path
 from .._base.errors import FileError, one_line
 from .._base.types import PathLike
 from .._model import defaults
-from .._model.problem import Problem, law_of, with_law
+from .._model.problem import Problem, feedback_of, law_of, with_delay, with_law
 from .._model.settings import Settings
 from .._results.jumps import judge
 from .._results.ledger import Batch, Ledger, verdict_rows
@@ -45,20 +45,33 @@ def _identity(meta: Meta) -> dict[str, Any]:
     return json.loads(json.dumps({"study": meta["function"]} | named | meta["options"]))
 
 
-def _same_law(stored: tuple[Meta, Arrays], given: tuple[Meta, Arrays]) -> bool:
-    specs = [meta["problem"]["initial"] | {"text": None} for meta, _ in (stored, given)]
+def _same_law(stored: tuple[Meta, Arrays], given: tuple[Meta, Arrays], role: str) -> bool:
+    specs = [meta["problem"].get(role, {}) | {"text": None} for meta, _ in (stored, given)]
     if stored[0]["format_version"] < 3:  # It did not note a family's settings.
         specs[1].pop("settings", None)
     # A named law is known by its parameters: its table may differ in the last bit.
-    named = specs[0]["kind"] in ("scipy", "polynomial")
-    data = [name for name in stored[1] if name.startswith("initial_") and not named]
+    named = specs[0].get("kind") in ("scipy", "polynomial")
+    data = [name for name in stored[1] if name.startswith(f"{role}_") and not named]
     return specs[0] == specs[1] and all(np.array_equal(stored[1][k], given[1][k]) for k in data)
+
+
+def _other_parts(
+    stored: tuple[Meta, Arrays], given: tuple[Meta, Arrays], kept: Problem, problem: Problem
+) -> Iterator[tuple[str, object, object]]:
+    """The laws and the function that differ, each as it was and as it is."""
+    for role in ("initial", "delay"):
+        if not _same_law(stored, given, role):
+            old, new = (meta["problem"].get(role, {}).get("text", 0) for meta, _ in (stored, given))
+            yield role, old, new if new != old else "other values"
+    old, new = (feedback_of(one).shape for one in (kept, problem))
+    if not old.same_as(new):
+        yield "feedback", repr(old), repr(new) if repr(new) != repr(old) else "other values"
 
 
 def claim(path: PathLike, function: str, problem: Problem, options: Meta) -> tuple[Problem, int]:
     """Starts a study's folder, or checks that it holds this study.
 
-    Returns the problem with the stored quantile table, from which the study must go on, and the
+    Returns the problem with the stored quantile tables, from which the study must go on, and the
     folder's format version.
     """
     folder = checked_path(path)
@@ -83,17 +96,18 @@ def claim(path: PathLike, function: str, problem: Problem, options: Meta) -> tup
         changes = [
             (name, before.get(name), now[name]) for name in now if before.get(name) != now[name]
         ]
-        if not _same_law(stored, given):
-            old, new = (meta["problem"]["initial"]["text"] for meta, _ in (stored, given))
-            changes.append(("initial", old, new if new != old else "other values"))
+        kept = decode_problem(stored[0]["problem"], stored[1])
+        changes += _other_parts(stored, given, kept, problem)
         if changes:
             name, old, new = changes[0]
             raise FileError(
                 f"{path} holds a study with {name}={old}, got {new}: "
                 f"repeat its parameters to resume it, or {_REMEDY}"
             )
-        law = law_of(decode_problem(stored[0]["problem"], stored[1]))
-    return with_law(problem, law_of(problem).with_table_of(law)), stored[0]["format_version"]
+    problem = with_law(problem, law_of(problem).with_table_of(law_of(kept)))
+    if (delay := feedback_of(problem).delay) and (its_delay := feedback_of(kept).delay):
+        problem = with_delay(problem, delay.with_table_of(its_delay))
+    return problem, stored[0]["format_version"]
 
 
 def batches(path: PathLike, problem: Problem, settings: Settings) -> Iterator[Batch]:

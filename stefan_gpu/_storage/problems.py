@@ -1,5 +1,6 @@
 """A problem as JSON and arrays. Names in a file are looked up, and never evaluated."""
 
+import math
 import zlib
 from dataclasses import asdict, replace
 from typing import Any
@@ -14,35 +15,39 @@ from .._model.common.functions import OUTLINE_STEPS
 from .._model.common.tabulated import EvenCommon, TimedCommon
 from .._model.densities import PolynomialDensity, TabulatedDensity
 from .._model.drivers import Brownian, Driver, FractionalBrownian, Paths, PathSummary
+from .._model.feedback import Feedback
 from .._model.laws import Law, ScipyName
 from .._model.noise import GivenNoise
 from .._model.problem import (
     Problem,
     common_of,
     continuity_lifts,
+    feedback_of,
     law_of,
     steps_to_see_common,
+    with_delay,
     with_law,
 )
 from .._model.quantiles import QuantileTable
+from .._model.shapes import Tabulated
 from .archive import Arrays, Meta
 
 MAX_STORED_PATHS = 2**25  # bytes
 _TABLE = ("knots", "low", "high")
 
 
-def _encode_law(law: Law) -> tuple[Meta, Arrays]:
+def _encode_law(law: Law, role: str = "initial") -> tuple[Meta, Arrays]:
     initial = law.initial
     if law.positions is not None:
         return {"kind": "positions"}, {"initial_positions": law.positions}
     if isinstance(initial, float):
         return {"kind": "point", "value": initial}, {}
     # With its table a particle run repeats to the bit, whatever becomes of SciPy's `ppf`.
-    arrays = {f"initial_{name}": getattr(law.table, name) for name in _TABLE}
+    arrays = {f"{role}_{name}": getattr(law.table, name) for name in _TABLE}
     if isinstance(initial, PolynomialDensity):
         return {"kind": "polynomial"} | asdict(initial), arrays
     if isinstance(initial, TabulatedDensity):
-        return {"kind": "tabulated"}, arrays | {"initial_x": initial.x, "initial_u": initial.values}
+        return {"kind": "tabulated"}, arrays | {f"{role}_x": initial.x, f"{role}_u": initial.values}
     if named := law.named:
         parameters: Meta = {"args": list(named.args), "kwargs": dict(named.kwargs)}
         if named.settings:
@@ -51,12 +56,12 @@ def _encode_law(law: Law) -> tuple[Meta, Arrays]:
     return {"kind": "table"}, arrays
 
 
-def _decode_law(spec: Meta, arrays: Arrays) -> Law:
+def _decode_law(spec: Meta, arrays: Arrays, role: str = "initial") -> Law:
     if spec["kind"] == "positions":
         return Law(arrays["initial_positions"])
     if spec["kind"] == "point":
         return Law(spec["value"])
-    knots, low, high = (arrays[f"initial_{name}"] for name in _TABLE)
+    knots, low, high = (arrays[f"{role}_{name}"] for name in _TABLE)
     # The kernels index these without checks.
     ordered = knots.dtype == np.uint32 and knots[0] == 0 and (knots[1:] > knots[:-1]).all()
     if not (ordered and knots.shape == low.shape == high.shape and np.isfinite(high - low).all()):
@@ -65,7 +70,7 @@ def _decode_law(spec: Meta, arrays: Arrays) -> Law:
     if spec["kind"] == "polynomial":
         return Law(PolynomialDensity(spec["alpha"], spec["c"], spec["a"]), table)
     if spec["kind"] == "tabulated":
-        return Law(TabulatedDensity(arrays["initial_x"], arrays["initial_u"]), table)
+        return Law(TabulatedDensity(arrays[f"{role}_x"], arrays[f"{role}_u"]), table)
     if spec["kind"] == "scipy":
         pairs = (tuple(spec.get(part, {}).items()) for part in ("kwargs", "settings"))
         named = ScipyName(spec["name"], spec["args"], *pairs)
@@ -107,7 +112,36 @@ def encode_problem(problem: Problem, steps: int) -> tuple[Meta, Arrays]:
     elif common_of(problem).is_given:
         meta["common"], path = _encode_path(problem, steps)
         arrays |= path
+    feedback, tables = _encode_feedback(feedback_of(problem))
+    return meta | feedback, arrays | tables
+
+
+def _encode_feedback(feedback: Feedback) -> tuple[Meta, Arrays]:
+    """Nothing for the defaults, as in the files before format 3."""
+    meta: Meta = {}
+    arrays: Arrays = {}
+    if isinstance(shape := feedback.shape, Tabulated):
+        arrays["feedback_table"] = np.array([shape.knots, shape.values])
+        meta["feedback"] = {"text": shape.__name__, "is_bounded": math.isfinite(shape.at_one)}
+    elif shape.table is not None:
+        meta["feedback"] = shape.value
+    if feedback.delay is not None:
+        spec, tables = _encode_law(feedback.delay, "delay")
+        meta["delay"], arrays = spec | {"text": repr(feedback.delay)}, arrays | tables
     return meta, arrays
+
+
+def _decode_shape(spec: Any, arrays: Arrays) -> Any:
+    if isinstance(spec, str):
+        return spec
+    knots, values = table = np.array(arrays["feedback_table"], np.float64)
+    # The kernels index it without checks.
+    rises = (np.diff(knots) > 0).all() and (np.diff(values) >= 0).all()
+    if not (rises and np.isfinite(table).all() and (knots[0], values[0], knots[-1]) == (0, 0, 1)):
+        raise ValueError("its table of the feedback is inconsistent")
+    return Tabulated(
+        knots, values, str(spec["text"]), values[-1] if spec["is_bounded"] else math.inf
+    )
 
 
 def _checksum(values: Floats) -> str:
@@ -158,7 +192,10 @@ def _decode_common(spec: Meta | None, arrays: Arrays) -> Any:
 def decode_problem(meta: Meta, arrays: Arrays) -> Problem:
     law, driver = _decode_law(meta["initial"], arrays), _decode_driver(meta["driver"], arrays)
     common = _decode_common(meta.get("common"), arrays)
-    return with_law(Problem(meta["alpha"], 0.0, meta["horizon"], driver, common=common), law)
+    shape = _decode_shape(meta.get("feedback", "linear"), arrays)
+    problem = Problem(meta["alpha"], 0.0, meta["horizon"], driver, common=common, feedback=shape)
+    delay = _decode_law(meta["delay"], arrays, "delay") if "delay" in meta else None
+    return with_delay(with_law(problem, law), delay)
 
 
 def finest_steps(options: Meta) -> int:

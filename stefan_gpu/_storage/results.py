@@ -37,7 +37,7 @@ _ARRAYS = {
     "run": ("absorbed", "absorption_steps", "common"),
     "tree": ("loss", "iterations", "common"),
     "study": ("absorbed", "jump_times", "jump_sizes"),
-    "limit": ("loss", "low", "high", "common"),
+    "limit": ("loss", "low", "high", "common", "_boundary"),
 }
 # These follow from the others, and are stored for readers with plain NumPy.
 _DERIVED = {

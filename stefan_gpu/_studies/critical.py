@@ -10,7 +10,7 @@ from .._base.errors import ParameterError
 from .._base.progress import Progress, silent
 from .._base.types import PathLike, Seed
 from .._model import defaults
-from .._model.problem import Problem, recorded
+from .._model.problem import Problem, feedback_of, recorded
 from .._model.settings import checked_settings
 from .._results import estimates
 from .._results.notes import coarse_mesh, most_needed
@@ -50,6 +50,11 @@ def critical_alpha(
     settings = checked_settings(
         problem, replicates, particles=particles, steps=steps, seed=seed, **options
     )
+    if not feedback_of(problem).instant_share:
+        raise ParameterError(
+            f"with delay={feedback_of(problem).delay!r} no loss is felt at once, so nothing "
+            "blows up for any alpha: give the delay an atom at 0, or sweep alpha"
+        )
     start = problem.alpha or 1.0
     low, high = np.zeros(replicates), np.full(replicates, np.inf)
     # `low` had no jump. `clear` had none either, on a mesh that could tell.

@@ -10,16 +10,33 @@ from .._base.progress import Progress
 from .._base.types import PathLike, Seed
 from .._model import defaults
 from .._model.drivers import Brownian, FractionalBrownian
-from .._model.problem import Problem, common_of, recorded
+from .._model.problem import Problem, common_of, feedback_of, recorded
 from .._model.settings import checked_settings
 from .._results.reports import Report, table_of
 from .._results.runs import announced
 from .session import checked_replicates, session, study_seed
 
 
+def _scaled(problem: Problem, scale: float) -> Any:
+    """The problem's delay with this scale."""
+    delay = problem.delay
+    if isinstance(delay, float) or not scale:
+        return scale
+    if hasattr(delay, "icdf") and hasattr(delay, "__mul__"):
+        return delay * scale
+    family = getattr(delay, "dist", None)
+    if family is None or hasattr(family, "pmf"):
+        raise ParameterError(
+            f"delay={feedback_of(problem).delay!r} has no scale to vary: use a continuous SciPy law"
+        )
+    return family(*delay.args[: family.numargs + 1], **delay.kwds | {"scale": scale})
+
+
 def _varied(problem: Problem, name: str, value: Any) -> Problem:
     if name == "alpha":
         return replace(problem, alpha=value)
+    if name == "delay":
+        return replace(problem, delay=_scaled(problem, checks.non_negative(name, value)))
     if name == "common_volatility":
         if common_of(problem).is_given:
             raise ParameterError(
@@ -43,6 +60,7 @@ def sweep(
     alpha: Sequence[float] | None = None,
     hurst: Sequence[float] | None = None,
     common_volatility: Sequence[float] | None = None,
+    delay: Sequence[float] | None = None,
     seed: Seed | None = None,
     confidence: float = defaults.CONFIDENCE,
     folder: PathLike | None = None,
@@ -50,16 +68,18 @@ def sweep(
     progress: Progress = None,
     **options: Any,
 ) -> Report:
-    """Runs the same replicates at each of the values in `alpha`, `hurst` or `common_volatility`.
+    """Runs the same replicates at each value of `alpha`, `hurst`, `common_volatility` or `delay`.
 
+    If the problem's delay has a law, `delay` sets its SciPy `scale`, or multiplies a new-style one.
     The other arguments are those of `replicate`.
     """
     problem = recorded(problem)
     given = {"alpha": alpha, "hurst": hurst, "common_volatility": common_volatility}
+    given["delay"] = delay
     varied = [(name, listed) for name, listed in given.items() if listed is not None]
     if len(varied) != 1:
         raise ParameterError(
-            "a sweep varies one of alpha and hurst, or common_volatility: "
+            "a sweep varies one of alpha and hurst, or common_volatility or delay: "
             "pass, say, alpha=[1, 1.5, 2]"
         )
     ((name, listed),) = varied

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base.types import Floats
 from ..._model import overshoot
-from ..._model.problem import continuity_lifts, noise_of
+from ..._model.problem import continuity_lifts, feedback_of, noise_of
 from ..._results import estimates, unseen
 from ..._results.estimates import Estimate
 from .ladder import FEWER, RUNGS, Ladders, Plan, Rung
@@ -20,6 +20,7 @@ _BIAS_REPLICATES, _BIAS_RUNG = 4, 1
 # Bisection's variances err by under 1e-3. That moved a loss of 0.17 by under 3e-5 at H = 0.3.
 _BISECTION = 1.5e-4  # times loss * (1 - loss)
 _UNSEEN = 3  # An event that was never drawn is expected so often at most, with 95% confidence.
+_DELAY_STEPS = 2  # by which a delay that is half a step off may move the loss
 _AMPLIFICATION = 4  # of the table's error, by the feedback
 _INDEPENDENT = ("beta", "bisection")  # of the others, so that they add as squares
 
@@ -151,6 +152,18 @@ def unresolved(rungs: list[Rung]) -> float:
         return 0.0
     steps, loss = np.flatnonzero(lifts), finest.mean
     return float(((loss[steps] - loss[steps - 1]) * (1 - loss[steps]) / steps).sum())
+
+
+def rounded_delay(rungs: list[Rung]) -> float:
+    """Likewise if every grid rounds a delay in the same way, as it does a fixed or a short one."""
+    finest = rungs[-1].study
+    feedback = feedback_of(finest.problem)
+    if feedback.delay is None or not feedback.alpha:
+        return 0.0
+    if feedback.delay.atoms() is None and not feedback.steps_to_resolve(finest.steps):
+        return 0.0
+    last_tenth = finest.steps // 10
+    return _DELAY_STEPS * float(finest.mean[-1] - finest.mean[-1 - last_tenth]) / last_tenth
 
 
 def band(ladders: Ladders, rungs: list[Rung], found: Extrapolated) -> tuple[Floats, Floats, Floats]:

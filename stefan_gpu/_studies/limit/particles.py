@@ -1,16 +1,16 @@
 """Chooses the paths, steps and replicates until the limit's interval is narrow enough."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from ..._base.types import Floats
-from ..._model.problem import Problem, common_of, steps_to_see_common
+from ..._model.problem import Problem, common_of, feedback_of, steps_to_see_common
 from ..._model.settings import Settings
 from ..._results.estimates import Estimate
 from ..._results.jumps import is_nearly_a_jump
 from ..._results.limits import Limit, bounded, not_converged, rising_band
+from ..._results.notes import unresolved_delay
 from ..session import Session
 from . import extrapolation, jumps, planning
 from .extrapolation import Extrapolated
@@ -41,6 +41,7 @@ def solve_by_particles(
         notes += ("these grids cannot tell whether a jump whose size may be 0 is one, or in time",)
     elif not limit_jumps and _may_hide_a_jump(rungs[-1]):
         notes += (f"the loss is so steep that {plan.steps:,} steps may hide a small jump",)
+    notes += unresolved_delay(problem, plan.steps)
     common = common_of(problem)
     loss, low, high = extrapolation.band(ladders, rungs, found)
     for one in limit_jumps:
@@ -78,9 +79,11 @@ def _refined(
 ) -> tuple[Plan, list[Rung], Extrapolated]:
     """Each choice depends on the results alone, so a resumed study makes the same ones."""
     plan, allowed = planning.FIRST, tolerance / 2
+    needed = feedback_of(ladders.problem).steps_to_resolve(plan.steps)
     if not ladders.is_corrected:
-        needed = min(steps_to_see_common(ladders.problem, plan.steps), _WATCHFUL_STEPS)
-        plan = plan._replace(steps=max(plan.steps, 2 ** math.ceil(math.log2(needed or 1))))
+        needed = max(needed, steps_to_see_common(ladders.problem, plan.steps))
+    while plan.steps < min(needed, _WATCHFUL_STEPS):
+        plan = planning.finer(plan)
     while True:
         rungs = ladders.climb(plan)
         found = extrapolation.final_loss(ladders, plan, rungs)
@@ -88,6 +91,7 @@ def _refined(
             jumps.early_jump(rungs),
             jumps.late_jump(ladders, rungs),
             extrapolation.unresolved(rungs),
+            extrapolation.rounded_delay(rungs),
         )
         found = found._replace(
             errors=found.errors | {"mesh": max(found.errors["mesh"], hidden)},

@@ -17,7 +17,7 @@ from ..._base.errors import BackendError, ParameterError, one_line
 from ..._base.progress import Meter
 from ..._model.drivers import Paths
 from ..._model.laws import Law
-from ..._model.problem import Problem, law_of, with_law
+from ..._model.problem import Problem, feedback_of, law_of, with_delay, with_law
 from ..._model.settings import Settings
 from ..._results.ledger import Batch
 from .tasks import Order, backend_name, solve_task, split, task_size
@@ -49,10 +49,11 @@ def _with_rows(problem: Problem, rows: _Rows | None) -> Problem:
 
 def _portable(problem: Problem) -> Problem:
     """Workers need a law's table alone, and may lack the module that defines the law."""
-    law = law_of(problem)
-    return _with_rows(
-        problem if law.positions is not None else with_law(problem, Law(law.table)), None
-    )
+    if law_of(problem).positions is None:
+        problem = with_law(problem, Law(law_of(problem).table))
+    if (delay := feedback_of(problem).delay) is not None:
+        problem = with_delay(problem, Law(delay.table))
+    return _with_rows(problem, None)
 
 
 def _seats(addresses: Iterable[str]) -> dict[str, int]:
