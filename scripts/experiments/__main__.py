@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 import stefan_gpu as sg
 from stefan_gpu._plots.figures import new_figure, save_figure
 
-from . import noise, particles, rough, tree
+from . import delay, noise, particles, rough, tree
 from .common import example
 
 
@@ -50,6 +50,8 @@ def main(quick: bool, output: Path) -> None:
         orders |= rough.orders(axes, *((2**9, 32) if quick else (2**13, 256)), replicates)
     with _panels(output / "common-noise.png", 2) as axes:
         agreement = noise.blow_ups(axes, *((100, 2) if quick else (800, 200)))
+    with _panels(output / "delay.png", 2) as axes:
+        delay.shrinking(axes, [2e-3] if quick else [2e-3, 5e-4, 1e-4, 1e-5, 1e-6])
     edges, times = np.linspace(0, 3, 241), np.linspace(0, 0.02, 201)
     sg.donsker(example(), 3200, density_times=times, density_bins=edges).plot_density(
         output / "density.png"
