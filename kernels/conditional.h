@@ -12,37 +12,56 @@ struct Cell {
   u64 before, mass;
 };
 
+// `guides` has the cell of each of `guide_count` even levels from `guide_low` on, between the
+// first cell and the last.
 struct Distribution {
   const Cell* cells;
-  u32 size;
-  double total;
+  const u32* guides;
+  u32 size, guide_count;
+  double total, guide_low, guide_scale;
 };
 
-struct Reach {
-  double level;
-  u64 mass;  // F(level)
-  u32 cell;  // the last whose low end is at or under the level, or 0
-};
-
-// Just under the law's support, so that lower points cost nothing.
-SG_FN Reach no_reach(const Distribution& law) {
-  const double low = law.cells[0].low;
-  return {low - (low < 0 ? -low : low) * 1e-15 - 1e-300, 0, 0};
+// The last cell whose low end is at or under the level, or 0.
+SG_FN u32 cell_of(const Distribution& law, double level) {
+  const double place = (level - law.guide_low) * law.guide_scale + 1.0;
+  const u32 guide = (u32)larger(0.0, smaller(place, (double)law.guide_count));
+  u32 cell = law.guides[guide], last = law.guides[guide + 1];
+  // Rounding may have chosen the neighbouring guide.
+  if (law.cells[cell].low > level) last = cell, cell = 0;
+  if (last + 1 < law.size && law.cells[last + 1].low <= level) cell = last, last = law.size - 1;
+  while (cell < last) {
+    const u32 middle = (cell + last + 1) / 2;
+    if (law.cells[middle].low <= level)
+      cell = middle;
+    else
+      last = middle - 1;
+  }
+  return cell;
 }
 
-// Raises a path's level, and returns what that adds to the sum.
-SG_FN u64 raise_level(const Distribution& law, Reach& reach, double level) {
-  u32 cell = reach.cell, stride = 1;
-  for (; cell + stride < law.size && law.cells[cell + stride].low <= level; stride *= 2) cell += stride;
-  while (stride /= 2)
-    if (cell + stride < law.size && law.cells[cell + stride].low <= level) cell += stride;
+// F from some level up to `end`: before + (level - low) * slope, rounded down and at most `most`.
+struct Line {
+  double low, slope, before, most, end;
+};
+
+SG_FN Line line_at(const Distribution& law, double level) {
+  const u32 cell = cell_of(law, level);
   const Cell& at = law.cells[cell];
-  const u64 part = level < at.low     ? 0
-                   : level >= at.high ? at.mass
-                                      : smaller((u64)(long long)((level - at.low) * at.slope), at.mass);
-  const u64 added = at.before + part - reach.mass;
-  reach = {level, at.before + part, cell};
-  return added;
+  const double before = (double)(long long)at.before, after = before + (double)(long long)at.mass;
+  if (level < at.low) return {0.0, 0.0, before, before, at.low};
+  if (level < at.high) return {at.low, at.slope, before, after, at.high};
+  return {0.0, 0.0, after, after, cell + 1 < law.size ? law.cells[cell + 1].low : 1e308};
+}
+
+SG_FN u64 mass_at(const Distribution& law, double level) {
+  const Line line = line_at(law, level);
+  return (u64)(long long)smaller(line.before + (double)(long long)((level - line.low) * line.slope), line.most);
+}
+
+// Just under the law's support, so that lower points cost nothing.
+SG_FN double lowest_level(const Distribution& law) {
+  const double low = law.cells[0].low;
+  return low - (low < 0 ? -low : low) * 1e-15 - 1e-300;
 }
 
 // Where a replicate's iteration stands. What a turn adds is the cascade's backlog, and the

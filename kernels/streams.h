@@ -39,23 +39,38 @@ SG_FN U reverse_bits(U x) {
   return (x >> 16) | (x << 16);
 }
 
-// One coordinate of Sobol point `particle`, under a nested scramble. The digits are
-// held in reverse, where sums and products let each depend on the earlier ones only
-// (Laine and Karras, 2011). The first sum makes every point exactly uniform.
+// One coordinate of a Sobol point. The digits are held in reverse.
 template <class U>
-SG_FN U sobol_word(const Params& params, u32 replicate, u32 dimension, U particle) {
+SG_FN U sobol_digits(const Params& params, u32 dimension, U particle, u32 bits) {
   U x(0u);
-  for (u32 bit = 0; bit < params.index_bits; ++bit)
+  for (u32 bit = 0; bit < bits; ++bit)
     x = x ^ ((U(0u) - ((particle >> bit) & 1u)) & params.directions[dimension][bit]);
+  return x;
+}
+
+template <class U>
+SG_FN Words<U> scramble_key(const Params& params, u32 replicate, U dimension) {
   const Purpose purpose = params.sampling == SOBOL ? SCRAMBLE : PATH_SCRAMBLE;
-  const Words<u32> key = philox<u32>(0u, dimension, params.first_replicate + replicate, purpose,
-                                     params.key[0], params.key[1]);
+  return philox<U>(U(0u), dimension, U(params.first_replicate + replicate), U((u32)purpose), params.key[0],
+                   params.key[1]);
+}
+
+// A nested scramble: sums and products let each digit depend on the earlier ones only (Laine and
+// Karras, 2011). The first sum makes every point exactly uniform.
+template <class U, class Key>
+SG_FN U scrambled(U x, const Words<Key>& key) {
   x = (x + key.word[0]) * (key.word[1] | 1u);
   x = x ^ (x * (key.word[2] << 1));
   x = x + key.word[3];
   x = x ^ (x * 0x9E3779BAu);
   x = x ^ (x * 0xBB67AE86u);
   return reverse_bits(x);
+}
+
+template <class U>
+SG_FN U sobol_word(const Params& params, u32 replicate, u32 dimension, U particle) {
+  return scrambled(sobol_digits(params, dimension, particle, params.index_bits),
+                   scramble_key(params, replicate, dimension));
 }
 
 // How many of a path's weightiest normals are set by Sobol points.
@@ -76,12 +91,13 @@ SG_FN Words<U> end_words(const Params& params, u32 replicate, U particle) {
            sobol_normal_word(params, replicate, 0, particle), U(0u), U(0u)}};
 }
 
+// The spans of a depth are numbered from a power of two on, and so are their normals, middles first.
+SG_FN u32 bridge_normal(u32 node, u32 word) { return node + (word << highest_bit(node)); }
+
 template <class U>
 SG_FN Words<U> bridge_words(const Params& params, u32 replicate, U particle, u32 node) {
   if (node >= sobol_normals(params)) return random_words(params, replicate, BRIDGE, particle, U(node));
-  // The spans of a depth are numbered from `count` on, and so are their normals, middles first.
-  const u32 count = 1u << highest_bit(node);
-  return {{sobol_normal_word(params, replicate, node, particle),
-           sobol_normal_word(params, replicate, node + count, particle),
-           sobol_normal_word(params, replicate, node + 2 * count, particle), U(0u)}};
+  return {{sobol_normal_word(params, replicate, bridge_normal(node, 0), particle),
+           sobol_normal_word(params, replicate, bridge_normal(node, 1), particle),
+           sobol_normal_word(params, replicate, bridge_normal(node, 2), particle), U(0u)}};
 }

@@ -80,13 +80,30 @@ class Bisector {
     }
   }
 
+  // One particle's point has a lane for each dimension.
+  void draw_sobol_words() {
+    const u32 count = sobol_normals(params_);
+    if (count < SOBOL_DIMENSIONS) {
+      for (u32 j = 0; j < count; ++j) words_[j] = sobol_normal_word(params_, job_.replicate, j, particle_);
+      return;
+    }
+    // The digits go on from the last particle's, as few of the bits differ.
+    for (u32 changed = particle_ ^ digits_of_; changed; changed &= changed - 1)
+      for (u32 j = 0; j < count; ++j) digits_[j] ^= params_.directions[j][lowest_bit(changed)];
+    digits_of_ = particle_;
+    for (u32 j = 0; j < count; j += LANES) {
+      if (!has_keys_) keys_[j / LANES] = scramble_key(params_, job_.replicate, lane_numbers() + j);
+      store_bits(words_ + j, scrambled(load_bits(digits_ + j), keys_[j / LANES]));
+    }
+    has_keys_ = true;
+  }
+
   void draw_coarse_grids() {
     const Filters& filters = job_.filters;
     for (u32 member = 0; member < waiting_; ++member) {
       particle_ = group_[member];
-      draw_words(COARSE, 0, filters.normals);
-      for (u32 j = 0; j < smaller(sobol_normals(params_), filters.normals); ++j)
-        words_[j] = sobol_normal_word(params_, job_.replicate, j, particle_);
+      if (sobol_normals(params_) < filters.normals) draw_words(COARSE, 0, filters.normals);
+      if (sobol_normals(params_)) draw_sobol_words();
       strip_normals(words_, filters.normals, coarse_z_[member]);
     }
     for (u32 i = 0; i < filters.points; i += LANES) {
@@ -108,6 +125,9 @@ class Bisector {
   const Bisecting& job_;
   u32 group_[GROUP], waiting_ = 0, member_ = 0, particle_ = 0;
   float start_ = 0.0f;
+  u32 digits_[SOBOL_DIMENSIONS] = {}, digits_of_ = 0;
+  Words<U> keys_[SOBOL_DIMENSIONS / LANES];
+  bool has_keys_ = false;
   Stretch stack_[MAX_LEVELS];
   alignas(64) u32 words_[MOST] = {};
   alignas(64) float z_[MOST] = {}, values_[MAX_LEVELS][2 * STRIP] = {};
@@ -118,10 +138,13 @@ class Bisector {
 u64 bisect(const Params& params, const Bisecting& job) {
   Bisector bisector(params, job);
   for (u32 at = 0; at < job.count; at += LANES) {
-    const Words<U> drawn = coarse_words(params, job.replicate, lane_numbers() + (job.first + at), 0);
-    const F z[4] = {normal(drawn.word[0]), normal(drawn.word[1]), normal(drawn.word[2]),
-                    normal(drawn.word[3])};
-    u32 near = false_lanes(scouted_clear(job.filters, load(job.starts + at), z, job.top));
+    u32 near = ~0u;
+    if (job.top < INFINITY) {
+      const Words<U> drawn = coarse_words(params, job.replicate, lane_numbers() + (job.first + at), 0);
+      const F z[4] = {normal(drawn.word[0]), normal(drawn.word[1]), normal(drawn.word[2]),
+                      normal(drawn.word[3])};
+      near = false_lanes(scouted_clear(job.filters, load(job.starts + at), z, job.top));
+    }
     for (near &= filled_lanes(job.count - at); near; near &= near - 1) {
       const u32 i = at + lowest_bit(near);
       if (!job.gone || !job.gone[i]) bisector.add(job.first + i);

@@ -1,49 +1,124 @@
 // The loops of ../conditional.h. Only paths near their own level take part in a step.
 #pragma once
+#include <algorithm>
+#include <memory>
+#include <utility>
 #include <vector>
 
 #include "../conditional.h"
 #include "loops.h"
-#include "team.h"
 
-// `paths` has a row of `stride` items for each step.
-template <class Real>
-void integrate_paths(const Params& params, const Loops& loops, Team& team, const Distribution& law,
-                     const Real* paths, size_t stride, const double* shifts, u64* out) {
-  const u32 n = params.particles;
-  // The levels in float32, rounded down, let a vector loop pick the paths.
-  auto under = [](double x) {
-    return x < -1e38 ? -INFINITY : (float)smaller(x - fabs(x) * 2e-7 - 1e-37, 1e38);
-  };
-  std::vector<Reach> reaches(n, no_reach(law));
-  std::vector<float> levels(n + PADDING, under(reaches[0].level)), row(sizeof(Real) > 4 ? n + PADDING : 0);
-  std::vector<u32> near(n + PADDING);
-  double rise = 0.0;
-  for (Iteration now = {}; now.step <= params.steps; now = next_step(now)) {
-    const Real* z = paths + now.step * stride;
-    for (u32 i = 0; !row.empty() && i < n; ++i) row[i] = under(z[i]);
-    const double first = barrier_of(params, law, 0, now, shifts);
-    double barrier = first, ceiling = -HUGE_VAL;
-    u32 count = 0;
-    for (bool ended = false; !ended;) {
-      barrier = barrier_of(params, law, 0, now, shifts);
-      if (barrier > ceiling) {
-        ceiling = barrier + 2 * larger(rise, barrier - first);
-        const float* single = row.empty() ? (const float*)z : row.data();
-        count = loops.sums_under(single, levels.data(), n, -under(-ceiling), near.data());
-      }
-      u64 added = 0;
-      for (u32 k = 0; k < count; ++k) {
-        const u32 i = near[k];
-        if (barrier - z[i] > reaches[i].level) added += raise_level(law, reaches[i], barrier - z[i]);
-      }
-      ended = enter_turn(params, now, added);
-      if (!ended && now.turns == MOST_TURNS) return give_up(params, out);
-      team.poll();
-    }
-    for (u32 k = 0; k < count; ++k) levels[near[k]] = under(reaches[near[k]].level);
-    rise = barrier - first;
-    write_step(now, out);
-    remember(params, 0, (u32)now.step, felt_count(params, law, now), 0, 1);
+// Solves one replicate after another, a step at a time.
+class Integrator {
+ public:
+  Integrator(const Params& params, const Loops& loops, const Distribution& law)
+      : params_(params),
+        loops_(loops),
+        law_(law),
+        levels_(params.particles + PADDING),
+        masses_(params.particles),
+        near_(params.particles + PADDING) {}
+
+  // `shifts` and `out` are this replicate's.
+  void begin(u32 replicate, const double* shifts, u64* out) {
+    replicate_ = replicate;
+    shifts_ = shifts;
+    out_ = out;
+    now_ = {};
+    rise_ = 0.0;
+    std::fill(levels_.begin(), levels_.end(), under(lowest_level(law_)));
+    std::fill(masses_.begin(), masses_.end(), 0.0);
   }
-}
+
+  bool has_ended() const { return now_.step > params_.steps; }
+
+  // `z` has every path at the next step, and PADDING more. `poll` is called in every turn.
+  template <class Real, class Poll>
+  void step(const Real* z, Poll poll) {
+    if (has_ended()) return;
+    const float* single = rounded_down(z);
+    const double first = barrier_of(params_, law_, replicate_, now_, shifts_);
+    double barrier = first, ceiling = -HUGE_VAL;
+    risers_.count = 0;
+    for (bool ended = false; !ended;) {
+      const double last = std::exchange(barrier, barrier_of(params_, law_, replicate_, now_, shifts_));
+      if (barrier > ceiling) {
+        keep(last);
+        ceiling = barrier + FORESIGHT * larger(rise_, barrier - first);
+        gather(z, loops_.sums_under(single, levels_.data(), params_.particles, -under(-ceiling), near_.data()));
+      }
+      ended = enter_turn(params_, now_, loops_.raise(law_, risers_, barrier));
+      if (!ended && now_.turns == MOST_TURNS) {
+        give_up(params_, out_);
+        now_.step = params_.steps + 1;
+        return;
+      }
+      if (now_.turns % 8 == 7 || now_.step % 16 == 15) poll();
+    }
+    keep(barrier);
+    rise_ = barrier - first;
+    write_step(now_, out_);
+    remember(params_, replicate_, (u32)now_.step, felt_count(params_, law_, now_), 0, 1);
+    now_ = next_step(now_);
+  }
+
+ private:
+  static constexpr double FORESIGHT = 1.5;  // times the barrier's last rise, which paths are picked for
+  static constexpr u32 COLUMNS = 7, SPARE = 8;
+
+  // The levels in float32, rounded down, let a vector loop pick the paths.
+  static float under(double x) {
+    return x < -1e38 ? -INFINITY : (float)smaller(x - fabs(x) * 2e-7 - 1e-37, 1e38);
+  }
+
+  const float* rounded_down(const float* z) { return z; }
+  const float* rounded_down(const double* z) {
+    row_.resize(params_.particles + PADDING);
+    for (u32 i = 0; i < params_.particles; ++i) row_[i] = under(z[i]);
+    return row_.data();
+  }
+
+  template <class Real>
+  void gather(const Real* z, u32 count) {
+    if (count + SPARE > capacity_) {
+      capacity_ = (size_t)params_.particles + 3 * SPARE;
+      columns_.reset(new double[COLUMNS * capacity_]);
+    }
+    // Close together, so that few pages are touched.
+    const size_t stride = ((size_t)count + SPARE) | SPARE;
+    double* at = columns_.get();
+    risers_ = {at, at + stride, at + 2 * stride, at + 3 * stride, at + 4 * stride, at + 5 * stride,
+               at + 6 * stride, count};
+    for (u32 k = 0; k < count; ++k) {
+      risers_.z[k] = z[near_[k]];
+      risers_.mass[k] = masses_[near_[k]];
+      risers_.end[k] = -HUGE_VAL;  // The first turn finds its line.
+    }
+    // The last vector is filled with paths that add nothing.
+    for (u32 column = 0; column < COLUMNS; ++column) std::fill_n(at + column * stride + count, SPARE, 0.0);
+    std::fill_n(risers_.end + count, SPARE, HUGE_VAL);
+  }
+
+  void keep(double barrier) {
+    for (u32 k = 0; k < risers_.count; ++k) {
+      const u32 i = near_[k];
+      levels_[i] = larger(levels_[i], under(barrier - risers_.z[k]));
+      masses_[i] = risers_.mass[k];
+    }
+  }
+
+  const Params& params_;
+  const Loops& loops_;
+  const Distribution law_;
+  std::vector<float> levels_, row_;
+  std::vector<double> masses_;
+  std::vector<u32> near_;
+  std::unique_ptr<double[]> columns_;
+  size_t capacity_ = 0;
+  Risers risers_ = {};
+  u32 replicate_ = 0;
+  const double* shifts_ = nullptr;
+  u64* out_ = nullptr;
+  Iteration now_ = {};
+  double rise_ = 0.0;
+};

@@ -177,3 +177,29 @@ SG_FN U lane_numbers() {
 
 // The lanes that hold data when `remaining` items are left.
 SG_FN u32 filled_lanes(u32 remaining) { return (u32)((1ull << smaller(remaining, LANES)) - 1); }
+
+// Vectors of doubles, with the little that conditional sampling needs.
+#if defined(__GNUC__) && !defined(SG_SCALAR) && (defined(SG_AVX2) || defined(SG_AVX512))
+typedef __m256d Wide;
+constexpr u32 WIDE_LANES = 4;
+SG_FN Wide wide_floor(Wide x) { return _mm256_floor_pd(x); }
+SG_FN Wide wide_min(Wide a, Wide b) { return _mm256_min_pd(a, b); }
+SG_FN Wide wide_max(Wide a, Wide b) { return _mm256_max_pd(a, b); }
+SG_FN double wide_sum(Wide x) { return x[0] + x[1] + x[2] + x[3]; }
+SG_FN u32 not_under(Wide a, Wide b) { return (u32)_mm256_movemask_pd(_mm256_cmp_pd(a, b, _CMP_GE_OQ)); }
+#else
+typedef double Wide;
+constexpr u32 WIDE_LANES = 1;
+SG_FN Wide wide_floor(Wide x) { return x > 0 ? (double)(long long)x : 0.0; }  // Less than 0 is not used.
+SG_FN Wide wide_min(Wide a, Wide b) { return smaller(a, b); }
+SG_FN Wide wide_max(Wide a, Wide b) { return larger(a, b); }
+SG_FN double wide_sum(Wide x) { return x; }
+SG_FN u32 not_under(Wide a, Wide b) { return a >= b; }
+#endif
+
+SG_FN Wide load_wide(const double* from) {
+  Wide x;
+  memcpy(&x, from, sizeof x);
+  return x;
+}
+SG_FN void store_wide(double* to, Wide x) { memcpy(to, &x, sizeof x); }

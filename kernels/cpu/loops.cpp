@@ -5,10 +5,6 @@
 
 namespace {
 
-// Items that go through one stage of a draw before the next begins. As one loop, the
-// stages make a chain too long for the processor to overlap with the next item's.
-constexpr u32 STRIP = 256;
-
 // For at most STRIP words.
 SG_FN void strip_normals(const u32* words, u32 count, float* to) {
   alignas(64) float q[STRIP], w[STRIP];
@@ -24,14 +20,15 @@ SG_FN void strip_normals(const u32* words, u32 count, float* to) {
 
 void normals(const u32* words, u32 count, float* to) {
   for (u32 at = 0; at < count; at += STRIP)
-    strip_normals(words + at, smaller(STRIP, count - at), to + at);
+    strip_normals(words + at, smaller<u32>(STRIP, count - at), to + at);
 }
 
 #include "bisector.h"
+#include "risers.h"
 
 void draw(const Params& params, u32 replicate, u32 first, u32 count, u32* words, float* increments) {
   for (u32 at = 0; at < count; at += STRIP) {
-    const u32 size = smaller(STRIP, count - at);
+    const u32 size = smaller<u32>(STRIP, count - at);
     alignas(64) u32 bits[STRIP];
     for (u32 i = 0; i < size; i += LANES) {
       const Words<U> drawn = end_words(params, replicate, lane_numbers() + (first + at + i));
@@ -67,7 +64,7 @@ void select_near(const Segments& source, float level, float reach, List& target)
 // One inner point of each path in a strip.
 SG_FN void fill(Pin pin, const u32* words, u32 count, const float* left, const float* right,
                 float* inner) {
-  if (pin.weight == 0.0f) return (void)memcpy(inner, left, count * sizeof(float));
+  if (pin.weight == 0.0f) return (void)memmove(inner, left, count * sizeof(float));
   normals(words, count, inner);
   for (u32 i = 0; i < count; i += LANES)
     store(inner + i, inner_value(pin, load(left + i), load(right + i), load(inner + i)));
@@ -78,7 +75,7 @@ void refine(const Params& params, u32 replicate, const Span& span, const Quarter
   const List list = target;
   const Pins law = pins(params, cuts);
   for (u32 at = 0; at < list.count; at += STRIP) {
-    const u32 size = smaller(STRIP, list.count - at);
+    const u32 size = smaller<u32>(STRIP, list.count - at);
     alignas(64) u32 words[3][STRIP];
     for (u32 i = 0; i < size; i += LANES) {
       const Words<U> drawn = bridge_words(params, replicate, load_bits(list.ids + at + i), span.node);
@@ -90,6 +87,37 @@ void refine(const Params& params, u32 replicate, const Span& span, const Quarter
     if (from <= cuts.at[2]) fill(law.first, words[1], size, v[0] + at, v[2] + at, v[1] + at);
     if (to > cuts.at[2]) fill(law.third, words[2], size, v[2] + at, v[4] + at, v[3] + at);
   }
+}
+
+// Consecutive Sobol points differ within a vector only by their lowest bits' digits.
+void sobol_strip(const Params& params, u32 replicate, u32 normal, u32 first, u32 count, u32* words) {
+  const u32 dimension = normal + (params.sampling == SOBOL), lane_bits = highest_bit(LANES);
+  const Words<u32> key = scramble_key(params, replicate, dimension);
+  const U low = sobol_digits(params, dimension, lane_numbers(), lane_bits);
+  u32 high[STRIP / LANES] = {sobol_digits(params, dimension, first, params.index_bits)};
+  for (u32 i = 0; i * LANES < count; ++i) {
+    if (i) high[i] = high[i & (i - 1)] ^ params.directions[dimension][lane_bits + lowest_bit(i)];
+    store_bits(words + i * LANES, scrambled(low ^ high[i], key));
+  }
+}
+
+void split(const Params& params, u32 replicate, u32 first, u32 count, const Span& span,
+           const Quarters& cuts, float* const* v) {
+  alignas(64) u32 words[3][STRIP];
+  if (span.node < sobol_normals(params)) {
+    for (u32 w = 0; w < 3; ++w)
+      sobol_strip(params, replicate, bridge_normal(span.node, w), first, count, words[w]);
+  } else {
+    for (u32 i = 0; i < count; i += LANES) {
+      const Words<U> drawn = random_words(params, replicate, BRIDGE, lane_numbers() + (first + i), U(span.node));
+      SG_UNROLL
+      for (u32 w = 0; w < 3; ++w) store_bits(words[w] + i, drawn.word[w]);
+    }
+  }
+  const Pins law = pins(params, cuts);
+  fill(law.middle, words[0], count, v[0], v[4], v[2]);
+  fill(law.first, words[1], count, v[0], v[2], v[1]);
+  fill(law.third, words[2], count, v[2], v[4], v[3]);
 }
 
 u32 dipping(const float* const* values, u32 count, float level, u32* places) {
@@ -120,7 +148,7 @@ u32 sums_under(const float* a, const float* b, u32 count, float level, u32* plac
 void spectrum_normals(const Params& params, u32 replicate, u32 particle, u32 quarter, u64 stride,
                       float* planes) {
   for (u32 at = 0; at < quarter; at += STRIP) {
-    const u32 size = smaller(STRIP, quarter - at);
+    const u32 size = smaller<u32>(STRIP, quarter - at);
     alignas(64) u32 words[4][STRIP];
     for (u32 i = 0; i < size; i += LANES) {
       const Words<U> drawn =
@@ -193,4 +221,4 @@ const Loops AVX2_LOOPS = {"avx2",
 #else
 const Loops PORTABLE_LOOPS = {"portable",
 #endif
-                            draw, select_near, refine, dipping, sums_under, spectrum, bisect, bare_philox, normals};
+                            draw, select_near, refine, split, raise, dipping, sums_under, spectrum, bisect, bare_philox, normals};

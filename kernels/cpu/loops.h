@@ -2,10 +2,14 @@
 #pragma once
 #include "../bisection.h"
 #include "../bridge.h"
+#include "../conditional.h"
 #include "../spectrum.h"
 
 // Loops run whole vectors, so every array has this many spare items at its end.
 enum : u32 { PADDING = 64 };
+// Items that go through one stage of a draw before the next begins. As one loop, the
+// stages make a chain too long for the processor to overlap with the next item's.
+enum : u32 { STRIP = 256 };
 // The id of an item whose path has been dropped.
 enum : u32 { DROPPED = 0xFFFFFFFFu };
 
@@ -38,6 +42,12 @@ struct Bisecting {
   void* sink;
 };
 
+// The paths that may rise in one step of conditional sampling, each on the Line of its level.
+struct Risers {
+  double *z, *low, *slope, *before, *most, *end, *mass;
+  u32 count;
+};
+
 struct Loops {
   const char* name;
   // The bits of each initial position, and each path's increment over the whole grid.
@@ -46,6 +56,11 @@ struct Loops {
   void (*select)(const Segments&, float level, float reach, List& to);
   // Fills the inner values, except in a half that holds none of the steps from..to.
   void (*refine)(const Params&, u32 replicate, const Span&, const Quarters&, u32 from, u32 to, List&);
+  // The same for all three inner cuts of up to STRIP paths from `first` on, a multiple of STRIP.
+  void (*split)(const Params&, u32 replicate, u32 first, u32 count, const Span&, const Quarters&,
+                float* const* values);
+  // Raises their masses to those of this barrier. Returns what that adds to their sum.
+  u64 (*raise)(const Distribution&, const Risers&, double barrier);
   // The places of the items with a value at or under `level` at one of four cuts.
   u32 (*dipping)(const float* const* values, u32 count, float level, u32* places);
   // The same for a[i] + b[i].

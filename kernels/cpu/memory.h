@@ -79,6 +79,30 @@ class Buffer {
   size_t size_ = 0, capacity_ = 0;
 };
 
+// Zeroed memory, in huge pages where there are any: faulting in small ones is slow.
+class Pages {
+ public:
+  Pages(const Pages&) = delete;
+  void* data() const { return at_; }
+#if defined(__linux__)
+  explicit Pages(size_t bytes)
+      : bytes_(bytes), at_(mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0)) {
+    if (at_ == MAP_FAILED) throw std::bad_alloc();
+    madvise(at_, bytes, MADV_HUGEPAGE);
+  }
+  ~Pages() { munmap(at_, bytes_); }
+#else
+  explicit Pages(size_t bytes) : bytes_(bytes), at_(std::calloc(bytes_, 1)) {
+    if (!at_) throw std::bad_alloc();
+  }
+  ~Pages() { std::free(at_); }
+#endif
+
+ private:
+  const size_t bytes_;
+  void* const at_;
+};
+
 enum : u32 { BLOCK = 1024 };
 
 // A piece of a pool: paths over one span, with their values at its five cuts.

@@ -3,6 +3,7 @@
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
 #include <nanobind/stl/string.h>
+#include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
 #include <complex>
@@ -72,11 +73,22 @@ void scan(System& system, u32 worker, Counts windows, u32 first, Array<const Rea
               ceilings.data());
 }
 
+// The law's cells and guides, its total, and where its guides start with how many fit in a unit.
+typedef std::tuple<Array<const u8>, Counts, double, double, double> Law;
+
+Integration integration(System& system, const Law& law, Array<const double>& shifts, Array<uint64_t>& out) {
+  const auto& [cells, guides, total, low, scale] = law;
+  const u32 size = (u32)(cells.size() / sizeof(Cell));
+  return system.integration({(const Cell*)cells.data(), guides.data(), size, (u32)guides.size() - 2, total, low, scale},
+                            shifts.data(), (u64*)out.data());
+}
+
 template <class Real>
-void integrate(System& system, Array<const u8> cells, double total, Array<const Real> paths,
-               Array<const double> shifts, Array<uint64_t> out) {
-  const Distribution law = {(const Cell*)cells.data(), (u32)(cells.size() / sizeof(Cell)), total};
-  system.integrate(law, paths.data(), paths.shape(1), shifts.data(), (u64*)out.data());
+void integrate(System& system, const Law& law, Array<const Real> paths, Array<const double> shifts,
+               Array<uint64_t> out) {
+  const Integration job = integration(system, law, shifts, out);
+  Integrator integrator(job.params, job.loops, job.law);
+  integrate_held(job, integrator, 0, paths.data(), paths.shape(1));
 }
 
 void spectrum(const System& system, u32 first_pair, Array<const float> weights, Rows rows) {
@@ -193,6 +205,17 @@ NB_MODULE(_native, module) {
            })
       .def("integrate", &integrate<float>, WithoutGil())
       .def("integrate", &integrate<double>, WithoutGil())
+      .def("integrate_bridges",
+           [](System& self, const Law& law, Array<const double> shifts, Array<uint64_t> out) {
+             integrate_bridges(integration(self, law, shifts, out), self.ends());
+           }, WithoutGil())
+      .def("integrate_bisected",
+           [](System& self, const Law& law, nb::bytes packed, Floats factor, Floats limits,
+              Array<const double> shifts, Array<uint64_t> out) {
+             const Filters filters = unpacked<Filters>(packed);
+             nb::gil_scoped_release unlocked;
+             self.integrate_bisected(integration(self, law, shifts, out), filters, factor.data(), limits.data());
+           })
       .def("midpoints", &System::midpoints)
       .def("spectrum", &spectrum, WithoutGil())
       .def("open_buckets", &System::open_buckets)

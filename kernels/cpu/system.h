@@ -1,7 +1,7 @@
 // A batch of particle systems: the operations of stefan_gpu/_backends/contract.py.
 #pragma once
 #include "../initial.h"
-#include "integrator.h"
+#include "conditional_runs.h"
 #include "walker.h"
 
 // Where paths are read from: child `child` of the pool at `level`, or the whole grid.
@@ -151,10 +151,35 @@ class System {
     });
   }
 
-  template <class Real>
-  void integrate(const Distribution& law, const Real* paths, size_t stride, const double* shifts,
-                 u64* out) {
-    integrate_paths(params_, loops_, team_, law, paths, stride, shifts, out);
+  Integration integration(const Distribution& law, const double* shifts, u64* out) {
+    return {params_, loops_, team_, law, replicates_, shifts, out};
+  }
+
+  const float* ends() const { return particles_.end; }
+
+  // Bisected paths are held whole, for one replicate at a time. `limits` must ask for every step.
+  void integrate_bisected(const Integration& job, const Filters& filters, const float* factor,
+                          const float* limits) {
+    constexpr u32 ROWS = 16;  // paths that are made together, and fill a cache line of each step
+    const u32 n = params_.particles;
+    const size_t points = params_.steps + 1, stride = ((size_t)n + PADDING + ROWS - 1) / ROWS * ROWS | ROWS;
+    const Pages held(points * stride * sizeof(float));
+    float* paths = (float*)held.data();
+    std::vector<std::vector<float>> tiles(walkers_.size(), std::vector<float>(ROWS * points));
+    Integrator integrator(params_, loops_, job.law);
+    for (u32 replicate = 0; replicate < replicates_; ++replicate) {
+      team_.run((n + ROWS - 1) / ROWS, [&](u32 task, u32 worker) {
+        const u32 first = task * ROWS, count = smaller(ROWS, n - first);
+        float* tile = tiles[worker].data();
+        each_run(filters, factor, limits, INFINITY, replicate, first, count, false, worker,
+                 [&](u32 particle, float, u32 step, const float* z, u32 bits) {
+                   std::copy_n(z, highest_bit(bits) + 1, tile + (particle - first) * points + step);
+                 });
+        for (size_t step = 1; step < points; ++step)
+          for (u32 i = 0; i < ROWS; ++i) paths[step * stride + first + i] = tile[i * points + step];
+      });
+      integrate_held(job, integrator, replicate, paths, stride);
+    }
   }
 
   u64 midpoints() const { return midpoints_; }
@@ -226,9 +251,19 @@ class System {
   template <class Take>
   void each_point(const Filters& filters, const float* factor, const float* limits, float top,
                   u32 replicate, u32 first, u32 count, bool living, u32 worker, Take take) {
+    each_run(filters, factor, limits, top, replicate, first, count, living, worker,
+             [&](u32 particle, float start, u32 step, const float* z, u32 bits) {
+               for (; bits; bits &= bits - 1) take(particle, step + lowest_bit(bits), start + z[lowest_bit(bits)]);
+             });
+  }
+
+  // The same for up to 32 of them at a time, as `Bisecting::found` takes them.
+  template <class Take>
+  void each_run(const Filters& filters, const float* factor, const float* limits, float top,
+                u32 replicate, u32 first, u32 count, bool living, u32 worker, Take take) {
     auto take_bits = [&](u32 particle, float start, u32 step, const float* z, u32 bits) {
       if (bits == ~0u && step % 4096 < 32) team_.checkpoint(worker);  // A path may be long.
-      for (; bits; bits &= bits - 1) take(particle, step + lowest_bit(bits), start + z[lowest_bit(bits)]);
+      take(particle, start, step, z, bits);
     };
     auto found = [](void* sink, u32 particle, float start, u32 step, const float* z, u32 bits) {
       (*(decltype(take_bits)*)sink)(particle, start, step, z, bits);

@@ -26,15 +26,20 @@ SG_KERNEL(256) hold_double(const double* tile, u32 first, u32 rows, u32 points, 
   hold(tile, first, rows, points, n, held);
 }
 
+struct Reach {
+  double level;
+  u64 mass;
+};
+
 // Takes up to `turns` turns from where each replicate's iteration stands, which is all 0 at
 // first. A launch must end before a display's watchdog does.
 #define SG_INTEGRATE                                                                          \
-  const Cell *cells, u32 size, double total, const double *shifts, u32 turns, Reach *reaches, \
+  const Cell *cells, const u32 *guides, u32 size, u32 guide_count, double total, double guide_low, double guide_scale, const double *shifts, u32 turns, Reach *reaches, \
       Iteration *iterations, u64 *out
 
 template <class Real>
 SG_FN void integrate(const Params& params, const Real* paths, SG_INTEGRATE) {
-  const Distribution law = {cells, size, total};
+  const Distribution law = {cells, guides, size, guide_count, total, guide_low, guide_scale};
   const u64 n = params.particles, points = params.steps + 1;
   paths += blockIdx.x * points * n;
   reaches += blockIdx.x * n;
@@ -42,13 +47,16 @@ SG_FN void integrate(const Params& params, const Real* paths, SG_INTEGRATE) {
   __syncthreads();
   // A thread has the same paths in every turn, so their reaches need no barrier.
   for (u32 i = threadIdx.x; now.step == 0 && now.turns == 0 && i < n; i += blockDim.x)
-    reaches[i] = no_reach(law);
+    reaches[i] = {lowest_level(law), 0};
   for (; turns && now.step < points; --turns) {
     const double barrier = barrier_of(params, law, blockIdx.x, now, shifts + blockIdx.x * points);
     u64 own = 0, added;
     for (u32 i = threadIdx.x; i < n; i += blockDim.x) {
       const double level = barrier - paths[now.step * n + i];
-      if (level > reaches[i].level) own += raise_level(law, reaches[i], level);
+      if (!(level > reaches[i].level)) continue;
+      const u64 mass = mass_at(law, level);
+      own += mass - reaches[i].mass;
+      reaches[i] = {level, mass};
     }
     block_sums(own, added);
     if (!enter_turn(params, now, added)) {
@@ -68,9 +76,9 @@ SG_FN void integrate(const Params& params, const Real* paths, SG_INTEGRATE) {
 }
 
 SG_KERNEL(1024) integrate_single(const Params* __restrict__ params, const float* paths, SG_INTEGRATE) {
-  integrate(*params, paths, cells, size, total, shifts, turns, reaches, iterations, out);
+  integrate(*params, paths, cells, guides, size, guide_count, total, guide_low, guide_scale, shifts, turns, reaches, iterations, out);
 }
 
 SG_KERNEL(1024) integrate_double(const Params* __restrict__ params, const double* paths, SG_INTEGRATE) {
-  integrate(*params, paths, cells, size, total, shifts, turns, reaches, iterations, out);
+  integrate(*params, paths, cells, guides, size, guide_count, total, guide_low, guide_scale, shifts, turns, reaches, iterations, out);
 }

@@ -98,7 +98,7 @@ class System(ABC):
 
     @abstractmethod
     def integrate(self, paths: WholePaths | None, law: Distribution, meter: Meter) -> Sums:
-        """Solves with X_0 integrated out, holding the paths whole.
+        """Solves with X_0 integrated out.
 
         For each replicate and step it gives the sum, trigger and growth of kernels/conditional.h.
         """
@@ -147,9 +147,13 @@ class Backend(ABC):
         """How many particles of several replicates are worth solving as one job."""
         return 0
 
-    def batch_points(self) -> int:
+    def batch_points(self, noise: Noise) -> int:
         """The same for the points of paths whose initial positions are integrated out."""
         return 0
+
+    def path_bytes(self, noise: Noise, steps: int) -> int:
+        """What it holds of such a path: all of it in float32, or in float64 if it is the user's."""
+        return (4 if noise.has_law else 8) * (steps + 1)
 
     def current(self) -> int:
         """The calling thread's device."""

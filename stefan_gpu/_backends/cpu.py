@@ -17,13 +17,20 @@ from .._model.noise import Noise
 from .contract import Backend, System
 from .host import HostSystem
 from .job import Distribution, Job, Quantiles
-from .paths import Bisection, Spectrum, WholePaths
-from .spans import Source, Span
+from .paths import Bisection, Spectrum, WholePaths, is_traced
+from .spans import Source, Span, depth
 from .window import Outcome, Windows
+
+_LEAF_BYTES = 2 * 17 * 4  # a conditional Brownian path: two leaves of its points,
+_ANCESTOR_BYTES = 21  # and five points on each level above them
 
 
 def _or_empty(array: NDArray[Any] | None, dtype: type) -> NDArray[Any]:
     return np.empty(0, dtype) if array is None else array
+
+
+def _packed(law: Distribution) -> tuple[Any, ...]:
+    return law.cells.view(np.uint8), law.guides, float(law.total), law.guide_low, law.guide_scale
 
 
 class CpuSystem(HostSystem):
@@ -94,11 +101,22 @@ class CpuSystem(HostSystem):
             *paths.wanting(steps),
         )
 
+    def integrate(self, paths: WholePaths | None, law: Distribution, meter: Meter) -> Sums:
+        if not is_traced(paths):
+            return super().integrate(paths, law, meter)
+        job = self.job
+        out = np.empty((job.replicates, job.steps + 1, 3), np.uint64)
+        if paths is None:
+            self._engine.integrate_bridges(_packed(law), job.shifts(), out)
+        else:
+            limits, _ = paths.wanting(np.arange(job.steps + 1, dtype=np.uint32))
+            plan = paths.filters.tobytes(), paths.factor, limits
+            self._engine.integrate_bisected(_packed(law), *plan, job.shifts(), out)
+        return out
+
     def _iterate(self, held: NDArray[Any], law: Distribution, out: Sums) -> None:
         # An argument that needs converting would let nanobind round float64 paths as well.
-        self._engine.integrate(
-            law.cells.view(np.uint8), float(law.total), held, self.job.shifts(), out
-        )
+        self._engine.integrate(_packed(law), held, self.job.shifts(), out)
 
     def _spectrum(self, spectrum: Spectrum, first_pair: int, rows: int) -> NDArray[np.complex64]:
         # The FFT reads several rows at once. Without a gap they would share cache sets.
@@ -141,3 +159,11 @@ class CpuBackend(Backend):
 
     def batch_particles(self, noise: Noise) -> int:
         return 2**20 if noise.is_local else 0
+
+    def batch_points(self, noise: Noise) -> int:
+        return 2**25 if noise.is_local else 0
+
+    def path_bytes(self, noise: Noise, steps: int) -> int:
+        if not noise.is_brownian:
+            return super().path_bytes(noise, steps)
+        return _LEAF_BYTES + _ANCESTOR_BYTES * depth(steps)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,6 +29,7 @@ from .shifts import SLACK, Shifts
 
 GUIDE_SHIFT = 18
 PROFILE_WORDS = 17
+_LEVEL_GUIDES, _GUIDED = 2**13, (1e-4, 0.99)  # for a level's cell, and the quantiles that they span
 # Positions stay between these, so that no float32 product overflows or goes subnormal.
 _TINY, _HUGE = 2.0**-60, 2.0**60
 _SMALLEST = 2.0**-100  # Likewise for drifts and slopes.
@@ -67,8 +68,12 @@ class Distribution(NamedTuple):
 
     cells: NDArray[Any]
     total: int
+    guides: Words
+    guide_low: float
+    guide_scale: float
 
 
+@lru_cache(4)  # Each task of a study asks again.
 def distribution(law: Law, unit: float) -> Distribution:
     """Samples count as they are, since a tie must not depend on how a word rounds."""
     table, total = law.table, len(law.positions) if law.positions is not None else WORDS
@@ -81,7 +86,11 @@ def distribution(law: Law, unit: float) -> Distribution:
     )
     cells["mass"] = np.diff(cells["before"], append=np.uint64(total))
     cells["slope"] = cells["mass"] / np.maximum(cells["high"] - cells["low"], 1e-290)
-    return Distribution(cells, total)
+    low, high = (table.ppf(np.array(_GUIDED)) / unit).clip(-1e15, 1e15).tolist()
+    width = max(high - low, 1e-15) / (_LEVEL_GUIDES - 1)
+    inner = np.searchsorted(cells["low"][1:], low + width * np.arange(_LEVEL_GUIDES), side="right")
+    guides = np.concatenate([[0], inner, [len(cells) - 1]]).astype(np.uint32)
+    return Distribution(cells, total, guides, low, 1 / width)
 
 
 @dataclass(frozen=True)

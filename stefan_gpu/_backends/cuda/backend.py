@@ -93,7 +93,7 @@ class CudaBackend(Backend):
     def batch_particles(self, noise: Noise) -> int:
         return 2**24
 
-    def batch_points(self) -> int:
+    def batch_points(self, noise: Noise) -> int:
         return 2**29
 
     def devices(self) -> Sequence[int]:

@@ -10,7 +10,7 @@ from ..._base.types import Sums
 from ..job import Distribution, Job
 from .device import Device, blocks
 
-_REACH_BYTES, _ITERATION_WORDS = 24, 6
+_REACH_BYTES, _ITERATION_WORDS = 16, 6
 _VISITS = 2**27  # to paths in one launch: a fraction of a second for a block
 
 
@@ -34,9 +34,9 @@ def integrate(
     state |= dict(
         shifts=device.upload(job.shifts()), out=device.empty((replicates, points, 3), np.uint64)
     )
-    table = dict(
-        cells=device.upload(law.cells.view(np.uint8)), size=len(law.cells), total=law.total
-    )
+    table = dict(cells=device.upload(law.cells.view(np.uint8)), guides=device.upload(law.guides))
+    table |= dict(size=len(law.cells), guide_count=len(law.guides) - 2, total=law.total)
+    table |= dict(guide_low=law.guide_low, guide_scale=law.guide_scale)
     for replicate in range(replicates):
         for first, tile in tiles(replicate):
             place = dict(first=first, rows=len(tile), points=points, n=n, held=held[replicate])

@@ -17,7 +17,7 @@ from ..density import DensityRequest
 from ..paths.plans import whole_paths
 from ..solver import POINTS_A_PARTICLE, Footprint, Solver
 
-_STATE_BYTES = 64  # a path: its ends, its level and its place in the lists of the iteration
+_STATE_BYTES = 88  # a path: its ends, its level and its place in the lists of the iteration
 _ROW_BYTES = 40  # a cell of the law's table, or a step's shift and sums
 _PADDING_PATHS = 80  # the gap between the rows in which the host holds the paths
 _TILE_PATHS = 2**10  # that may be held a second time while they are made
@@ -75,15 +75,15 @@ class ConditionalSolver(Solver):
         return request.density(-np.diff(above[:, 1:]), above[:, 0])
 
     def batch_size(self) -> int:
-        return self.backend.batch_points() // self.settings.steps // self.settings.particles
+        return (
+            self.backend.batch_points(self.noise) // self.settings.steps // self.settings.particles
+        )
 
     def comfortable_bytes(self) -> int:
         return 2 * self._path_bytes() * (self.settings.particles + _TILE_PATHS)
 
     def _path_bytes(self) -> int:
-        """A path is held whole: in float32, or in float64 if it is the user's."""
-        point = 4 if self.noise.has_law else 8
-        return point * (self.settings.steps + 1) + _STATE_BYTES
+        return self.backend.path_bytes(self.noise, self.settings.steps) + _STATE_BYTES
 
     def _footprint(self, keep_steps: bool) -> Footprint:
         rows = self.settings.steps + len(law_of(self.problem).table.knots)

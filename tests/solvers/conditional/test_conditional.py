@@ -217,4 +217,4 @@ def test_what_it_cannot_do_is_refused():
     with pytest.raises(sg.ParameterError, match="draws no initial positions"):
         sg.simulate(example(), 10, 10, absorption_steps=True, **HOW)
     with pytest.raises(sg.ResourceError, match=r"paths would fit, so use more replicates"):
-        sg.simulate(example(), 10**8, 10**5, **HOW)
+        sg.simulate(example(driver=DRIVERS["bisection"]), 10**8, 10**5, **HOW)
