@@ -15,12 +15,12 @@ enum Purpose : u32 {
   PATH_SCRAMBLE,  // as SCRAMBLE, where the initial position is integrated out
 };
 
-template <class U>
-SG_FN Words<U> random_words(const Params& params, u32 replicate, Purpose purpose, U particle,
+template <class U, class Replicate>
+SG_FN Words<U> random_words(const Params& params, Replicate replicate, Purpose purpose, U particle,
                             U node) {
   // Particles 2i and 2i + 1 of an antithetic run get complementary bits.
   const u32 paired = params.sampling == ANTITHETIC;
-  Words<U> drawn = philox(particle >> paired, node, U(params.first_replicate + replicate),
+  Words<U> drawn = philox(particle >> paired, node, U(replicate + params.first_replicate),
                           U(purpose + params.stream), params.key[0], params.key[1]);
   if (paired) {
     const U flip = U(0u) - (particle & 1u);

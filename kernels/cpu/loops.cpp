@@ -120,6 +120,34 @@ void split(const Params& params, u32 replicate, u32 first, u32 count, const Span
   fill(law.third, words[2], count, v[2], v[4], v[3]);
 }
 
+// A lane for each of `count` replicates.
+void fill_lone(const Params& params, u32 first, u32 count, const Span& span, F left, F right, float* out) {
+  if (span.end - span.begin < 2) return;
+  const Quarters cuts = quarters(params, span);
+  const Pins law = pins(params, cuts);
+  const Words<U> drawn = random_words(params, lane_numbers() + first, BRIDGE, U(0u), U(span.node));
+  const F middle = inner_value(law.middle, left, right, normal(drawn.word[0]));
+  const F values[5] = {left, inner_value(law.first, left, middle, normal(drawn.word[1])), middle,
+                       inner_value(law.third, middle, right, normal(drawn.word[2])), right};
+  for (u32 i = 1; i < 4; ++i) {
+    float lanes[LANES];
+    store(lanes, values[i]);
+    for (u32 lane = 0; lane < count; ++lane) out[lane * ((u64)params.steps + 1) + cuts.at[i]] = lanes[lane];
+  }
+  for (u32 i = 0; i < 4; ++i) fill_lone(params, first, count, child(span, cuts, i), values[i], values[i + 1], out);
+}
+
+void lone_paths(const Params& params, u32 replicates, const float* starts, const float* ends, float* out) {
+  const u64 points = (u64)params.steps + 1;
+  for (u32 i = 0; i < replicates; ++i) {
+    out[i * points] = starts[i];
+    out[i * points + params.steps] = ends[i];
+  }
+  for (u32 i = 0; i < replicates; i += LANES)
+    fill_lone(params, i, smaller<u32>(LANES, replicates - i), {1, 0, params.steps}, load(starts + i),
+              load(ends + i), out + i * points);
+}
+
 u32 dipping(const float* const* values, u32 count, float level, u32* places) {
   const float *a = values[0], *b = values[1], *c = values[2], *d = values[3];
   const F top(level);
@@ -221,4 +249,4 @@ const Loops AVX2_LOOPS = {"avx2",
 #else
 const Loops PORTABLE_LOOPS = {"portable",
 #endif
-                            draw, select_near, refine, split, raise, dipping, sums_under, spectrum, bisect, bare_philox, normals};
+                            draw, select_near, refine, split, lone_paths, raise, dipping, sums_under, spectrum, bisect, bare_philox, normals};

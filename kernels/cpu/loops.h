@@ -59,6 +59,8 @@ struct Loops {
   // The same for all three inner cuts of up to STRIP paths from `first` on, a multiple of STRIP.
   void (*split)(const Params&, u32 replicate, u32 first, u32 count, const Span&, const Quarters&,
                 float* const* values);
+  // Every step of particle 0 in each of so many replicates, given its ends. `out` has a row for each.
+  void (*lone_paths)(const Params&, u32 replicates, const float* starts, const float* ends, float* out);
   // Raises their masses to those of this barrier. Returns what that adds to their sum.
   u64 (*raise)(const Distribution&, const Risers&, double barrier);
   // The places of the items with a value at or under `level` at one of four cuts.

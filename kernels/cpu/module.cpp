@@ -182,6 +182,8 @@ NB_MODULE(_native, module) {
              self.sweep({from, child, span_of(span)}, windows.data(), width_of(windows),
                         outcome.data());
            }, WithoutGil())
+      .def("march", [](System& self, Array<int64_t> hits) { self.march((long long*)hits.data()); }, WithoutGil())
+      .def("trace_lone", [](System& self, Array<float> out) { self.trace_lone(out.data()); }, WithoutGil())
       .def("trace",
            [](System& self, Counts steps, u32 first, Matrix<float> out) {
              self.trace(first, (u32)out.shape(0), steps.data(), (u32)steps.size(),

@@ -2,7 +2,7 @@
 #pragma once
 #include "../initial.h"
 #include "conditional_runs.h"
-#include "walker.h"
+#include "small_march.h"
 
 // Where paths are read from: child `child` of the pool at `level`, or the whole grid.
 struct Source {
@@ -104,6 +104,28 @@ class System {
       each_batch(source, replicate, shard, worker, ceiling,
                  [&](Walker& walker) { walker.sweep(source.span, window, buckets); });
     });
+  }
+
+  // Every step after the first, for replicates of at most Walker::BATCH particles.
+  void march(long long* hits) {
+    open_buckets(SmallMarch::LEAF);
+    const Span whole = {1, 0, params_.steps};
+    team_.run(replicates_, [&](u32 replicate, u32 worker) {
+      Walker& walker = *walkers_[worker];
+      const size_t at = offset(replicate);
+      walker.begin(replicate);
+      walker.gather({nullptr, 0, particles_.start + at, particles_.end + at, params_.particles}, whole,
+                    INFINITY, fates(replicate).gone);
+      SmallMarch(params_, replicate, fates(replicate), walker, buckets_[worker], budget_,
+                 hits + replicate * ((size_t)params_.steps + 1))
+          .run([&] { team_.checkpoint(worker); });
+      team_.checkpoint(worker);
+    });
+  }
+
+  // The whole Brownian path of each replicate's only particle.
+  void trace_lone(float* out) {
+    loops_.lone_paths(params_, replicates_, particles_.start, particles_.end, out);
   }
 
   // X_0 + Z at sorted steps for particles first..first + count - 1 of replicate 0.

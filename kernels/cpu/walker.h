@@ -85,6 +85,29 @@ class Walker {
     }
   }
 
+  // Gives the list at this depth its inner values, as far as the steps from..to need them.
+  Quarters refine(u32 depth, const Span& span, u32 from, u32 to) {
+    const Quarters cuts = quarters(params_, span);
+    loops_.refine(params_, replicate_, span, cuts, from, to, list(depth));
+    return cuts;
+  }
+
+  // Makes the next list of the paths that may touch `level` in child i. Returns their number.
+  u32 select(u32 depth, u32 i, float level, float reach) {
+    const List& from = list(depth);
+    List& to = list(depth + 1);
+    to.count = 0;
+    loops_.select({from.ids, 0, from.value[i], from.value[i + 1], from.count}, level, reach, to);
+    return to.count;
+  }
+
+  // From this list and those above it.
+  void drop_absorbed(u32 depth, const u8* gone) {
+    const List& paths = list(depth);
+    for (u32 item = 0; item < paths.count; ++item)
+      if (paths.ids[item] != DROPPED && gone[paths.ids[item]]) drop(depth, item);
+  }
+
  private:
   static constexpr u32 DEPTHS = 16, COLUMN = BATCH + BLOCK + PADDING + 16;
 
@@ -101,20 +124,6 @@ class Walker {
       lists_[depth] = {level->ids, level->origin, {v[0], v[1], v[2], v[3], v[4]}, 0};
     }
     return lists_[depth];
-  }
-
-  Quarters refine(u32 depth, const Span& span, u32 from, u32 to) {
-    const Quarters cuts = quarters(params_, span);
-    loops_.refine(params_, replicate_, span, cuts, from, to, list(depth));
-    return cuts;
-  }
-
-  u32 select(u32 depth, u32 i, float level, float reach) {
-    const List& from = list(depth);
-    List& to = list(depth + 1);
-    to.count = 0;
-    loops_.select({from.ids, 0, from.value[i], from.value[i + 1], from.count}, level, reach, to);
-    return to.count;
   }
 
   // A span of at most four steps: its cuts are grid points.

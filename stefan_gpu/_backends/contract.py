@@ -74,6 +74,10 @@ class System(ABC):
     def sweep(self, source: Source, windows: Windows) -> Outcome:
         """Resolves windows inside the source's span, on Brownian paths."""
 
+    def march(self, hits: Counts) -> bool:
+        """Fills in all steps after the first on Brownian paths, if it can do without windows."""
+        return False
+
     @abstractmethod
     def scan(self, paths: WholePaths, windows: Windows, expected: int, meter: Meter) -> Outcome:
         """Resolves windows in one pass over whole paths. `expected` estimates the records."""
@@ -133,6 +137,15 @@ class Backend(ABC):
 
     @abstractmethod
     def describe(self) -> str: ...
+
+    def lone_paths(self, job: Job, paths: WholePaths | None) -> Floats:
+        """For a job of one particle: X_0 + Z at every step, in a row for each replicate."""
+        rows, every_step = [], np.arange(job.steps + 1, dtype=np.uint32)
+        for replicate in range(job.replicates):
+            with self.open(job.only(replicate)) as system:
+                ((_, values),) = system.positions(paths, every_step)
+            rows.append(values[0])
+        return np.array(rows)
 
     def free_memory(self) -> int:
         return available_memory()

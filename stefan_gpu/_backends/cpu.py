@@ -12,15 +12,16 @@ from numpy.typing import NDArray
 from .._base.errors import BackendError
 from .._base.machine import available_cores
 from .._base.progress import Meter
-from .._base.types import Singles, Sums, Words
+from .._base.types import Counts, Floats, Singles, Sums, Words
 from .._model.noise import Noise
-from .contract import Backend, System
+from .contract import Backend
 from .host import HostSystem
 from .job import Distribution, Job, Quantiles
 from .paths import Bisection, Spectrum, WholePaths, is_traced
 from .spans import Source, Span, depth
 from .window import Outcome, Windows
 
+SMALL_SYSTEM = 2**13  # particles that a thread takes down the tree of spans together
 _LEAF_BYTES = 2 * 17 * 4  # a conditional Brownian path: two leaves of its points,
 _ANCESTOR_BYTES = 21  # and five points on each level above them
 
@@ -69,6 +70,18 @@ class CpuSystem(HostSystem):
         outcome = Outcome(windows)
         self._engine.sweep(*source, windows.rows, outcome.rows)
         return outcome
+
+    def march(self, hits: Counts) -> bool:
+        job = self.job
+        if job.replicates == 1 or job.particles > SMALL_SYSTEM or self.past() is not None:
+            return False
+        self._engine.march(hits)
+        return True
+
+    def lone_bridges(self) -> Floats:
+        out = np.empty((self.job.replicates, self.job.steps + 1), np.float32)
+        self._engine.trace_lone(out)
+        return out.astype(np.float64)
 
     def scan(self, paths: WholePaths, windows: Windows, expected: int, meter: Meter) -> Outcome:
         outcome = Outcome(windows)
@@ -151,8 +164,14 @@ class CpuBackend(Backend):
                 f"got {self.instruction_set!r}"
             )
 
-    def open(self, job: Job) -> System:
+    def open(self, job: Job) -> CpuSystem:
         return CpuSystem(job, self.native, self.instruction_set)
+
+    def lone_paths(self, job: Job, paths: WholePaths | None) -> Floats:
+        if paths is not None:
+            return super().lone_paths(job, paths)
+        with self.open(job) as system:
+            return system.lone_bridges()
 
     def describe(self) -> str:
         return f"{self.instruction_set}, {available_cores()} threads"

@@ -21,12 +21,15 @@ class Shifts:
         steps = values.shape[1] - 1
         self.span = 1 << (steps - 1).bit_length()
         self.peaks = np.full((len(values), 2 * self.span), -np.inf, np.float32)
-        self.peaks[:, :steps] = values[:, 1:] + np.maximum(np.abs(values[:, 1:]) * SLACK, 2.0**-100)
+        slack = np.abs(values[:, 1:])
+        slack *= SLACK
+        np.maximum(slack, 2.0**-100, out=slack)
+        np.add(values[:, 1:], slack, out=self.peaks[:, :steps], casting="same_kind")
         at, size = 0, self.span
         while size > 1:
             finer = self.peaks[:, at : at + size]
             at, size = at + size, size // 2
-            self.peaks[:, at : at + size] = np.maximum(finer[:, ::2], finer[:, 1::2])
+            np.maximum(finer[:, ::2], finer[:, 1::2], out=self.peaks[:, at : at + size])
 
     def above(self, first: Any, last: Any) -> Singles:
         """A bound on the first replicate's, from step `first` to step `last`."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base import checks
-from .._base.types import Floats, Mask
+from .._base.types import Absorbed, Floats, Mask
 from .._model.feedback import Feedback
 from .._model.problem import Problem, common_of, feedback_of, law_of, noise_of, time_grid
 from .cascades import Cascades
@@ -143,6 +143,12 @@ def judge(
     if not needed and not blows_up.any() and _backlog_may_grow(curve, cascades):
         needed = MORE_PATHS
     return Verdict(_jumps(curve, blows_up, members), needed)
+
+
+def with_large_steps(absorbed: Absorbed, particles: int) -> list[int]:
+    """The rows that are worth judging: in the others no step is more than an avalanche."""
+    steepest = np.maximum(absorbed[:, 0], np.diff(absorbed).max(axis=1))
+    return np.flatnonzero(steepest > particles ** (2 / 3) * (1 - _ROUNDING)).tolist()
 
 
 def _law_is_too_thin(problem: Problem) -> bool:

@@ -12,7 +12,7 @@ from .._base.types import Absorbed, Counts, Floats
 from .._model.problem import Problem
 from .._model.settings import Settings
 from . import notes
-from .jumps import Jump, Verdict, largest
+from .jumps import Verdict, largest
 from .studies import Study
 
 
@@ -30,8 +30,13 @@ class Batch:
 
 def verdict_rows(verdicts: Iterable[Verdict]) -> Floats:
     """The time and size of each largest jump, or NaN, and the steps needed to be sure."""
-    found = ((largest(jumps) or Jump(math.nan, math.nan, 0), needed) for jumps, needed in verdicts)
-    return np.array([(jump.time, jump.size, needed) for jump, needed in found], np.float64)
+    listed = list(verdicts)
+    rows = np.full((len(listed), 3), math.nan)
+    rows[:, 2] = [verdict.steps_needed for verdict in listed]
+    for row, (jumps, _) in enumerate(listed):
+        if jumps and (jump := largest(jumps)):
+            rows[row, :2] = jump.time, jump.size
+    return rows
 
 
 def jump_rows(first: int, verdicts: Iterable[Verdict]) -> Floats:

@@ -189,3 +189,26 @@ sg.simulate(sg.Problem(0, 9.0, 1), 4 * 10**6, 2**16, backend="cpu", prune=False)
 def test_ctrl_c_stops_a_compiled_kernel_midway(cpu):
     done = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True)
     assert done.stdout == "interrupted in sweep\nsteps resolved 0\n", done.stderr
+
+
+@pytest.mark.parametrize("scheme", ["implicit", "explicit"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"alpha": 0.0},
+        {"alpha": 1.5},
+        {"alpha": 1.5, "feedback": "log"},
+        {"alpha": 1.2, "common": sg.Brownian(1.5)},
+        {"alpha": 40.0, "initial": np.linspace(-0.1, 3, 333)},
+    ],
+    ids=lambda model: ",".join(model),
+)
+@pytest.mark.parametrize("steps", [1, 3, 77, 1000])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_small_systems_need_no_windows(monkeypatch, scheme, model, steps):
+    problem, how = example(**model), {"seed": 5, "scheme": scheme, "monitoring": "continuous"}
+    expected = sg.replicate(problem, 9, 333, steps, backend="numpy", **how)
+    monkeypatch.delattr(march.March, "run")
+    study = sg.replicate(problem, 9, 333, steps, backend="cpu", **how)
+    assert np.array_equal(study.absorbed, expected.absorbed)
+    assert np.array_equal(study.jump_sizes, expected.jump_sizes, equal_nan=True)

@@ -305,7 +305,7 @@ def test_a_pass_skips_the_finished_replicates(emulated, kind):
     for lengths in ([16] * 8, [0, 16, 0, 0, 0, 0, 16, 0]):
         emulated.launches.clear()
         with _backends.get_backend("cuda").open(job) as system:
-            windows = Windows(1, lengths, 0, 0, np.full((8, 16), 256))
+            windows = system.place(Windows(1, lengths, 0, 0, np.full((8, 16), 256)))
             found.append(system.scan(paths, windows, 2**15, silent).counts[[1, 6]])
         warps = sum(8 * grid[0] for name, grid, _ in emulated.launches if name.startswith("scan"))
     assert warps == 2 * 256

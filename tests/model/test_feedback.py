@@ -234,7 +234,7 @@ def test_saved_results_and_folders_repeat_without_code(tmp_path, form):
         ({"delay": -0.1}, "0 or greater, got -0.1"),
         ({"delay": stats.norm(0.01, 0.01)}, "mass of 0.16 below 0"),
         ({"delay": "soon"}, "a number or a SciPy distribution"),
-        ({"delay": stats.gamma}, "delay=gamma is a whole family"),
+        ({"delay": stats.gamma}, "delay='gamma' is a whole family"),
     ],
 )
 def test_bad_forms_name_the_value(changes, message):

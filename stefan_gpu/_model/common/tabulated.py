@@ -72,8 +72,10 @@ def from_zero(values: Floats) -> Floats:
 
 
 def regridded(values: Floats, steps: int) -> Floats:
-    """From one even grid to another, exactly where they share a point."""
-    last = len(values) - 1
+    """From one even grid to another along the last axis, exactly where they share a point."""
+    last = values.shape[-1] - 1
+    if last % steps == 0:
+        return np.ascontiguousarray(values[..., :: last // steps])
     cell, rest = np.divmod(np.arange(steps + 1) * last, steps)
-    rise = values[np.minimum(cell + 1, last)] - values[cell]
-    return values[cell] + rest / steps * rise
+    rise = values[..., np.minimum(cell + 1, last)] - values[..., cell]
+    return values[..., cell] + rest / steps * rise

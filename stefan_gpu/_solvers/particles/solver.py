@@ -10,14 +10,14 @@ from ..._base.progress import Meter
 from ..._base.types import Absorbed, Counts
 from ..._model.laws import Law
 from ..._model.problem import law_of
-from ..._results.cascades import from_profiles, large_steps
-from ..._results.jumps import Verdict, judge
+from ..._results.cascades import from_profiles
+from ..._results.jumps import Verdict, judge, with_large_steps
 from ..._results.runs import Density
 from ..density import DensityRequest
 from ..paths.plans import whole_paths
 from ..solver import POINTS_A_PARTICLE, Footprint, Solver
 from .corridor.corridor import solve_in_corridor
-from .march.march import March
+from .march.march import march
 
 _HIT_STEP_BYTES = 4
 _GIVEN_POSITION_BYTES = 8
@@ -33,7 +33,7 @@ class ParticleSolver(Solver):
     def counts(self, system: System, meter: Meter) -> Counts:
         paths: WholePaths | None = whole_paths(self.problem, system.job)
         if paths is None:
-            hits = March(system, meter).run()
+            hits = march(system, meter)
         else:
             hits = solve_in_corridor(self.problem, self.backend, system, paths, meter)
         meter(1.0)
@@ -42,13 +42,13 @@ class ParticleSolver(Solver):
     def solve(self, system: System, meter: Meter) -> tuple[Counts, list[Verdict]]:
         job, n = system.job, system.job.particles
         absorbed = self.counts(system, meter)
-        profiles, verdicts = cache(system.profiles), []
-        for row, counts in enumerate(absorbed):
-            cascades = {}
-            if job.scheme == "implicit" and large_steps(counts, n):
+        profiles, verdicts = cache(system.profiles), [Verdict()] * len(absorbed)
+        for row in with_large_steps(absorbed, n):
+            counts, cascades = absorbed[row], {}
+            if job.scheme == "implicit":
                 cascades = from_profiles(counts, profiles()[row], n)
             common = job.felt_path(row)
-            verdicts.append(judge(self.problem, counts / n, n, job.scheme, cascades, common))
+            verdicts[row] = judge(self.problem, counts / n, n, job.scheme, cascades, common)
         return absorbed, verdicts
 
     def density(self, system: System, absorbed: Absorbed, request: DensityRequest) -> Density:

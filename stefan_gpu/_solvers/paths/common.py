@@ -21,14 +21,12 @@ def common_paths(problem: Problem, settings: Settings, replicates: range) -> Flo
     if common.is_given:
         return np.tile(common.on_grid(steps), (len(replicates), 1))
     alone = Problem(0.0, 0.0, problem.horizon, common.value)
-    job = make_job(alone, Settings(1, settings.common_steps or steps, settings.seed))
+    its_settings = Settings(1, settings.common_steps or steps, settings.seed)
+    drawn = range(1) if settings.one_common_path else replicates
+    job = make_job(alone, its_settings, drawn.start, replicates=len(drawn))
     job.params.stream = _STREAM
-    paths, every_step = whole_paths(alone, job), np.arange(job.steps + 1, dtype=np.uint32)
     backend = get_backend("numpy") if common.uses_fft else host_backend(alone)
-    rows = []
-    for replicate in replicates:
-        job.params.first_replicate = 0 if settings.one_common_path else replicate
-        with backend.open(job) as system:
-            ((_, values),) = system.positions(paths, every_step)
-        rows.append(regridded(values[0] * job.unit, steps))
-    return np.array(rows)
+    values = backend.lone_paths(job, whole_paths(alone, job))
+    values *= job.unit
+    rows = regridded(values, steps)
+    return np.tile(rows, (len(replicates), 1)) if settings.one_common_path else rows

@@ -28,17 +28,25 @@ _DEEPER_FROM = (1, 2**12, 2**21)
 _LEAST_LEAF_DEPTH = 3  # splits within a leaf, or 64 steps
 
 
+def march(system: System, meter: Meter) -> Counts:
+    """How many have hit by each step."""
+    history = History(system)
+    if not system.march(history.hits):
+        March(system, history, meter).run()
+    return history.hits
+
+
 class March:
-    def __init__(self, system: System, meter: Meter) -> None:
+    def __init__(self, system: System, history: History, meter: Meter) -> None:
         self._meter, self._job = meter, system.job
         job = system.job
-        self._history = History(system)
+        self._history = history
         self._leaf_level = _leaf_level(job.particles, job.steps)
         self._pools = Pools(system, self._history, self._leaf_level)
         self._sweeper = Sweeper(system, self._pools, _longest_window(job))
         self._forecast = forecast_for(job, self._history)
 
-    def run(self) -> Counts:
+    def run(self) -> None:
         history, steps = self._history, self._job.steps
         for chain in _leaves(steps, [Span(1, 0, steps)], self._leaf_level):
             while history.next.min() <= chain[-1].end:
@@ -49,7 +57,6 @@ class March:
                 if self._job.params.implicit and (outcome.status == Status.ABOVE).any():
                     self._climb(chain, outcome)
                 self._meter(history.progress)
-        return history.hits
 
     def _enter(self, outcome: Outcome) -> None:
         self._history.enter(outcome)
