@@ -6,7 +6,7 @@ import platform
 import statistics
 import subprocess
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import asdict
 from importlib import metadata
 from importlib.util import find_spec
@@ -17,6 +17,7 @@ import click
 import numpy as np
 
 from stefan_gpu._backends import survey
+from stefan_gpu._base.machine import processor_name
 from stefan_gpu._plots.figures import new_figure, save_figure
 
 from . import gpu_counts, plan
@@ -62,16 +63,12 @@ def _run(cases: dict[str, Case], most_rounds: int) -> Results:
 
 
 def _machine() -> dict[str, Any]:
-    processor = platform.processor()
-    with suppress(OSError, StopIteration):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        processor = next(line.split(": ")[1] for line in lines if line.startswith("model name"))
     packages = {
         name: metadata.version(name) for name in ("numpy", "scipy", "jax") if find_spec(name)
     }
     backends = {name: text for name, (works, text) in survey().items() if works}
     return {
-        "processor": processor,
+        "processor": processor_name(),
         "python": platform.python_version(),
         "backends": backends,
     } | packages

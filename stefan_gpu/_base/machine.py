@@ -2,7 +2,10 @@
 
 import math
 import os
+import platform
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -111,3 +114,10 @@ def require_memory(what: str, items: int, item_size: int, noun: str) -> None:
             f"{what} would take {size_text(items * item_size)} and {size_text(free)} is free: "
             f"at most {free // item_size:,} {noun} would fit, got {items:,}"
         )
+
+
+def processor_name() -> str:
+    with suppress(OSError):
+        if found := re.search(r"^model name\s*: (.+)$", Path("/proc/cpuinfo").read_text(), re.M):
+            return found[1].strip()
+    return platform.processor() or platform.machine()

@@ -219,9 +219,11 @@ def plot(files: tuple[str, ...], output: str, label: tuple[str, ...], density: b
 @cli.command()
 @option("--require", defaults.BACKENDS[1:], "Exit with 1 unless this backend works.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def doctor(require: str | None, as_json: bool) -> int:
+@click.option(
+    "--time", "timed", is_flag=True, help="Time each one, and exit with 1 if their counts differ."
+)
+def doctor(require: str | None, as_json: bool, timed: bool) -> int:
     """Say which backends work, and how to get the others."""
-    from .printing import print_survey
+    from .doctor import examine
 
-    working = print_survey(as_json)
-    return int(require is not None and require not in working)
+    return 0 if examine(require, as_json, timed) else 1

@@ -1,18 +1,12 @@
 """What the commands print."""
 
-import platform
-import warnings
-
 import click
 
-from .._backends import get_backend, survey
-from .._base.machine import available_cores, available_memory, size_text
 from .._results.limits import Limit
 from .._results.reports import Report
 from .._results.runs import Result, Run, Solution, Tree
 from .._results.studies import OF_SAMPLING_ALONE, Study
 from .._storage.export import json_text, parameters, summary
-from .._version import __version__
 
 _OWN_LINE = ("backend", "seed")
 
@@ -50,25 +44,3 @@ def print_result(result: Result, as_json: bool) -> None:
     width = max(len(name) for name, _ in lines)
     for name, value in lines:
         click.echo(f"{name:<{width}}  {value}")
-
-
-def print_survey(as_json: bool) -> list[str]:
-    """Returns the backends that work, fastest first."""
-    found = survey()
-    working = [name for name, (works, _) in found.items() if works]
-    with warnings.catch_warnings(action="ignore"):
-        auto = get_backend("auto").name
-    cores, memory = available_cores(), available_memory()
-    if as_json:
-        backends = {name: {"works": works, "detail": text} for name, (works, text) in found.items()}
-        machine = {"version": __version__, "cores": cores, "free_memory": memory}
-        click.echo(json_text({"auto": auto, "backends": backends} | machine))
-        return working
-    click.echo(
-        f"stefan-gpu {__version__}, Python {platform.python_version()}, {platform.machine()}, "
-        f"{cores} cores, {size_text(memory)} free"
-    )
-    for name, (works, text) in found.items():
-        click.echo(f"{name:<6} {'works' if works else 'unavailable'}: {text}")
-    click.echo(f"auto uses {auto}")
-    return working

@@ -1,0 +1,80 @@
+"""What `doctor` prints: the backends that work, and if asked how fast they are."""
+
+import platform
+import warnings
+from typing import Any
+
+import click
+
+from .._backends import get_backend, survey
+from .._base.machine import available_cores, available_memory, processor_name, size_text
+from .._storage.export import json_text
+from .._studies.timing import Timing, timings
+from .._version import __version__
+
+_WORKLOAD_WIDTH, _SIZE_WIDTH, _CELL_WIDTH = 14, 36, 20
+
+
+def examine(require: str | None, as_json: bool, timed: bool) -> bool:
+    """Returns whether all is well: the required backend works, and any counts agree."""
+    found = survey()
+    working = [name for name, (works, _) in found.items() if works]
+    with warnings.catch_warnings(action="ignore"):
+        auto = get_backend("auto").name
+    report: dict[str, Any] = {
+        "auto": auto,
+        "backends": {name: {"works": ok, "detail": text} for name, (ok, text) in found.items()},
+        "version": __version__,
+        "processor": processor_name(),
+        "cores": available_cores(),
+        "free_memory": available_memory(),
+    }
+    if as_json:
+        rows = list(timings(working)) if timed else []
+        if timed:
+            report["timings"] = [row._asdict() | {"speedups": row.speedups} for row in rows]
+        click.echo(json_text(report))
+    else:
+        _print_survey(report)
+        rows = _print_timings(working) if timed else []
+    return require in (None, *working) and all(row.counts_agree for row in rows)
+
+
+def _print_survey(report: dict[str, Any]) -> None:
+    click.echo(
+        f"stefan-gpu {__version__}, Python {platform.python_version()}, {report['processor']}, "
+        f"{report['cores']} cores, {size_text(report['free_memory'])} free"
+    )
+    for name, backend in report["backends"].items():
+        state = "works" if backend["works"] else "unavailable"
+        click.echo(f"{name:<6} {state}: {backend['detail']}")
+    click.echo(f"auto uses {report['auto']}")
+
+
+def _print_timings(backends: list[str]) -> list[Timing]:
+    click.echo(f"\nseconds, and speed over {'cpu' if 'cpu' in backends else 'numpy'}")
+    click.echo(_line("workload", "size", backends, "counts"))
+    rows = []
+    for row in timings(backends):
+        verdict = "agree" if row.counts_agree else "DIFFER"
+        compared = sum(seconds is not None for seconds in row.seconds.values()) > 1
+        cells = [_cell(row, backend) for backend in backends]
+        click.echo(_line(row.workload, row.size, cells, verdict if compared else "-"))
+        rows.append(row)
+    if not all(row.counts_agree for row in rows):
+        click.echo("The backends must give the same counts: use 'numpy', and report this output.")
+    return rows
+
+
+def _cell(row: Timing, backend: str) -> str:
+    if backend not in row.seconds:
+        return "-"
+    if row.seconds[backend] is None:
+        return "short of memory"
+    speedup = f" ({row.speedups[backend]:.3g}x)" if backend in row.speedups else ""
+    return f"{row.seconds[backend]:.3g}{speedup}"
+
+
+def _line(workload: str, size: str, cells: list[str], last: str) -> str:
+    middle = "".join(cell.ljust(_CELL_WIDTH) for cell in cells)
+    return workload.ljust(_WORKLOAD_WIDTH) + size.ljust(_SIZE_WIDTH) + middle + last

@@ -1,0 +1,41 @@
+import json
+import re
+
+import numpy as np
+import pytest
+
+from stefan_gpu._backends.cpu import CpuSystem
+from stefan_gpu._studies import timing
+
+NAMES = ["Brownian", "bisected", "conditional", "many systems"]
+
+
+@pytest.fixture
+def tiny(monkeypatch):
+    sizes = dict(zip(NAMES, (400, 100, 32, 2), strict=True))
+    shrunk = [workload._replace(size=sizes[workload.name]) for workload in timing.workloads()]
+    monkeypatch.setattr(timing, "workloads", lambda: shrunk)
+    monkeypatch.setattr(timing, "SMALL", 4)
+    monkeypatch.setattr(timing, "_ROUNDS", 1)
+
+
+def test_every_backend_is_timed_and_compared(emulated, tiny, cli):
+    status, out, _ = cli("doctor --time --json")
+    report = json.loads(out)
+    assert (
+        status == 0 and report["processor"] and "Emulated" in report["backends"]["cuda"]["detail"]
+    )
+    assert [row["workload"] for row in report["timings"]] == np.repeat(NAMES, 2).tolist()
+    for row in report["timings"]:
+        seconds = row["seconds"]
+        assert row["counts_agree"] and row["speedups"]["cuda"] == seconds["cpu"] / seconds["cuda"]
+    assert list(report["timings"][0]["seconds"]) == ["cuda", "cpu", "numpy"]
+
+
+def test_counts_that_differ_fail_it(tiny, cli, monkeypatch):
+    status, out, _ = cli("doctor --time")
+    assert status == 0 and re.search(r"conditional +8 paths.*\(1x\).*x\) +agree", out)
+    right = CpuSystem.integrate
+    monkeypatch.setattr(CpuSystem, "integrate", lambda *arguments: right(*arguments) // 2)
+    status, out, _ = cli("doctor --time")
+    assert status == 1 and re.search("conditional.*DIFFER", out) and "report" in out
