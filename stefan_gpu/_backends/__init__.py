@@ -22,7 +22,7 @@ _said: set[str] = set()
 
 
 def _fault(backend: Backend, device: int, checks: Sequence[str]) -> str | None:
-    """Why the device cannot serve, with the remedy. A busy one is asked again next time."""
+    """Why the device cannot serve, with the remedy. A busy or full one is asked again next time."""
     try:
         with _lock, backend.using(device):
             for check in (next(iter(self_check.CHECKS)), *checks):
@@ -36,6 +36,11 @@ def _fault(backend: Backend, device: int, checks: Sequence[str]) -> str | None:
                     return _faults[key]
     except BackendError as error:
         return str(error)
+    except MemoryError:
+        return (
+            "memory is too short even for its small known-answer check: free some (nvidia-smi "
+            "shows what holds a GPU's) and try again, or use another backend"
+        )
     return None
 
 

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from .._base.arrays import on_host
 from .._base.errors import BackendError, one_line
 from .._base.progress import silent
+from .._base.types import Floats, Words
 from .._model.densities import TabulatedDensity
 from .._model.laws import Law
 from .._model.problem import Problem, feedback_of, law_of, noise_of
 from .._model.settings import Settings
 from .contract import Backend, System
 from .cuda.backend import CudaBackend
-from .job import Job, distribution, make_job
+from .job import Distribution, Job, distribution, make_job
 from .numpy import draws
 from .numpy.system import NumpyBackend
 from .paths import FILTERS, Bisection, Spectrum, WholePaths
@@ -53,6 +54,7 @@ def _check_device_draws(backend: CudaBackend) -> None:
 
 Answers = list[NDArray[Any]]
 _PARTICLES = 601
+_PATHS = 300  # of a conditional run: more than one block of a GPU takes
 _PROBLEM = Problem(1.5, TabulatedDensity([0, 0.1, 2], [0, 1, 0]), 0.03)
 
 
@@ -72,6 +74,11 @@ def _window(system: System, first: int, steps: int, absorbed: int) -> Windows:
     return system.place(Windows(first, steps, absorbed, absorbed, high))
 
 
+def _positions(system: System, paths: Bisection | None, steps: Words) -> Floats:
+    """To the bit: a rounding that differs would change a count only now and then."""
+    return np.vstack([values for _, values in system.positions(paths, steps)])
+
+
 def _fates(system: System, paths: WholePaths | None) -> Answers:
     counts = system.histogram(paths, np.array([1, 9], np.uint32), np.linspace(0, 8, 6))
     return [counts, system.hit_steps(), system.profiles()]
@@ -83,9 +90,7 @@ def _brownian(backend: Backend, problem: Problem = _PROBLEM) -> Answers:
     steps = 21
     whole, absorbed = Span(1, 0, steps), 0
     with backend.open(_job(steps, problem)) as system:
-        answers: Answers = [
-            np.vstack([y for _, y in system.positions(None, np.arange(0, 22, 3, dtype=np.uint32))])
-        ]
+        answers: Answers = [_positions(system, None, np.arange(0, 22, 3, dtype=np.uint32))]
         answers.append(system.resolve_start(_window(system, 0, 1, 0)).counts)
         system.refine(Source(-1, 0, whole), 0, whole, np.array([np.inf], np.float32))
         for i, span in enumerate(children(steps, whole)):
@@ -118,6 +123,12 @@ def _circulant(backend: Backend) -> Answers:
         if not np.allclose(ours, theirs, 0, 1e-4):
             raise ArithmeticError("its fractional paths were wrong")
         _compare(_scanned(system, spectrum), _scanned(reference, ours))
+    job, law = _conditional_job(160, _PROBLEM)
+    with backend.open(job) as system, NumpyBackend().open(job) as reference:
+        ours = np.vstack([on_host(z) for _, z in system.tiles(spectrum, steps)])
+        _compare(
+            [system.integrate(spectrum, law, silent)], [reference.integrate(ours, law, silent)]
+        )
     return []
 
 
@@ -130,15 +141,19 @@ def _bisected(backend: Backend) -> Answers:
     filters.used[:], filters.scout_reach = 8, 1e30
     factor = np.outer(np.arange(9) % 3 - 0.8, np.arange(64) % 29 / 40).astype(np.float32)
     with backend.open(_job(66)) as system:
-        return _scanned(system, Bisection(filters, factor))
+        paths, every_step = Bisection(filters, factor), np.arange(67, dtype=np.uint32)
+        return [_positions(system, paths, every_step), *_scanned(system, paths)]
+
+
+def _conditional_job(steps: int, problem: Problem) -> tuple[Job, Distribution]:
+    settings = Settings(_PATHS, steps, seed=1, sampling="conditional")
+    job = make_job(problem, settings, starts=Law(0.0))
+    return job, distribution(law_of(problem), job.unit)
 
 
 def _conditional(backend: Backend, problem: Problem = _PROBLEM) -> Answers:
-    job = make_job(problem, Settings(70, 40, seed=1, sampling="conditional"), starts=Law(0.0))
-    law, given = (
-        distribution(law_of(_PROBLEM), job.unit),
-        np.outer(np.cos(np.arange(70)), np.arange(41) / 30),
-    )
+    job, law = _conditional_job(40, problem)
+    given = np.outer(np.cos(np.arange(_PATHS)), np.arange(41) / 30)
     answers = []
     for paths in (None, given):
         with backend.open(job) as system:
@@ -181,10 +196,13 @@ def needed(problem: Problem, settings: Settings) -> tuple[str, ...]:
 
 
 def check(backend: Backend, name: str) -> None:
+    """A MemoryError says nothing of the device's soundness, and is left to the caller."""
     try:
-        if answers := CHECKS[name](backend):
+        with backend.translating():
+            answers = CHECKS[name](backend)
+        if answers:
             _compare(answers, CHECKS[name](NumpyBackend()))
-    except (BackendError, CancelledError):
+    except (BackendError, CancelledError, MemoryError):
         raise
     except Exception as error:  # Compilers and drivers fail in many ways.
         raise BackendError(
