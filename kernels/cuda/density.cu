@@ -27,7 +27,7 @@ SG_FN void bin(const Real* values, SG_BINS) {
           over = middle;
       }
     }
-    claim_by_key(counts, time * (bins + 2) + under, alive);
+    claim_by_key(counts, time * ((u64)bins + 2) + under, alive);
   }
 }
 

@@ -35,8 +35,9 @@ SG_FN Count claim(Count* counter, bool wanted) {
 }
 
 // The same with a counter for each key, at one atomic a distinct key.
-SG_FN u32 claim_by_key(u32* counters, u32 key, bool wanted) {
-  const u32 peers = __match_any_sync(ALL_LANES, wanted ? key : 0xFFFFFFFFu);
+template <class Key>
+SG_FN u32 claim_by_key(u32* counters, Key key, bool wanted) {
+  const u32 peers = __match_any_sync(ALL_LANES, wanted ? key : ~(Key)0);
   const u32 leader = (u32)__ffs((int)peers) - 1;
   u32 first = 0;
   if (wanted && lane() == leader) first = atomicAdd(counters + key, (u32)__popc(peers));
@@ -70,4 +71,17 @@ SG_FN T block_sums(T x, T& total) {
   total = warps[count - 1];
   __syncthreads();
   return x;
+}
+
+// The lowest thread that votes, or blockDim.x.
+SG_FN u32 first_thread_where(bool vote) {
+  __shared__ u32 lowest;
+  if (threadIdx.x == 0) lowest = blockDim.x;
+  __syncthreads();
+  const u32 lanes = lanes_where(vote);
+  if (lanes && lane() == 0) atomicMin(&lowest, threadIdx.x + lowest_bit(lanes));
+  __syncthreads();
+  const u32 found = lowest;
+  __syncthreads();
+  return found;
 }

@@ -48,7 +48,7 @@ static unsigned current = HOST, finished;
 static const char* failure;
 static void (*kernel_body)(void**);
 static void** kernel_arguments;
-static Bits atomics;
+static Bits atomics, barriers;  // of a launch, and of a block
 
 struct Warp {
   unsigned arrived;
@@ -190,9 +190,9 @@ static void call(void (*kernel)(Parameter...), void** arguments) {
   extern "C" const char* signature_##name() { return harness::signature(name); } \
   extern "C" void call_##name(void** arguments) { harness::call(name, arguments); }
 
-// Returns what went wrong, or null.
+// Returns what went wrong, or null. `counts` gets the atomics, and the most barriers in a block.
 extern "C" const char* launch(void (*body)(void**), void** arguments, unsigned columns, unsigned rows,
-                              unsigned threads, unsigned shared, unsigned seed, harness::Bits* atomics) {
+                              unsigned threads, unsigned shared, unsigned seed, harness::Bits* counts) {
   using namespace harness;
   kernel_body = body;
   kernel_arguments = arguments;
@@ -208,16 +208,18 @@ extern "C" const char* launch(void (*body)(void**), void** arguments, unsigned c
   std::shuffle(blocks.begin(), blocks.end(), dice);
   for (size_t i = 0; i < blocks.size() && !failure; ++i) {
     blockIdx = blocks[i];
+    barriers = 0;
     run_block();
+    counts[1] = std::max(counts[1], barriers);
   }
-  *atomics = harness::atomics;
+  counts[0] = harness::atomics;
   return failure;
 }
 
 static inline void __syncthreads() {
   using namespace harness;
   at_barrier.push_back(current);
-  if (at_barrier.size() == blockDim.x) runnable.swap(at_barrier);
+  if (at_barrier.size() == blockDim.x) runnable.swap(at_barrier), ++barriers;
   reschedule();
 }
 
@@ -230,7 +232,7 @@ static inline unsigned __ballot_sync(unsigned mask, int vote) {
   return lanes;
 }
 
-static inline unsigned __match_any_sync(unsigned mask, unsigned value) {
+static inline unsigned __match_any_sync(unsigned mask, harness::Bits value) {
   const harness::Bits* values = harness::exchange(mask, 1, value);
   unsigned lanes = 0;
   for (unsigned lane = 0; lane < 32; ++lane) lanes |= (unsigned)(values[lane] == value) << lane;
@@ -260,6 +262,19 @@ static T atomicMin(T* target, T value) {
   harness::before_atomic();
   return std::exchange(*target, T(std::min(*target, value)));
 }
+
+template <class T>
+static T atomicExch(T* target, T value) {
+  harness::before_atomic();
+  return std::exchange(*target, value);
+}
+
+static inline unsigned atomicInc(unsigned* target, unsigned last) {
+  harness::before_atomic();
+  return std::exchange(*target, *target >= last ? 0 : *target + 1);
+}
+
+static inline void __threadfence() {}  // Blocks run one after another.
 
 static inline int __popc(unsigned x) { return __builtin_popcount(x); }
 static inline int __clz(int x) { return __builtin_clz(x); }

@@ -226,16 +226,17 @@ class RawKernel:
             for i, (argument, parameter) in enumerate(zip(args, self._parameters, strict=True))
         ]
         pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
-        atomics = ctypes.c_ulonglong()
+        counts = (ctypes.c_ulonglong * 2)()
         with machine.lock:
             machine.launches.append((name, (columns, rows), machine.current))
             failure = self._library.launch(
                 getattr(self._library, f"call_{name}"),
                 pointers,
                 *(columns, rows, block[0], shared_mem, len(machine.launches)),
-                ctypes.byref(atomics),
+                counts,
             )
-            machine.counts.update({"launches": 1, f"atomics in {name}": atomics.value})
+            machine.counts.update({"launches": 1, f"atomics in {name}": counts[0]})
+            machine.counts[f"barriers in a row in {name}"] += counts[1]
         _require(failure is None, f"{name}: {failure}")
 
 
@@ -292,7 +293,10 @@ runtime = types.SimpleNamespace(
     memGetInfo=lambda: (machine.memory - get_default_memory_pool().total_bytes(), machine.memory),
 )
 nvrtc = types.SimpleNamespace(getSupportedArchs=lambda: (75, 80, 89, 90, 120))
-cuda = types.SimpleNamespace(runtime=runtime, nvrtc=nvrtc, cufft=cufft)
+stream = types.SimpleNamespace(synchronize=lambda: machine.counts.update(waits=1))
+cuda = types.SimpleNamespace(
+    get_current_stream=lambda: stream, runtime=runtime, nvrtc=nvrtc, cufft=cufft
+)
 
 # What to put in sys.modules. Importing cuFFT by name fails, as it does with the wheels.
 MODULES = {"cupy": sys.modules[__name__], "cupy.cuda.cufft": None}
