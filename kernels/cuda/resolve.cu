@@ -29,14 +29,24 @@ count_keys(SG_RECORDS, u32* offsets) {
   SG_WARP_LOOP(i, count) claim_by_key(offsets, i < count ? record_columns[i] : 0, i < count);
 }
 
-// Exclusive running sums in place, by one block.
-SG_KERNEL(1024) running_sums(u32* values, u32 length) {
-  u32 before = 0;
-  for (u64 i = threadIdx.x; i - threadIdx.x < length; i += blockDim.x) {
-    const u32 value = i < length ? values[i] : 0;
+// A block takes a tile of `size` values in these two. This one gives each tile's sum.
+SG_KERNEL(256) sum_tiles(const u32* values, u32 length, u32 size, u32* tiles) {
+  const u64 begin = (u64)blockIdx.x * size, end = smaller<u64>(begin + size, length);
+  u32 own = 0, total;
+  for (u64 i = begin + threadIdx.x; i < end; i += blockDim.x) own += values[i];
+  block_sums(own, total);
+  if (threadIdx.x == 0) tiles[blockIdx.x] = total;
+}
+
+// Exclusive running sums in place. `tiles` has the sum before each tile, if there are several.
+SG_KERNEL(256) running_sums(u32* values, u32 length, u32 size, const u32* tiles) {
+  const u64 begin = (u64)blockIdx.x * size, end = smaller<u64>(begin + size, length);
+  u32 before = tiles ? tiles[blockIdx.x] : 0;
+  for (u64 i = begin + threadIdx.x; i - threadIdx.x < end; i += blockDim.x) {
+    const u32 value = i < end ? values[i] : 0;
     u32 total;
     const u32 sum = block_sums(value, total);
-    if (i < length) values[i] = before + sum - value;
+    if (i < end) values[i] = before + sum - value;
     before += total;
   }
 }
@@ -94,7 +104,7 @@ SG_FN void add_to_profile(const Profile& profile, const Bucket& bucket, u64 i, u
 // The smallest d >= absorbed with absorbed + #{threshold <= d} <= d. Each round sorts the
 // next blockDim.x thresholds by counting, and skips what is sure to be absorbed.
 SG_FN u32 block_cascade(const Bucket& bucket, u32 absorbed) {
-  __shared__ u32 tally[1024], stop;
+  __shared__ u32 tally[512], stop;
   for (u32 from = absorbed;;) {
     tally[threadIdx.x] = 0;
     if (threadIdx.x == 0) stop = NEVER;
@@ -121,10 +131,33 @@ SG_FN u32 block_cascade(const Bucket& bucket, u32 absorbed) {
   }
 }
 
-// Goes on from where each replicate's outcome stands. The grid's x is the replicate.
-SG_KERNEL(1024)
+enum : u32 { LOOKS = 8 };  // records that a thread reads in one search for a step that absorbs
+
+// How many steps from step i of the window on are sure to leave the count as it is, within its
+// guess. `offsets` starts at the window's first step, and `ahead` at step i's first record.
+SG_FN u32 quiet_steps(const Window& window, u32 i, u32 absorbed, const Bucket& ahead, const u32* offsets,
+                      const u8* gone) {
+  __shared__ u32 first_hit;
+  const u32 steps = smaller(window.length - i, blockDim.x), begin = offsets[i] - ahead.size;
+  const u32 records = smaller(offsets[i + steps - 1] - begin, LOOKS * blockDim.x);
+  if (threadIdx.x == 0) first_hit = records;
+  __syncthreads();
+  for (u32 j = threadIdx.x; j < records; j += blockDim.x) {
+    if (ahead.thresholds[j] > absorbed || gone[ahead.slots[j]]) continue;
+    atomicMin(&first_hit, j);
+    break;
+  }
+  __syncthreads();
+  const u32 own = i + threadIdx.x;
+  return first_thread_where(threadIdx.x >= steps || offsets[own] - begin > first_hit ||
+                            absorbed < window.low[own] || absorbed > window.high[own]);
+}
+
+// Goes on from where each replicate's outcome stands, for so many `turns`: a turn is one look of
+// each thread at a record or a step. The grid's x is the replicate.
+SG_KERNEL(512)
 resolve(const Params* __restrict__ params, const u32* windows, u32 width, u32* sorted, u64 capacity,
-        const u64* count, const u32* offsets, u32 crowd, u8* gone, int* hit_steps,
+        const u64* count, const u32* offsets, u32 crowd, u32 turns, u8* gone, int* hit_steps,
         u32* profiles, u32* outcomes) {
   const Window window = read_window(windows, width, blockIdx.x);
   u32* outcome = outcome_row(outcomes, width, blockIdx.x);
@@ -135,8 +168,18 @@ resolve(const Params* __restrict__ params, const u32* windows, u32 width, u32* s
     status = OVERFLOW_;
     detail = (u32)smaller<u64>(*count, NEVER);
   }
-  while (status == INSIDE && i < window.length) {
+  // With a delay the barrier moves at every step. Otherwise most steps of a fine grid absorb nobody.
+  bool may_be_quiet = !params->echoes;
+  for (u32 spent = 0; status == INSIDE && i < window.length && spent < turns;) {
     const Bucket bucket = open_bucket(sorted, capacity, offsets, blockIdx.x * width + i);
+    if (may_be_quiet) {
+      const u32 quiet = quiet_steps(window, i, absorbed, bucket, offsets + blockIdx.x * width, gone);
+      if (threadIdx.x < quiet) outcome[COUNTS + i + threadIdx.x] = absorbed;
+      i += quiet;
+      spent += LOOKS;
+      may_be_quiet = quiet == blockDim.x;
+      continue;
+    }
     if (bucket.size > crowd) {
       status = CROWDED;
       detail = bucket.size;
@@ -150,6 +193,9 @@ resolve(const Params* __restrict__ params, const u32* windows, u32 width, u32* s
       status = ABOVE;
       break;
     }
+    // Three passes over the records, one more for each round of the cascade, and one over the lags.
+    spent += (1 + bucket.size / blockDim.x) * (4 + (level - absorbed) / blockDim.x) + params->last_lag / blockDim.x;
+    may_be_quiet = !params->echoes && level - absorbed <= 1;
     if (bucket.size) {
       u32 hits = 0, total;
       for (u32 j = threadIdx.x; j < bucket.size; j += blockDim.x)
@@ -187,13 +233,7 @@ tally_crowd(const Params* __restrict__ params, u32* sorted, u64 capacity, const 
   }
 }
 
-// The next two run a thread for each entry of the tally.
-SG_KERNEL(256) sum_tiles(const u32* tally, u32 length, u32* tiles) {
-  u32 total;
-  block_sums(thread_number() < length ? tally[thread_number()] : 0u, total);
-  if (threadIdx.x == 0) tiles[blockIdx.x] = total;
-}
-
+// A thread takes an entry of the tally, and `tiles` has the sum before each block's.
 // result[0]: the first j with #{gap <= j} <= j. result[1]: #{gap = 0}.
 SG_KERNEL(256) find_stop(const u32* tally, u32 length, const u32* tiles, u32* result) {
   const u64 j = thread_number();

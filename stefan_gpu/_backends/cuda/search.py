@@ -13,6 +13,11 @@ from .device import Device, blocks
 CROWD = 2**17
 RECORD_BYTES = 24  # three words as recorded, two sorted, one tallied
 FIRST_CAPACITY = 2**16
+TURNS = 2**17  # of a block in one launch of `resolve`: a few microseconds each
+_TILE = 2**12  # values whose running sums one block makes
+_THREADS = 256
+_LOOSE_BYTES = 2**15  # are left for small arrays, such as the sums of tiles
+_WIDE_FROM_PARTICLES, _WIDE_FROM_STEPS = 2**22, 2**12  # `resolve` then has its widest block
 
 
 class Fates(NamedTuple):
@@ -42,7 +47,7 @@ class Search:
         if wanted <= self._capacity:
             return
         self.release()
-        capacity = min(wanted, (device.spare() - 4096) // RECORD_BYTES, NEVER - 1)
+        capacity = min(wanted, (device.spare() - _LOOSE_BYTES) // RECORD_BYTES, NEVER - 1)
         if capacity < needed:
             raise MemoryError
         self._records, self._sorted = device.empty((3, capacity)), device.empty((2, capacity))
@@ -76,16 +81,19 @@ class Search:
             )
 
         def resolve_steps() -> None:
-            block = 1024 if self._job.particles > 2**22 else 128
+            is_wide = self._job.particles > _WIDE_FROM_PARTICLES or windows.width > _WIDE_FROM_STEPS
             inputs = dict(
                 params=self._params,
                 **window,
                 **self._buckets(offsets),
                 count=count,
                 crowd=self._job.crowd or CROWD,
+                turns=TURNS,
             )
             outputs = dict(**self._fates._asdict(), outcomes=outcomes)
-            device.launch("resolve", (self._job.replicates,), block, **inputs, **outputs)
+            device.launch(
+                "resolve", (self._job.replicates,), 512 if is_wide else 128, **inputs, **outputs
+            )
             outcome.rows[:] = outcomes.get()
 
         self._reserve(1, max(expected, FIRST_CAPACITY))
@@ -96,20 +104,26 @@ class Search:
                 break
             needed = int(outcome.detail[0])
             self._reserve(needed, needed + needed // 2)
-        while (crowded := np.flatnonzero(outcome.status == Status.CROWDED)).size:
-            for replicate in crowded.tolist():
+        while True:
+            for replicate in np.flatnonzero(outcome.status == Status.CROWDED).tolist():
                 self._resolve_crowd(outcome, replicate, offsets)
-            if ((outcome.status == Status.INSIDE) & (outcome.resolved < windows.length)).any():
-                outcomes.set(outcome.rows)
-                resolve_steps()
-        return outcome
+            if not ((outcome.status == Status.INSIDE) & (outcome.resolved < windows.length)).any():
+                return outcome
+            outcomes.set(outcome.rows)
+            resolve_steps()
 
     def _buckets(self, offsets: Any) -> dict[str, Any]:
         return dict(sorted=self._sorted, capacity=self._capacity, offsets=offsets)
 
     def _running_sums(self, values: Any) -> None:
-        block = 1024 if values.size > 1024 else 128
-        self._device.launch("running_sums", (1,), block, values=values, length=values.size)
+        each, tiles = dict(values=values, length=values.size, size=_TILE), None
+        grid = (-(-values.size // _TILE),)
+        if values.size > _TILE:
+            self._device.launch(
+                "sum_tiles", grid, **each, tiles=(tiles := self._device.empty(grid))
+            )
+            self._running_sums(tiles)
+        self._device.launch("running_sums", grid, **each, tiles=tiles)
 
     def _resolve_crowd(self, outcome: Outcome, replicate: int, offsets: Any) -> None:
         launch, windows = self._device.launch, outcome.windows
@@ -122,9 +136,11 @@ class Search:
         tally.fill(0)
         launch("tally_crowd", blocks(size), **bucket, **step, gone=self._fates.gone, tally=tally)
         # The unsorted records are spent, so their array holds the tiles' sums and the answer.
-        tiles, result = self._records[0, : size // 256 + 1], self._records[1, :2]
+        tiles, result = self._records[0, : size // _THREADS + 1], self._records[1, :2]
         result.set(np.array([NEVER, 0], np.uint32))
-        launch("sum_tiles", (tiles.size,), tally=tally, length=size + 1, tiles=tiles)
+        launch(
+            "sum_tiles", (tiles.size,), values=tally, length=size + 1, size=_THREADS, tiles=tiles
+        )
         self._running_sums(tiles)
         launch("find_stop", (tiles.size,), tally=tally, length=size + 1, tiles=tiles, result=result)
         cascade, direct = result.get().tolist()
