@@ -58,6 +58,13 @@ SG_FN u64 mass_at(const Distribution& law, double level) {
   return (u64)(long long)smaller(line.before + (double)(long long)((level - line.low) * line.slope), line.most);
 }
 
+// A level in float32, rounded down. Such bounds tell cheaply that most points raise no level.
+SG_FN float single_under(double x) {
+  if (x < -1e38) return as_float(0xFF800000u);  // minus infinity
+  return (float)smaller(x - larger(x, -x) * 2e-7 - 1e-37, 1e38);
+}
+SG_FN float single_over(double x) { return -single_under(-x); }
+
 // Just under the law's support, so that lower points cost nothing.
 SG_FN double lowest_level(const Distribution& law) {
   const double low = law.cells[0].low;
@@ -70,15 +77,8 @@ struct Iteration {
   u64 step, turns, sum, trigger, least, growth;
 };
 
-SG_FN double barrier_of(const Params& params, const Distribution& law, u32 replicate,
-                        const Iteration& now, const double* shifts) {
-  const double shift = with_past(params, replicate, (u32)now.step, shifts[now.step]);
-  return barrier(params, (double)now.sum / law.total, shift);
-}
-
-// The count that the boundary has felt at a step that has ended.
-SG_FN double felt_count(const Params& params, const Distribution& law, const Iteration& now) {
-  return (double)(params.implicit ? now.sum : now.sum - now.trigger) / law.total;
+SG_FN double barrier_of(const Params& params, const Distribution& law, u64 sum, double shift) {
+  return barrier(params, (double)sum / law.total, shift);
 }
 
 // Returns whether the step has ended.
@@ -100,6 +100,3 @@ SG_FN void write_step(const Iteration& now, u64* out) {
 // A step of more turns crawls along a critical plateau. The kernels then give its replicate up, and
 // stefan_gpu/_backends/numpy/conditional.py leaps along it.
 enum : u32 { MOST_TURNS = 4096 };
-SG_FN void give_up(const Params& params, u64* out) { out[3 * (u64)params.steps] = ~0ull; }
-
-SG_FN Iteration next_step(const Iteration& now) { return {now.step + 1, 0, now.sum, 0, 0, 0}; }

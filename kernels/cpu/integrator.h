@@ -26,7 +26,7 @@ class Integrator {
     out_ = out;
     now_ = {};
     rise_ = 0.0;
-    std::fill(levels_.begin(), levels_.end(), under(lowest_level(law_)));
+    std::fill(levels_.begin(), levels_.end(), single_under(lowest_level(law_)));
     std::fill(masses_.begin(), masses_.end(), 0.0);
   }
 
@@ -37,19 +37,20 @@ class Integrator {
   void step(const Real* z, Poll poll) {
     if (has_ended()) return;
     const float* single = rounded_down(z);
-    const double first = barrier_of(params_, law_, replicate_, now_, shifts_);
+    const double shift = with_past(params_, replicate_, (u32)now_.step, shifts_[now_.step]);
+    const double first = barrier_of(params_, law_, now_.sum, shift);
     double barrier = first, ceiling = -HUGE_VAL;
     risers_.count = 0;
     for (bool ended = false; !ended;) {
-      const double last = std::exchange(barrier, barrier_of(params_, law_, replicate_, now_, shifts_));
+      const double last = std::exchange(barrier, barrier_of(params_, law_, now_.sum, shift));
       if (barrier > ceiling) {
         keep(last);
         ceiling = barrier + FORESIGHT * larger(rise_, barrier - first);
-        gather(z, loops_.sums_under(single, levels_.data(), params_.particles, -under(-ceiling), near_.data()));
+        gather(z, loops_.sums_under(single, levels_.data(), params_.particles, single_over(ceiling), near_.data()));
       }
       ended = enter_turn(params_, now_, loops_.raise(law_, risers_, barrier));
       if (!ended && now_.turns == MOST_TURNS) {
-        give_up(params_, out_);
+        out_[3 * (u64)params_.steps] = GIVEN_UP;
         now_.step = params_.steps + 1;
         return;
       }
@@ -58,23 +59,20 @@ class Integrator {
     keep(barrier);
     rise_ = barrier - first;
     write_step(now_, out_);
-    remember(params_, replicate_, (u32)now_.step, felt_count(params_, law_, now_), 0, 1);
-    now_ = next_step(now_);
+    const u64 counted = params_.implicit ? now_.sum : now_.sum - now_.trigger;
+    remember(params_, replicate_, (u32)now_.step, (double)counted / law_.total, 0, 1);
+    now_ = {now_.step + 1, 0, now_.sum, 0, 0, 0};
   }
 
  private:
   static constexpr double FORESIGHT = 1.5;  // times the barrier's last rise, which paths are picked for
   static constexpr u32 COLUMNS = 7, SPARE = 8;
-
-  // The levels in float32, rounded down, let a vector loop pick the paths.
-  static float under(double x) {
-    return x < -1e38 ? -INFINITY : (float)smaller(x - fabs(x) * 2e-7 - 1e-37, 1e38);
-  }
+  static constexpr u64 GIVEN_UP = ~0ull;  // in place of the last sum
 
   const float* rounded_down(const float* z) { return z; }
   const float* rounded_down(const double* z) {
     row_.resize(params_.particles + PADDING);
-    for (u32 i = 0; i < params_.particles; ++i) row_[i] = under(z[i]);
+    for (u32 i = 0; i < params_.particles; ++i) row_[i] = single_under(z[i]);
     return row_.data();
   }
 
@@ -102,7 +100,7 @@ class Integrator {
   void keep(double barrier) {
     for (u32 k = 0; k < risers_.count; ++k) {
       const u32 i = near_[k];
-      levels_[i] = larger(levels_[i], under(barrier - risers_.z[k]));
+      levels_[i] = larger(levels_[i], single_under(barrier - risers_.z[k]));
       masses_[i] = risers_.mass[k];
     }
   }

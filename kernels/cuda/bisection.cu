@@ -99,9 +99,10 @@ class WarpBisector {
 #define SG_BISECTION const Filters *__restrict__ filters, const float *factor, const float *limits, const float *ends
 
 // Each lane scouts one of `share` particles, and the warp then follows those that may come near.
+// A launch takes the particles from `begin` up to `end`.
 SG_KERNEL(64)
-bisect(const Params* __restrict__ params, SG_BISECTION, const float* tops, u32 share, const u8* gone,
-       const u32* windows, u32 width, SG_RECORDS) {
+bisect(const Params* __restrict__ params, SG_BISECTION, const float* tops, u32 share, u32 begin, u32 end,
+       const u8* gone, const u32* windows, u32 width, SG_RECORDS) {
   SG_DYNAMIC_SHARED(float, levels);
   const u32 replicate = blockIdx.y, n = params->particles;
   const Window window = read_window(windows, width, replicate);
@@ -112,9 +113,9 @@ bisect(const Params* __restrict__ params, SG_BISECTION, const float* tops, u32 s
   };
   WarpBisector<decltype(record)> bisector(*params, *filters, replicate, levels, record);
   limits += (u64)replicate * 4 * COARSE_SPANS << filters->levels;
-  SG_EACH_WARP(warp, (n + share - 1) / share) {
-    const u32 first = (u32)warp * share, particle = first + lane();
-    bool near = lane() < share && particle < n && !gone[(u64)replicate * n + particle];
+  SG_EACH_WARP(warp, (end - begin + share - 1) / share) {
+    const u32 first = begin + (u32)warp * share, particle = first + lane();
+    bool near = lane() < share && particle < end && !gone[(u64)replicate * n + particle];
     const float start = near ? ends[2 * (u64)replicate * n + particle] : 0.0f;
     if (near) {
       const Words<u32> drawn = coarse_words(*params, replicate, particle, 0);
@@ -130,13 +131,16 @@ bisect(const Params* __restrict__ params, SG_BISECTION, const float* tops, u32 s
   records.flush();
 }
 
-// As `trace`. `places` has each step's column in `out`, or NEVER.
+// As `trace`, for the replicates from `first_replicate` on. `places` has each step's place among
+// those that are wanted, or NEVER. A row of the grid writes `count` paths after the last row's.
 SG_KERNEL(64)
-trace_bisected(const Params* __restrict__ params, SG_BISECTION, u32 replicate, u32 first, u32 count,
-               const u32* places, u32 columns, float* out) {
+trace_bisected(const Params* __restrict__ params, SG_BISECTION, u32 first_replicate, u32 first, u32 count,
+               const u32* places, u64 path_stride, u64 step_stride, float* out) {
   SG_DYNAMIC_SHARED(float, levels);
+  const u32 replicate = first_replicate + blockIdx.y;
+  out += (u64)blockIdx.y * count * path_stride;
   auto write = [&](bool wanted, u32 particle, u32 step, float position) {
-    if (wanted) out[(u64)(particle - first) * columns + places[step]] = position;
+    if (wanted) out[(particle - first) * path_stride + places[step] * step_stride] = position;
   };
   WarpBisector<decltype(write)> bisector(*params, *filters, replicate, levels, write);
   SG_EACH_WARP(row, count) {

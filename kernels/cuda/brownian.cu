@@ -4,16 +4,16 @@
 #include "../window.h"
 #include "records.cuh"
 
-// `ends` has shape (replicates, 2, n). Without `knots`, the starts are already in place.
+// `ends` has shape (replicates, 2, n). Without `knots`, every replicate starts from `given`.
 SG_KERNEL(256)
 draw(const Params* __restrict__ params, const u32* knots, const float* base, const float* slope,
-     const u32* guide, float* ends) {
+     const u32* guide, const float* given, float* ends) {
   const Quantiles table = {knots, base, slope, guide};
   const u64 n = params->particles;
   float* start = ends + blockIdx.y * 2 * n;
   for (u64 i = thread_number(); i < n; i += thread_count()) {
     const Words<u32> drawn = end_words(*params, blockIdx.y, (u32)i);
-    const float position = knots ? initial_position(*params, table, (u32)i, drawn.word[0]) : start[i];
+    const float position = knots ? initial_position(*params, table, (u32)i, drawn.word[0]) : given[i];
     start[i] = position;
     start[n + i] = position + end_increment(*params, normal(drawn.word[1]));
   }
@@ -26,19 +26,21 @@ struct Segments {
   const u32* ids;
   const float *left, *right;
   const u8* gone;
-  u32 count;
+  u32 first, count;  // A launch takes those from `first` up to `count`.
 };
 
 #define SG_SOURCE                                                                          \
   const u32 *ids, const float *values, const u32 *counts, u64 capacity, u32 columns,       \
-      u32 which, u32 node, u32 begin, u32 end, const u8 *gone
+      u32 which, u32 node, u32 begin, u32 end, const u8 *gone, u32 first, u32 stop
 
 SG_FN Segments open_source(const Params& params, const u32* ids, const float* values,
-                           const u32* counts, u64 capacity, u32 columns, u32 which, const u8* gone) {
+                           const u32* counts, u64 capacity, u32 columns, u32 which, const u8* gone,
+                           u32 first, u32 stop) {
   const u64 replicate = blockIdx.y;
   const float* left = values + (replicate * columns + which) * capacity;
   return {ids ? ids + replicate * capacity : nullptr, left, left + capacity,
-          gone + replicate * params.particles, counts[replicate]};
+          gone + replicate * params.particles, smaller(first, counts[replicate]),
+          smaller(stop, counts[replicate])};
 }
 
 // Reads path i, and tells whether it is alive and may touch `level`.
@@ -74,14 +76,14 @@ refine(const Params* __restrict__ params, SG_SOURCE, u32 target_node, u32 target
        u32 target_end, const float* ceilings, u32* to_ids, float* to_values, u32* to_counts, u64 to_capacity) {
   const u64 replicate = blockIdx.y;
   if (ceilings[replicate] < 0.0f) return;
-  const Segments from = open_source(*params, ids, values, counts, capacity, columns, which, gone);
+  const Segments from = open_source(*params, ids, values, counts, capacity, columns, which, gone, first, stop);
   const float shift = shift_above(*params, blockIdx.y, target_begin + 1, target_end);
   const float level = ceilings[replicate] + shift;
-  SG_WARP_LOOP(i, from.count) {
+  SG_WARP_LOOP(i, from.count - from.first) {
     Span span = {node, begin, end};
     u32 id = 0;
     float value[5] = {};
-    bool kept = fetch(from, i, level, reach_of(*params, span), id, value);
+    bool kept = fetch(from, from.first + i, level, reach_of(*params, span), id, value);
     while (kept) {
       const Quarters cuts = split(*params, blockIdx.y, id, span, value);
       if (span.node == target_node) break;
@@ -131,15 +133,15 @@ walk(const Params* __restrict__ params, SG_SOURCE, const u32* __restrict__ windo
   SG_DYNAMIC_SHARED(u32, stack);
   const Window window = read_window(windows, width, blockIdx.y);
   if (window.length == 0) return;
-  const Segments from = open_source(*params, ids, values, counts, capacity, columns, which, gone);
+  const Segments from = open_source(*params, ids, values, counts, capacity, columns, which, gone, first, stop);
   Recorder<128> records(record_columns, record_capacity, record_count);
   const Span top = {node, begin, end};
   const float top_level = ceiling_over(*params, window, begin, end), top_reach = reach_of(*params, top);
 
   const u32 warps = (u32)(thread_count() / WARP);
-  const u32 share = (from.count / (warps * WARP) + 1) * WARP;
-  u64 next = thread_number() / WARP * share;
-  const u64 stop = smaller<u64>(next + share, from.count);
+  const u32 share = ((from.count - from.first) / (warps * WARP) + 1) * WARP;
+  u64 next = from.first + thread_number() / WARP * share;
+  const u64 last = smaller<u64>(next + share, from.count);
 
   Span span = top;
   u32 id = 0, depth = 0;
@@ -147,9 +149,9 @@ walk(const Params* __restrict__ params, SG_SOURCE, const u32* __restrict__ windo
   bool busy = false;
   for (;;) {
     u32 idle = lanes_where(!busy);
-    while (next < stop && __popc(idle) >= 8) {
+    while (next < last && __popc(idle) >= 8) {
       const u64 i = next + lanes_before(idle);
-      if (!busy && i < stop) {
+      if (!busy && i < last) {
         busy = fetch(from, i, top_level, top_reach, id, value);
         span = top;
       }
@@ -200,5 +202,32 @@ trace(const Params* __restrict__ params, const float* ends, u32 replicate, u32 f
       enter_child(span, cuts, child_holding(cuts, step), value);
     }
     out[i] = step == span.begin ? value[0] : value[4];
+  }
+}
+
+// Every path over one span, in `held` of shape (steps of the span + 1, replicates, n). `spans`
+// lists that span and then those within it that have inner points, each after its parent.
+SG_KERNEL(256)
+hold_bridges(const Params* __restrict__ params, const float* ends, const Span* spans, u32 count, float* held) {
+  const u64 n = params->particles, stride = gridDim.y * n;
+  const Span top = spans[0];
+  ends += blockIdx.y * 2 * n;
+  for (u64 i = thread_number(); i < n; i += thread_count()) {
+    float value[5] = {ends[i], 0.0f, 0.0f, 0.0f, ends[n + i]};
+    for (Span span = {1, 0, params->steps}; span.node != top.node;) {
+      const Quarters cuts = split(*params, blockIdx.y, (u32)i, span, value);
+      enter_child(span, cuts, child_holding(cuts, top.end), value);
+    }
+    float* path = held + blockIdx.y * n + i;
+    path[0] = value[0];
+    path[(top.end - top.begin) * stride] = value[4];
+    for (u32 j = 0; j < count; ++j) {
+      const Span span = spans[j];
+      value[0] = path[(span.begin - top.begin) * stride];
+      value[4] = path[(span.end - top.begin) * stride];
+      const Quarters cuts = split(*params, blockIdx.y, (u32)i, span, value);
+      SG_UNROLL
+      for (u32 cut = 1; cut < 4; ++cut) path[(cuts.at[cut] - top.begin) * stride] = value[cut];
+    }
   }
 }

@@ -11,6 +11,7 @@ from ..._model.noise import Noise
 from ..contract import Backend, System
 from ..job import Job
 from .device import Device
+from .held_paths import stretch_steps
 from .library import HOW_TO_INSTALL, check_capability, has_driver, load_cupy, translating
 from .search import RECORD_BYTES
 from .source import OPTIONS, kernel_text
@@ -95,6 +96,11 @@ class CudaBackend(Backend):
 
     def batch_points(self, noise: Noise) -> int:
         return 2**29
+
+    def path_bytes(self, noise: Noise, steps: int) -> int:
+        if not noise.is_local:
+            return super().path_bytes(noise, steps)
+        return 4 * (stretch_steps(steps, bisected=not noise.is_brownian) + 1)
 
     def devices(self) -> Sequence[int]:
         return range(self._count)

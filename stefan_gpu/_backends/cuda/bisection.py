@@ -13,7 +13,8 @@ from ..window import Windows
 from .device import BUSY_WARPS, Device, blocks
 
 _THREADS, _RUN, _NORMALS = 64, 64, 160
-_WARPS, _LEAST_SHARE = _THREADS // 32, 4
+_WARP = 32
+_WARPS = _THREADS // _WARP
 
 
 class Bisector:
@@ -27,15 +28,21 @@ class Bisector:
     def recorder(self, windows: Windows, gone: Any) -> Callable[..., None]:
         device, job = self._device, self._job
         limits, tops = map(device.upload, self._paths.corridor(windows, job))
-        # A warp takes fewer particles at a time when that is needed to fill the card.
-        share = min(max(job.particles * job.replicates // BUSY_WARPS, _LEAST_SHARE), 32)
-        shape = blocks(job.particles, share * _WARPS, job.replicates), _THREADS, self._shared
-        corridor = dict(limits=limits, tops=tops, share=share, gone=gone)
-        return partial(device.launch, "bisect", *shape, **self._law, **corridor)
+        corridor = dict(limits=limits, tops=tops, gone=gone)
 
-    def tracer(self, steps: Words, rows: int) -> Callable[..., None]:
+        def record(**target: Any) -> None:
+            for begin, end in device.slices(job.particles, job.replicates * windows.width):
+                # A warp takes fewer particles at a time when that is needed to fill the card.
+                share = min(max((end - begin) * job.replicates // BUSY_WARPS, 1), _WARP)
+                shape = blocks(end - begin, share * _WARPS, job.replicates), _THREADS, self._shared
+                part = dict(share=share, begin=begin, end=end)
+                device.launch("bisect", *shape, **self._law, **corridor, **part, **target)
+
+        return record
+
+    def tracer(self, steps: Words, rows: int, replicates: int = 1) -> Callable[..., None]:
         limits, places = map(self._device.upload, self._paths.wanting(steps))
-        shape = blocks(rows, _WARPS), _THREADS, self._shared
+        shape = blocks(rows, _WARPS, replicates), _THREADS, self._shared
         return partial(
             self._device.launch, "trace_bisected", *shape, **self._law, limits=limits, places=places
         )

@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -12,8 +13,8 @@ from ..._base.progress import checkpoint
 from .source import signatures
 
 _MAX_BLOCKS = 4096  # enough to fill any card; kernels stride over the rest
-
-
+# A display's watchdog resets a card after two seconds in one kernel, and Ctrl-C waits for it.
+LAUNCH_POINTS = 2**32  # of paths, which one launch may have to make if nothing is pruned
 BUSY_WARPS = 4096  # 131,072 threads
 _WARP, _LEAST_TURNS = 32, 4
 _SCALARS = {"u32": np.uint32, "u64": np.uint64, "float": np.float32, "double": np.float64}
@@ -56,6 +57,14 @@ class Device:
         array = self.empty(values.shape, values.dtype)
         array.set(np.ascontiguousarray(values))
         return array
+
+    def slices(self, paths: int, points: int) -> Iterator[tuple[int, int]]:
+        """Cuts paths of so many points each into launches. Each waits for the last to end."""
+        size = max(LAUNCH_POINTS // points, 1)
+        for first in range(0, paths, size):
+            if first:
+                self.cupy.cuda.get_current_stream().synchronize()
+            yield first, min(first + size, paths)
 
     def launch(
         self, kernel: str, grid: tuple[int, ...], block: int = 256, shared: int = 0, /, **named: Any

@@ -14,8 +14,9 @@ from ..job import Distribution, Job, Quantiles, single_positions
 from ..paths import Bisection, Spectrum, WholePaths, is_given, is_traced
 from ..spans import Source, Span, depth
 from ..window import NEVER, Outcome, Windows
-from . import conditional
+from . import held_paths
 from .bisection import Bisector
+from .conditional import Sweeps
 from .device import BUSY_WARPS, Device, blocks, pieces
 from .search import Fates, Search
 from .whole_paths import GivenPaths, Transforms
@@ -31,6 +32,11 @@ class Pool(NamedTuple):
     values: Any
     counts: Any
     sizes: Words
+
+
+def _descent(span: Span) -> int:
+    """The points that a path may make on its way down to one step."""
+    return 3 * depth(span.end - span.begin) + 1
 
 
 class CudaSystem(System):
@@ -51,15 +57,14 @@ class CudaSystem(System):
         self._ends = device.empty((replicates, 2, particles), np.float32)
         sizes = np.full(replicates, particles, np.uint32)
         self._pools = {-1: Pool(None, self._ends, device.upload(sizes), sizes)}
-        self._given, table = None, dict.fromkeys(Quantiles._fields)
+        self._given, starts = None, dict.fromkeys([*Quantiles._fields, "given"])
         if isinstance(job.start, Quantiles):
-            table = {name: device.upload(column) for name, column in job.start._asdict().items()}
+            starts |= {name: device.upload(column) for name, column in job.start._asdict().items()}
         else:
-            self._given, rounded = device.upload(job.start), single_positions(job.start)
-            for replicate in range(replicates):
-                self._ends[replicate, 0].set(rounded)
+            self._given = device.upload(job.start)
+            starts["given"] = device.upload(single_positions(job.start))
         grid = blocks(particles, rows=replicates)
-        device.launch("draw", grid, params=self._params, **table, ends=self._ends)
+        device.launch("draw", grid, params=self._params, **starts, ends=self._ends)
 
     def past(self) -> Floats | None:
         return self._tables["echoes"].get() if "echoes" in self._tables else None
@@ -93,7 +98,9 @@ class CudaSystem(System):
             ids, values, counts, sizes = self._pools[level]
             counts.fill(0)
             pool = dict(to_ids=ids, to_values=values, to_counts=counts, to_capacity=ids.shape[1])
-            device.launch("refine", blocks(candidates, rows=replicates), **inputs, **pool)
+            for first, stop in device.slices(candidates, replicates * _descent(source.span)):
+                grid = blocks(stop - first, rows=replicates)
+                device.launch("refine", grid, **inputs, first=first, stop=stop, **pool)
             sizes[:] = np.where(ceilings < 0, sizes, counts.get())
             if sizes.max() <= ids.shape[1]:
                 break
@@ -108,13 +115,19 @@ class CudaSystem(System):
         self._search.release()
 
     def sweep(self, source: Source, windows: Windows) -> Outcome:
-        grid = blocks(
-            int(self._pools[source.level].sizes.max()), 8 * _WALK_BLOCK, self.job.replicates
-        )
+        device, replicates = self._device, self.job.replicates
+        candidates = int(self._pools[source.level].sizes.max())
+        points = replicates * (windows.width + _descent(source.span))
         # The finest spans are not stacked, and each stacked one has a step to itself.
         frames = max(min(depth(source.span.end - source.span.begin) - 1, windows.width), 0)
-        shape = grid, _WALK_BLOCK, frames * _FRAME_BYTES * _WALK_BLOCK
-        record = partial(self._device.launch, "walk", *shape, **self._source(source))
+        block = _WALK_BLOCK, frames * _FRAME_BYTES * _WALK_BLOCK
+
+        def record(**target: Any) -> None:
+            for first, stop in device.slices(candidates, points):
+                grid = blocks(stop - first, 8 * _WALK_BLOCK, replicates)
+                part = dict(**self._source(source), first=first, stop=stop)
+                device.launch("walk", grid, *block, **part, **target)
+
         return self._search.resolve(windows, record, has_positions=True)
 
     def _whole(self, paths: WholePaths) -> Transforms | GivenPaths:
@@ -171,19 +184,30 @@ class CudaSystem(System):
                 blocks(out.size),
                 ends=self._ends,
                 steps=device.upload(steps),
+                replicate=replicate,
+                columns=len(steps),
             )
         else:
-            trace = Bisector(device, self.job, paths, self._ends).tracer(steps, size)
+            tracer = Bisector(device, self.job, paths, self._ends).tracer(steps, size)
+            trace = partial(
+                tracer, first_replicate=replicate, path_stride=len(steps), step_stride=1
+            )
         for first in range(0, particles, size):
-            rows = dict(replicate=replicate, first=first, count=min(size, particles - first))
-            trace(params=self._params, **rows, columns=len(steps), out=out)
-            yield first, out[: rows["count"]]
+            count = min(size, particles - first)
+            trace(params=self._params, first=first, count=count, out=out)
+            yield first, out[:count]
 
     def integrate(self, paths: WholePaths | None, law: Distribution, meter: Meter) -> Sums:
-        tiles = partial(self.tiles, paths, np.arange(self.job.steps + 1, dtype=np.uint32))
-        return conditional.integrate(
-            self._device, self.job, self._params, tiles, not is_given(paths), law, meter
-        )
+        device, job, params = self._device, self.job, self._params
+        if paths is None:
+            stretches = held_paths.bridges(device, job, params, self._ends)
+        elif isinstance(paths, Bisection):
+            bisector = Bisector(device, job, paths, self._ends)
+            stretches = held_paths.bisected(device, job, params, bisector)
+        else:
+            tiles = partial(self.tiles, paths, np.arange(job.steps + 1, dtype=np.uint32))
+            stretches = held_paths.whole(device, job, tiles, single=not is_given(paths))
+        return Sweeps(device, job, params, law).run(stretches, meter)
 
     def histogram(self, paths: WholePaths | None, steps: Words, edges: Floats) -> Counts:
         cupy = self._device.cupy  # Like other results, these arrays lie outside the budget.

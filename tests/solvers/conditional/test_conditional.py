@@ -108,13 +108,6 @@ def test_backends_agree_to_the_bit(compiled, name):
     assert np.array_equal(alone.absorbed, ours.absorbed[2])
 
 
-def test_a_launch_goes_on_where_the_last_one_stopped(emulated, monkeypatch):
-    monkeypatch.setattr("stefan_gpu._backends.cuda.conditional._VISITS", 7 * 2**12)
-    ours, theirs = (sg.replicate(example(), 2, 64, 20, backend=b, **HOW) for b in ("cuda", "numpy"))
-    assert np.array_equal(ours.absorbed, theirs.absorbed)
-    assert sum(name == "integrate_single" for name, _, _ in emulated.launches) > 10
-
-
 @pytest.mark.parametrize("name", ["brownian", "bisection", "circulant"])
 def test_the_paths_keep_their_law(name):
     driver, hurst = DRIVERS[name], getattr(DRIVERS[name], "hurst", 0.5)

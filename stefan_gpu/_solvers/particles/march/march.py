@@ -10,7 +10,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...._backends.contract import System
-from ...._backends.job import Job
 from ...._backends.spans import Span, children, depth
 from ...._backends.window import Outcome, Status
 from ...._base.progress import Meter
@@ -21,8 +20,6 @@ from .pools import Chain, Pools
 from .sweeper import Sweeper
 
 _MAX_WINDOW = 1024  # steps, whose records should stay in cache
-_UNPRUNED_POINTS = 2**32  # in a window: few enough for a display's two-second watchdog
-_MIN_WINDOW = 4  # steps: one split of a span
 # From so many particles on, the grid is cut into leaves once more.
 _DEEPER_FROM = (1, 2**12, 2**21)
 _LEAST_LEAF_DEPTH = 3  # splits within a leaf, or 64 steps
@@ -43,7 +40,7 @@ class March:
         self._history = history
         self._leaf_level = _leaf_level(job.particles, job.steps)
         self._pools = Pools(system, self._history, self._leaf_level)
-        self._sweeper = Sweeper(system, self._pools, _longest_window(job))
+        self._sweeper = Sweeper(system, self._pools, _MAX_WINDOW)
         self._forecast = forecast_for(job, self._history)
 
     def run(self) -> None:
@@ -80,13 +77,6 @@ def _leaves(steps: int, chain: Chain, levels: int) -> Iterator[Chain]:
         return
     for span in children(steps, chain[-1]):
         yield from _leaves(steps, [*chain, span], levels - 1)
-
-
-def _longest_window(job: Job) -> int:
-    if job.prunes:
-        return _MAX_WINDOW
-    affordable = _UNPRUNED_POINTS // (job.particles * job.replicates)
-    return min(max(affordable, _MIN_WINDOW), _MAX_WINDOW)
 
 
 def _leaf_level(particles: int, steps: int) -> int:
