@@ -40,6 +40,7 @@ PATH_KERNELS = (
     "trace_bisected",
     "accumulate",
     "scan_single",
+    "hold_bridges",
 )
 
 
@@ -149,6 +150,44 @@ def test_a_faulty_device_is_refused(emulated, monkeypatch, kernel):
     with pytest.warns(UserWarning) as said:
         assert sg.simulate(example(), 10, 2).backend != "cuda"
     assert "not using the GPU" in str(said[0].message)
+
+
+def test_one_changed_rounding_in_bisection_is_refused(emulated, monkeypatch):
+    _backends._faults.clear()
+    right = "sum + (load(left - j) + load(left + 1 + j)) * filters.weights[j]"
+    wrong = "sum + load(left - j) * filters.weights[j] + load(left + 1 + j) * filters.weights[j]"
+    assert right in kernel_text()
+    changed = kernel_text().replace(right, wrong)
+    monkeypatch.setattr("stefan_gpu._backends.cuda.backend.kernel_text", lambda: changed)
+    rough = example(driver=sg.FractionalBrownian(0.3, method="bisection"))
+    with pytest.raises(sg.BackendError, match="known-answer check for bisection"):
+        sg.simulate(rough, 10, 64, backend="cuda")
+    assert sg.simulate(example(0.5), 10, 2).backend == "cuda"
+
+
+@pytest.mark.parametrize("where", ["pool", "module", "cufft"])
+def test_a_full_card_is_asked_again(emulated, monkeypatch, where):
+    _backends._faults.clear()
+    problem = example(0.5, driver=sg.FractionalBrownian(0.4))
+
+    def fail(*arguments, **options):
+        if where == "cufft":
+            raise cupy_double.CuFFTError(2)
+        raise cupy_double.CUDARuntimeError("cudaErrorMemoryAllocation: out of memory")
+
+    with monkeypatch.context() as full:
+        if where == "pool":
+            full.setattr(emulated, "memory", 1000)
+        else:
+            full.setattr(
+                cupy_double.Plan1d if where == "cufft" else cupy_double.RawModule, "__init__", fail
+            )
+        with pytest.raises(sg.BackendError, match="memory is too short") as refusal:
+            sg.simulate(problem, 10, 2, backend="cuda")
+        assert "reinstall" not in str(refusal.value)
+        with pytest.warns(UserWarning, match="not using the GPU: memory is too short"):
+            assert sg.simulate(problem, 10, 2).backend != "cuda"
+    assert sg.simulate(problem, 10, 2).backend == "cuda"
 
 
 @pytest.mark.parametrize("fault", ["wrong", "missing"])
@@ -347,6 +386,11 @@ for driver in (sg.Brownian(), sg.FractionalBrownian(0.4), bisected, sg.Paths(z))
     assert sg.simulate(varied, 903, 33, seed=1, backend="cuda", density_times=0.01).final_loss > 0.5
     sg.replicate(varied, 3, 301, 33, seed=1, backend="cuda", sampling="sobol", scheme="explicit")
     sg.replicate(varied, 2, 45, 33, seed=1, backend="cuda", sampling="conditional")
+felt = replace(problem, feedback="log", delay=sg.TabulatedDensity([0, 0.001], [2000, 0]))
+sg.simulate(felt, 903, 33, seed=1, backend="cuda")
+sg.replicate(felt, 2, 45, 300, seed=1, backend="cuda", sampling="conditional")
+search._TILE = 64
+sg.simulate(replace(problem, driver=bisected), 100, 4099, seed=1, backend="cuda")
 print(*sorted({name for name, _, _ in cupy_double.machine.launches}), flush=True)
 
 system.blocks = lambda *sizes, **more: (1, 2)  # a row for a replicate that is not there
