@@ -41,14 +41,12 @@ class Bisector {
     const u32 skipped = slot % 4, needed = skipped + count + 2 * (TAPS - 1);
     draw_words(MIDPOINTS, slot / 4, needed);
     strip_normals(words_, needed, z_);
-    alignas(64) float middles[MOST];
     const float* z = z_ + skipped + TAPS - 1;
-    for (int i = 0; i < count; i += LANES)
-      store(middles + i, midpoint(job_.filters, level, from + i, z + i, [](const float* x) { return load(x); }));
     float* __restrict to = values_[level];
-    for (int i = 0, whole = (count + 15) & -16; i < whole; ++i) {
-      to[2 * i] = from[i];
-      to[2 * i + 1] = middles[i];
+    for (int i = 0; i < count; i += LANES) {
+      const F middle = midpoint(job_.filters, level, from + i, z + i, [](const float* x) { return load(x); });
+      const U both[2] = {load_bits(from + i), as_bits(middle)};
+      store_zipped(to + 2 * i, both);
     }
     to[2 * count] = from[count];
     made += count;
@@ -70,13 +68,7 @@ class Bisector {
     for (u32 at = 0; at < count; at += 4 * LANES) {
       const Words<U> drawn = random_words(params_, job_.replicate, purpose, U(particle_),
                                           lane_numbers() + (node + at / 4));
-      alignas(64) u32 planes[4][LANES];
-      SG_UNROLL
-      for (u32 w = 0; w < 4; ++w) store_bits(planes[w], drawn.word[w]);
-      u32* __restrict to = words_ + at;
-#pragma GCC unroll 1
-      for (u32 i = 0; i < LANES; ++i)
-        for (u32 w = 0; w < 4; ++w) to[4 * i + w] = planes[w][i];
+      store_zipped(words_ + at, drawn.word);
     }
   }
 

@@ -175,6 +175,42 @@ SG_FN U lane_numbers() {
   return load_bits(numbers);
 }
 
+// Stores a[0], b[0], a[1], b[1], ..., and likewise for four.
+#if defined(__GNUC__) && !defined(SG_SCALAR) && defined(SG_AVX2)
+SG_FN void store_halves(u32* to, size_t gap, __m256i first, __m256i second) {
+  _mm256_storeu_si256((__m256i*)to, _mm256_permute2x128_si256(first, second, 0x20));
+  _mm256_storeu_si256((__m256i*)(to + gap), _mm256_permute2x128_si256(first, second, 0x31));
+}
+SG_FN void zip_two(u32* to, RawWords a, RawWords b) {
+  store_halves(to, 8, _mm256_unpacklo_epi32((__m256i)a, (__m256i)b), _mm256_unpackhi_epi32((__m256i)a, (__m256i)b));
+}
+SG_FN void zip_four(u32* to, RawWords a, RawWords b, RawWords c, RawWords d) {
+  const __m256i w = (__m256i)a, x = (__m256i)b, y = (__m256i)c, z = (__m256i)d;
+  const __m256i low_ab = _mm256_unpacklo_epi32(w, x), low_cd = _mm256_unpacklo_epi32(y, z);
+  const __m256i high_ab = _mm256_unpackhi_epi32(w, x), high_cd = _mm256_unpackhi_epi32(y, z);
+  store_halves(to, 16, _mm256_unpacklo_epi64(low_ab, low_cd), _mm256_unpackhi_epi64(low_ab, low_cd));
+  store_halves(to + 8, 16, _mm256_unpacklo_epi64(high_ab, high_cd), _mm256_unpackhi_epi64(high_ab, high_cd));
+}
+SG_FN void store_zipped(void* to, const U (&x)[2]) {
+  zip_two((u32*)to, x[0].a, x[1].a);
+  zip_two((u32*)to + LANES, x[0].b, x[1].b);
+}
+SG_FN void store_zipped(void* to, const U (&x)[4]) {
+  zip_four((u32*)to, x[0].a, x[1].a, x[2].a, x[3].a);
+  zip_four((u32*)to + 2 * LANES, x[0].b, x[1].b, x[2].b, x[3].b);
+}
+#else
+template <u32 COUNT>
+SG_FN void store_zipped(void* to, const U (&x)[COUNT]) {
+  u32 planes[COUNT][LANES], zipped[LANES * COUNT];
+  for (u32 w = 0; w < COUNT; ++w) store_bits(planes[w], x[w]);
+#pragma GCC unroll 1
+  for (u32 i = 0; i < LANES; ++i)
+    for (u32 w = 0; w < COUNT; ++w) zipped[COUNT * i + w] = planes[w][i];
+  memcpy(to, zipped, sizeof zipped);
+}
+#endif
+
 // The lanes that hold data when `remaining` items are left.
 SG_FN u32 filled_lanes(u32 remaining) { return (u32)((1ull << smaller(remaining, LANES)) - 1); }
 
