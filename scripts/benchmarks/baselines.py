@@ -44,3 +44,25 @@ def davies_harte(alpha: float, particles: int, steps: int, seed: int, hurst: flo
         kept = _settle(np, start + z[step, alive], alpha, particles)
         start, alive = start[kept], alive[kept]
     return 1 - len(alive) / particles
+
+
+def bank_loop(capital: Any, systems: int, steps: int, seed: int) -> Any:
+    """Each system's final loss, all the systems at once: alpha 2, T 1, volatilities 0.8 and 0.6.
+
+    The barrier is raised for what a path does between the steps (Broadie, Glasserman and Kou).
+    """
+    random, deviation = np.random.default_rng(seed), steps**-0.5
+    y = np.tile(np.asarray(capital, np.float32) - 0.5826 * deviation, (systems, 1))
+    lost, noise = np.zeros(systems), np.empty_like(y)
+    for _ in range(steps):
+        random.standard_normal(dtype=np.float32, out=noise)
+        noise *= 0.8 * deviation
+        y += noise
+        y += (0.6 * deviation * random.standard_normal((systems, 1))).astype(np.float32)
+        rows = np.flatnonzero(y.min(axis=1) <= 2 * lost)
+        while rows.size:  # Only the systems with a default take another turn.
+            hit = y[rows] <= 2 * lost[rows, None]
+            y[rows] = np.where(hit, np.inf, y[rows])
+            lost[rows] += hit.mean(axis=1)
+            rows = rows[hit.any(axis=1)]
+    return lost

@@ -1,6 +1,7 @@
 """What is timed. Each case lives in a process of its own, so that its peak memory is its own."""
 
 import importlib
+import math
 import os
 import sys
 import tempfile
@@ -29,7 +30,7 @@ _READERS = ("read_initial", "loadtxt")
 
 @dataclass(frozen=True)
 class Case:
-    """`who` is one of our backends, a baseline, or a bare kernel."""
+    """`who` is one of our backends, a baseline, a bare kernel, or "solve"."""
 
     who: str
     alpha: float
@@ -110,6 +111,9 @@ def _final_loss(case: Case, seed: int) -> float:
         return _transforms(case)
     if case.who in ("philox", "refine"):
         return _kernel(case)
+    if case.who == "solve":
+        limit = sg.solve(_problem(case), seed=seed, progress=False, **case.options)
+        return limit.final_loss.value if limit.converged else math.nan
     options: dict[str, Any] = {
         "particles": case.particles,
         "steps": case.steps,
@@ -130,6 +134,8 @@ def warm_up(case: Case) -> int:
         _jax().compiled(case.particles, case.steps)
     elif case.who in _READERS:
         _read(case)
+    elif case.who == "solve":
+        _final_loss(replace(case, options=case.options | {"tolerance": 1e-2}), 0)
     else:
         options = {k: v for k, v in case.options.items() if k != "replicates"}
         _final_loss(replace(case, particles=256, steps=16, options=options), 0)

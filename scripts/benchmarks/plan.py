@@ -8,7 +8,7 @@ from typing import Any
 
 import stefan_gpu as sg
 
-from . import conditional, rough
+from . import conditional, feedback, limit, rough
 from .cases import Case
 from .figure import Figure, Results
 
@@ -21,7 +21,12 @@ HARD_TO_PRUNE: dict[str, tuple[float, dict[str, Any]]] = {
     "a point mass at 0.01, no feedback": (0.0, {"initial": 0.01}),
 }
 # Groups with a module of their own.
-_MODULES: dict[str, Any] = {"bisection": rough, "conditional": conditional}
+_MODULES: dict[str, Any] = {
+    "bisection": rough,
+    "conditional": conditional,
+    "limit": limit,
+    "feedback": feedback,
+}
 GROUPS = (
     "contenders",
     "scaling",
