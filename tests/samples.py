@@ -4,6 +4,8 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import pandas as pd
+
 import stefan_gpu as sg
 
 from .references import example
@@ -39,6 +41,15 @@ FORMAT_2 = {
         sampling="conditional",
         **more,
     ),
+}
+
+# What format 3 added: limits, feedback and delay, and a common path with its own times.
+_FELT = sg.Problem(0.3, [0.2, 0.4, 0.8], 0.1, feedback="log", delay=0.02)
+_TIMED = replace(_SHOCKED, common=pd.Series([0, -0.1, 0.05], index=[0, 0.003, 0.03]))
+FORMAT_3 = {
+    "limit.npz": lambda: sg.solve(_FELT, 1e-5),
+    "run.npz": lambda: sg.simulate(_TIMED, 64, 40, seed=1, monitoring="continuous"),
+    "folder": lambda replicates=2, **more: sg.replicate(_FELT, replicates, 64, 40, seed=1, **more),
 }
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import stefan_gpu as sg
-from scripts.benchmarks import baselines
+from scripts.benchmarks import baselines, gains, workloads
 from stefan_gpu._cli.commands import cli as commands
 
 from .references import N_VARIANCE, TIME_STEPPING
@@ -92,6 +92,18 @@ def test_the_benchmark_reports_ratios(tmp_path, cpu):
         report["cases"][f"{name}, α = 0.5"] for name in ("1,000 replicates", "one run of as many")
     )
     assert report["figures"][0]["value"] == many["seconds"] / one["seconds"]
+
+
+def test_the_gains_compare_two_installations(cpu):
+    found = gains.compare("conditional run", sys.executable, rounds=1, shrink=256)
+    assert found["same results"] and found["gain"] > 0
+
+
+def test_the_banks_baseline_solves_the_same_problem(cpu):
+    theirs = baselines.bank_loop(workloads.CAPITAL, 1500, 100, 1)
+    ours = sg.replicate(workloads.BANKS, 1500, steps=100, seed=1, monitoring="continuous")
+    stderr = ((theirs.var() + ours.final_losses.var()) / 1500) ** 0.5
+    assert abs(theirs.mean() - ours.final_losses.mean()) < 4 * stderr
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1.5])

@@ -77,13 +77,8 @@ def _machine() -> dict[str, Any]:
 def _counts(shrink: int) -> dict[str, Any]:
     found: dict[str, Any] = {"kernels": gpu_counts.resources()}
     with _process() as process:
-        for alpha in plan.ALPHAS:
-            for n in (10**5 // shrink, 10**6 // shrink):
-                found[f"α = {alpha}, n = {n}"] = process.submit(
-                    gpu_counts.traffic, alpha, n
-                ).result()
-            noisy = process.submit(gpu_counts.traffic, alpha, 10**6 // shrink, True)
-            found[f"α = {alpha}, common noise"] = noisy.result()
+        for name in gpu_counts.NAMES:
+            found[name] = process.submit(gpu_counts.traffic, name, shrink).result()
     return found
 
 

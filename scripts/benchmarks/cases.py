@@ -3,7 +3,6 @@
 import importlib
 import math
 import os
-import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -24,6 +23,7 @@ from stefan_gpu._model.settings import Settings
 from stefan_gpu._solvers.paths.plans import whole_paths
 
 from . import baselines
+from .workloads import peak_memory
 
 _READERS = ("read_initial", "loadtxt")
 
@@ -142,19 +142,8 @@ def warm_up(case: Case) -> int:
     return int(psutil.Process().memory_info().rss)
 
 
-def _peak_memory() -> int:
-    if sys.platform == "linux":  # There, getrusage would start from the parent's peak.
-        with open("/proc/self/status") as status:
-            return next(1024 * int(line.split()[1]) for line in status if "VmHWM" in line)
-    if sys.platform == "win32":
-        return int(psutil.Process().memory_info().peak_wset)
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
 def measure(case: Case, seed: int) -> tuple[float, float, int]:
     """Seconds, final loss and the process's peak memory."""
     began = time.perf_counter()
     loss = _final_loss(case, seed)
-    return time.perf_counter() - began, float(loss), _peak_memory()
+    return time.perf_counter() - began, float(loss), peak_memory()

@@ -5,7 +5,6 @@ answers with the seconds, a checksum of the counts and jumps, and the peak memor
 """
 
 import json
-import resource
 import sys
 import time
 import warnings
@@ -13,6 +12,7 @@ import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
+import psutil
 from scipy import stats
 
 import stefan_gpu as sg
@@ -49,6 +49,17 @@ WORKLOADS = {
 }
 
 
+def peak_memory() -> int:
+    if sys.platform == "linux":  # There, getrusage would start from the parent's peak.
+        with open("/proc/self/status") as status:
+            return next(1024 * int(line.split()[1]) for line in status if "VmHWM" in line)
+    if sys.platform == "win32":
+        return int(psutil.Process().memory_info().peak_wset)
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def measure(name: str, seed: int, threads: int, shrink: int) -> tuple[float, int, int]:
     problem, _, options = WORKLOADS[name]
     size = "particles" if "particles" in options else "replicates"
@@ -60,7 +71,7 @@ def measure(name: str, seed: int, threads: int, shrink: int) -> tuple[float, int
     is_study = "replicates" in options
     jumps = [result.jump_times, result.jump_sizes] if is_study else [j.size for j in result.jumps]
     checksum = zlib.crc32(result.absorbed.tobytes() + np.array(jumps).tobytes())
-    return seconds, checksum, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds, checksum, peak_memory()
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ import stefan_gpu as sg
 from stefan_gpu._storage import archive, problems
 
 from ..references import example
-from ..samples import DATA, FORMAT_2, MAKERS, made
+from ..samples import DATA, FORMAT_2, FORMAT_3, MAKERS, made
 
 
 def plain(value):
@@ -142,6 +142,30 @@ def test_a_folder_of_format_2_still_resumes(tmp_path):
         shutil.copytree(DATA / "format-2" / "folder", tmp_path / "f"),
         FORMAT_2["folder"],
     )
+    assert np.array_equal(study(3, folder=folder).absorbed, study(3).absorbed)
+
+
+@pytest.mark.filterwarnings("ignore:.*between the steps")
+def test_a_folder_of_format_2_keeps_its_rule_for_a_given_path(tmp_path):
+    """Its path has a trough between two steps. Version 0.2.0 gave these counts."""
+    folder = shutil.copytree(DATA / "format-2" / "folder-with-a-trough", tmp_path / "f")
+    problem = sg.Problem(0.5, 0.3, 0.02, common=[0, 0, 0, -0.2, 0, 0, 0, 0, 0])
+    how = {"particles": 500, "steps": 4, "seed": 1, "monitoring": "continuous"}
+    resumed = sg.replicate(problem, 4, folder=folder, **how)
+    assert resumed.absorbed[:, -1].tolist() == [23, 42, 34, 44]
+    assert (sg.replicate(problem, 4, **how).absorbed[:, -1] > resumed.absorbed[:, -1]).all()
+
+
+@pytest.mark.parametrize("name", FORMAT_3)
+def test_files_of_format_3_still_open_and_repeat(name):
+    stored, fresh = sg.load(DATA / "format-3" / name), FORMAT_3[name]()
+    assert stored.problem == fresh.problem
+    assert stored.to_frame().to_numpy() == pytest.approx(fresh.to_frame().to_numpy(), abs=1e-5)
+
+
+def test_a_folder_of_format_3_still_resumes(tmp_path):
+    folder = shutil.copytree(DATA / "format-3" / "folder", tmp_path / "f")
+    study = FORMAT_3["folder"]
     assert np.array_equal(study(3, folder=folder).absorbed, study(3).absorbed)
 
 

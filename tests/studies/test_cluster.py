@@ -51,6 +51,13 @@ class TestCluster:
         )
         assert np.array_equal(shared.absorbed, own.absorbed)
 
+    def test_feedback_and_solve(self, client):
+        felt = example(0.4, feedback=lambda loss: loss + loss**2, delay=stats.expon(scale=0.002))
+        shared, own = (
+            sg.solve(felt, 0.01, method="particles", seed=1, client=c) for c in (client, None)
+        )
+        assert shared.final_loss == own.final_loss
+
     def test_laws_that_pickle_cannot_send(self, client):
         class Local(stats.rv_continuous):
             def _cdf(self, x):
