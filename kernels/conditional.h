@@ -21,10 +21,14 @@ struct Distribution {
   double total, guide_low, guide_scale;
 };
 
+SG_FN u32 guide_of(const Distribution& law, double level) {
+  const double place = (level - law.guide_low) * law.guide_scale + 1.0;
+  return (u32)(int)larger(0.0, smaller(place, (double)law.guide_count));
+}
+
 // The last cell whose low end is at or under the level, or 0.
 SG_FN u32 cell_of(const Distribution& law, double level) {
-  const double place = (level - law.guide_low) * law.guide_scale + 1.0;
-  const u32 guide = (u32)larger(0.0, smaller(place, (double)law.guide_count));
+  const u32 guide = guide_of(law, level);
   u32 cell = law.guides[guide], last = law.guides[guide + 1];
   // Rounding may have chosen the neighbouring guide.
   if (law.cells[cell].low > level) last = cell, cell = 0;
@@ -44,12 +48,16 @@ struct Line {
   double low, slope, before, most, end;
 };
 
+SG_FN Line line_within(const Cell& at) {
+  return {at.low, at.slope, (double)(long long)at.before, (double)(long long)(at.before + at.mass), at.high};
+}
+
 SG_FN Line line_at(const Distribution& law, double level) {
   const u32 cell = cell_of(law, level);
-  const Cell& at = law.cells[cell];
-  const double before = (double)(long long)at.before, after = before + (double)(long long)at.mass;
-  if (level < at.low) return {0.0, 0.0, before, before, at.low};
-  if (level < at.high) return {at.low, at.slope, before, after, at.high};
+  const Line line = line_within(law.cells[cell]);
+  const double before = line.before, after = line.most;
+  if (level < line.low) return {0.0, 0.0, before, before, line.low};
+  if (level < line.end) return line;
   return {0.0, 0.0, after, after, cell + 1 < law.size ? law.cells[cell + 1].low : 1e308};
 }
 

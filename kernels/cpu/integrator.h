@@ -66,7 +66,7 @@ class Integrator {
 
  private:
   static constexpr double FORESIGHT = 1.5;  // times the barrier's last rise, which paths are picked for
-  static constexpr u32 COLUMNS = 7, SPARE = 8;
+  static constexpr u32 COLUMNS = 7, SPARE = 32;
   static constexpr u64 GIVEN_UP = ~0ull;  // in place of the last sum
 
   const float* rounded_down(const float* z) { return z; }
@@ -83,7 +83,7 @@ class Integrator {
       columns_.reset(new double[COLUMNS * capacity_]);
     }
     // Close together, so that few pages are touched.
-    const size_t stride = ((size_t)count + SPARE) | SPARE;
+    const size_t stride = ((size_t)count + SPARE) | 8;
     double* at = columns_.get();
     risers_ = {at, at + stride, at + 2 * stride, at + 3 * stride, at + 4 * stride, at + 5 * stride,
                at + 6 * stride, count};
