@@ -1,6 +1,13 @@
 // The vector loops of ../bisection.h, along one path at a time. A part of loops.cpp.
 #pragma once
 
+// A midpoint's sum is one long chain, and a second beside it fills the pipeline.
+struct TwoVectors {
+  F first, second;
+};
+SG_FN TwoVectors operator+(TwoVectors x, TwoVectors y) { return {x.first + y.first, x.second + y.second}; }
+SG_FN TwoVectors operator*(TwoVectors x, float y) { return {x.first * y, x.second * y}; }
+
 class Bisector {
  public:
   static constexpr int RUN = 128;
@@ -43,11 +50,19 @@ class Bisector {
     strip_normals(words_, needed, z_);
     const float* z = z_ + skipped + TAPS - 1;
     float* __restrict to = values_[level];
-    for (int i = 0; i < count; i += LANES) {
-      const F middle = midpoint(job_.filters, level, from + i, z + i, [](const float* x) { return load(x); });
+    auto put = [&](int i, F middle) {
       const U both[2] = {load_bits(from + i), as_bits(middle)};
       store_zipped(to + 2 * i, both);
+    };
+    int i = 0;
+    for (; i + (int)LANES < count; i += 2 * LANES) {
+      const TwoVectors middles = midpoint(job_.filters, level, from + i, z + i, [](const float* x) {
+        return TwoVectors{load(x), load(x + LANES)};
+      });
+      put(i, middles.first);
+      put(i + LANES, middles.second);
     }
+    if (i < count) put(i, midpoint(job_.filters, level, from + i, z + i, [](const float* x) { return load(x); }));
     to[2 * count] = from[count];
     made += count;
   }
