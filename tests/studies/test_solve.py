@@ -33,7 +33,7 @@ def test_the_fractional_references(cpu, hurst, alpha):
 @pytest.mark.parametrize(("method", "problems"), [("integral", 24), ("particles", 12)])
 def test_coverage_is_counted(cpu, method, problems):
     counts = coverage.count(method, range(problems), budget=1.0)
-    for name in ("final loss", "jump time"):
+    for name in ("final loss", "jump time", "band"):
         held, made = counts[name]
         misses = 0 if method == "integral" else 0.05 * made + 4 * (0.95 * 0.05 * made) ** 0.5
         assert made >= 4 and held >= made - misses

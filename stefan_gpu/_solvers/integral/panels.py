@@ -130,11 +130,13 @@ class Curve:
         self._starts: list[float] = []
         self._panels: list[Panel] = []
         self._values: list[Floats] = []
+        self._firsts: list[float] = []  # A polynomial would give these back with rounding errors.
 
     def add(self, start: float, panel: Panel, values: Floats) -> None:
         self._starts.append(start)
         self._panels.append(panel)
         self._values.append(values @ INTERPOLATOR)
+        self._firsts.append(float(values[0]))
 
     def __call__(self, times: Floats) -> Floats:
         starts = np.array(self._starts)
@@ -142,4 +144,5 @@ class Curve:
         root, width = np.array(self._panels)[panel].T
         u = Panel(root, width).place((times - starts[panel]).clip(0)).clip(0, 1)
         values = polynomials.evaluate(np.array(self._values)[panel], u[:, None])[:, 0]
+        values = np.where(times == starts[panel], np.array(self._firsts)[panel], values)
         return np.where(times < 0, 0.0, values)

@@ -156,3 +156,9 @@ def test_the_density_is_that_of_the_method_of_images():
         free, image = (np.diff(PHI((edges - x + time) / time**0.5)) for x in (0.55, -0.55))
         assert values * 0.1 == pytest.approx(free - np.exp(2 * 0.55) * image, abs=1e-7)
     assert density.values[1] == pytest.approx(10 * (np.arange(30) == 5))
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.5, 1.1, 1.5])
+def test_a_loss_that_starts_at_0_does_so_exactly(alpha):
+    limit = sg.solve(example(alpha))
+    assert limit.loss[0] == 0 and limit.boundary[0] == 0
