@@ -74,11 +74,14 @@ def checks(found: sg.Limit, truth: sg.Limit) -> dict[str, bool]:
         timely = [jump for jump in found.jumps if _holds(jump.time, largest.time)]
         held["jump time"] = bool(timely)
         held["jump size"] = any(_holds(jump.size, largest.size) for jump in found.jumps)
-    # The band is compared at the times that the two grids share.
+    # The band is compared at the times that the two grids share, allowing for the truth's own.
     shared = np.gcd(len(found.times) - 1, len(truth.times) - 1)
     ours, theirs = ((len(limit.times) - 1) // shared for limit in (found, truth))
-    curve = truth.loss[::theirs]
-    held["band"] = bool(((found.low[::ours] <= curve) & (curve <= found.high[::ours])).all())
+    under, over = (
+        found.low[::ours] <= truth.high[::theirs],
+        found.high[::ours] >= truth.low[::theirs],
+    )
+    held["band"] = bool((under & over).all())
     held["converged"] = found.converged
     return held
 

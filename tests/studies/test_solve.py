@@ -39,6 +39,14 @@ def test_coverage_is_counted(cpu, method, problems):
         assert made >= 4 and held >= made - misses
 
 
+def test_the_band_holds_an_early_loss_that_no_path_has_shown(cpu):
+    limit = sg.solve(sg.Problem(0, 1.0, 1.0), method="particles", seed=1)
+    exact = 2 * stats.norm.cdf(-1 / np.sqrt(limit.times[1:]))
+    assert limit.loss[1] == 0 < exact[1]
+    assert (limit.low[1:] <= exact).all() and (exact <= limit.high[1:]).all()
+    assert (limit.high - limit.low).max() < 0.01
+
+
 def test_particles_find_a_jump_long_before_their_first_step(cpu):
     limit = sg.solve(example(shape=1.25), method="particles", seed=1)
     (jump,) = limit.jumps

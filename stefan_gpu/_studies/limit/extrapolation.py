@@ -10,6 +10,7 @@ from ..._model import overshoot
 from ..._model.problem import continuity_lifts, feedback_of, noise_of
 from ..._results import estimates, unseen
 from ..._results.estimates import Estimate
+from ..._results.studies import Study
 from .ladder import FEWER, RUNGS, Ladders, Plan, Rung
 
 # The corrected loss converges at the order 1 at best, and 1/2 at worst. The changes still to come
@@ -184,4 +185,18 @@ def band(ladders: Ladders, rungs: list[Rung], found: Extrapolated) -> tuple[Floa
         np.append(mean[:1], mean[:-1]),
         np.append(mean[:1], np.append(mean[2:], mean[-1])),
     )
-    return share * found.value, earlier - error, later + error
+    low, high = earlier - error, later + error
+    # At first the loss may rest on paths too rare to be drawn. It is then known only to be less
+    # than it is later.
+    rare = slice(1, _first_well_sampled(finest))
+    low[rare], high[rare] = low[0], 1.0
+    return share * found.value, low, high
+
+
+def _first_well_sampled(study: Study) -> int:
+    """The first step after 0 whose loss is no rare event, or else the last."""
+    loss, stderr = study.mean, study.stderr
+    for step in range(1, study.steps):
+        if loss[step] > 0.5 or not estimates.is_rare(loss[step], stderr[step]):
+            return step
+    return study.steps
