@@ -180,6 +180,7 @@ def band(ladders: Ladders, rungs: list[Rung], found: Extrapolated) -> tuple[Floa
     rest = found.margin - found.errors["sampling"]
     error = np.append(mesh[0], between) + finest.stderr * student
     error += max(rest - mesh[-1], 0.0) * np.sqrt(share)
+    error += [unseen.table_error(ladders.problem, loss) for loss in mean.tolist()]
     # At a jump, or at a start like sqrt(t), the grid may be a step early or late.
     earlier, later = (
         np.append(mean[:1], mean[:-1]),
