@@ -55,8 +55,8 @@ SG_FN auto scouted_clear(const Filters& filters, F start, const F* z, float ceil
 }
 
 // `left` points at the span's first point, and `z` at its own normal. `load` reads one or a vector.
-template <class Load>
-SG_FN auto midpoint(const Filters& filters, u32 level, const float* left, const float* z, Load load)
+template <class Point, class Load>
+SG_FN auto midpoint(const Filters& filters, u32 level, const Point* left, const Point* z, Load load)
     -> decltype(load(z)) {
   const float* taps = filters.taps[level];
   auto sum = load(z) * taps[0];

@@ -24,6 +24,7 @@ void normals(const u32* words, u32 count, float* to) {
 }
 
 #include "bisector.h"
+#include "cone.h"
 #include "risers.h"
 
 void draw(const Params& params, u32 replicate, u32 first, u32 count, u32* words, float* increments) {
@@ -249,4 +250,5 @@ const Loops AVX2_LOOPS = {"avx2",
 #else
 const Loops PORTABLE_LOOPS = {"portable",
 #endif
-                            draw, select_near, refine, split, lone_paths, raise, dipping, sums_under, spectrum, bisect, bare_philox, normals};
+                            draw, select_near, refine, split, lone_paths, raise, dipping, sums_under,
+                            spectrum, bisect, bisect_step, bare_philox, normals};

@@ -72,6 +72,9 @@ struct Loops {
                    float* scratch, Complex* row);
   // Returns how many midpoints it made.
   u64 (*bisect)(const Params&, const Bisecting&);
+  // Z at one step of the bisected paths of these particles.
+  void (*bisect_step)(const Params&, const Filters&, const float* factor, u32 replicate, u32 step,
+                      const u32* particles, u32 count, float* z);
   // Philox and nothing else: the limit that `refine` is measured against.
   void (*bare_philox)(const u32* counter, const u32* key, u32 count, u32* sum);
   void (*normals)(const u32* words, u32 count, float* to);

@@ -150,11 +150,15 @@ class System {
     record_and_resolve(windows, width, outcome, [&](const Window& window, u32 replicate, u32 shard,
                                                     u32 worker, Buckets& buckets) {
       const float* own = limits + ((size_t)replicate * 4 * COARSE_SPANS << filters.levels);
+      auto record = [&](u32 particle, u32 step, float position) {
+        buckets[step - window.first].push({particle, record_word(params_, position, replicate, step)});
+      };
+      const bool wants_all = window.length == 1 && window.high[0] >= params_.particles;
       each_group(shard, worker, [&](u32 first, u32 count) {
-        each_point(filters, factor, own, tops[replicate], replicate, first, count, true, worker,
-                   [&](u32 particle, u32 step, float position) {
-                     buckets[step - window.first].push({particle, record_word(params_, position, replicate, step)});
-                   });
+        if (wants_all)
+          each_at_step(filters, factor, window, first, count, record);
+        else
+          each_point(filters, factor, own, tops[replicate], replicate, first, count, true, worker, record);
       });
     });
   }
@@ -269,7 +273,26 @@ class System {
     }
   }
 
-  // Calls take(particle, step, position) for the points of bisected paths within `limits`.
+  // Calls take(particle, step, position) for up to BLOCK living bisected paths, at the window's step.
+  template <class Take>
+  void each_at_step(const Filters& filters, const float* factor, const Window& window, u32 first, u32 count,
+                    Take take) {
+    const size_t row = offset(window.replicate);
+    u32 living[BLOCK + PADDING] = {}, found = 0;
+    for (u32 particle = first; particle < first + count; ++particle) {
+      living[found] = particle;
+      found += !particles_.gone[row + particle];
+    }
+    float z[BLOCK + PADDING];
+    loops_.bisect_step(params_, filters, factor, window.replicate, window.first, living, found, z);
+    const float ceiling = ceiling_at(params_, window, window.first);
+    for (u32 i = 0; i < found; ++i) {
+      const float position = particles_.start[row + living[i]] + z[i];
+      if (position <= ceiling) take(living[i], window.first, position);
+    }
+  }
+
+  // The same for the points within `limits`.
   template <class Take>
   void each_point(const Filters& filters, const float* factor, const float* limits, float top,
                   u32 replicate, u32 first, u32 count, bool living, u32 worker, Take take) {

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...._backends.contract import Backend, System
 from ...._backends.job import Job
-from ...._backends.paths import WholePaths
+from ...._backends.paths import WholePaths, is_traced
 from ...._backends.window import Outcome, Status, Windows
 from ...._base.progress import Meter, silent
 from ...._base.types import Counts, Floats
@@ -84,6 +84,9 @@ class Corridor:
         corridors, expected = {}, 0.0
         for row in np.flatnonzero(history.next <= history.steps).tolist():
             low, high = self._bounds(row)
+            if self._breached[row] and is_traced(self._paths):
+                # Every path is wanted at this step, and most may not outlive it.
+                low, high = low[:1], high[:1]
             low, capped = self._budget.within(low, high)
             self._capped[row] = (capped < high[: len(low)]).any()
             corridors[row] = np.floor(low * n), np.ceil(capped * n)
