@@ -47,21 +47,32 @@ class Corridor:
         self._history = History(system)
         job = system.job
         self._budget = RecordBudget(job, paths, record_bytes)
-        self._widen = np.ones(job.replicates)
-        self._capped = np.zeros(job.replicates, bool)
-        self._breached = np.zeros(job.replicates, bool)
+        self._widen = np.ones(job.replicates)  # factors on a corridor's width,
+        self._lift = np.ones(job.replicates)  # and on the height to which it is capped
+        self._uncapped = np.zeros(job.replicates, np.int64)  # steps of a window before its cap
+        self._wants_all = np.zeros(job.replicates, bool)  # The next step gets no ceiling.
         self._passed = np.zeros(job.replicates)  # a loss that the next step is known to exceed
+        for row in range(len(curves)):
+            self._widen[row] = self._budget.narrowing(*self._before_a_jump(row, *self._bounds(row)))
 
     def run(self, meter: Meter) -> Counts:
         history = self._history
         while history.next.min() <= history.steps:
             outcome = self._scan(meter)
             history.enter(outcome)
-            left, self._breached = outcome.status != Status.INSIDE, outcome.status == Status.ABOVE
-            self._passed[left] = outcome.passed()[left] / history.particles
-            # Leaving a corridor that was capped says nothing against the pilot.
-            self._widen[left & ~(self._capped & self._breached)] *= 2
+            self._learn(outcome)
         return history.hits
+
+    def _learn(self, outcome: Outcome) -> None:
+        left, breached = outcome.status != Status.INSIDE, outcome.status == Status.ABOVE
+        self._passed[left] = outcome.passed()[left] / self._history.particles
+        # Leaving a corridor that was capped says nothing against the pilot.
+        at_cap = breached & (outcome.resolved >= self._uncapped)
+        self._lift[at_cap] *= 2
+        self._widen[left & ~at_cap] *= 2
+        self._wants_all = breached
+        if is_traced(self._paths):  # Making every path costs more than a new guess that may fail.
+            self._wants_all = at_cap | (breached & (outcome.resolved == 0))
 
     def _scan(self, meter: Meter) -> Outcome:
         """One pass, in a corridor that is cut down until its records fit in memory."""
@@ -84,11 +95,10 @@ class Corridor:
         corridors, expected = {}, 0.0
         for row in np.flatnonzero(history.next <= history.steps).tolist():
             low, high = self._bounds(row)
-            if self._breached[row] and is_traced(self._paths):
-                # Every path is wanted at this step, and most may not outlive it.
-                low, high = low[:1], high[:1]
-            low, capped = self._budget.within(low, high)
-            self._capped[row] = (capped < high[: len(low)]).any()
+            if self._wants_all[row] and is_traced(self._paths):
+                low, high = low[:1], high[:1]  # Most paths may not outlive this step.
+            low, capped = self._budget.within(*self._before_a_jump(row, low, high), self._lift[row])
+            self._uncapped[row] = np.argmax(np.append(capped < high[: len(low)], True))
             corridors[row] = np.floor(low * n), np.ceil(capped * n)
             # A path leaves records while it is in the corridor, and one more when it sinks.
             records = self._budget.records(low, capped).sum() + capped[-1]
@@ -98,8 +108,13 @@ class Corridor:
         for row, corridor in corridors.items():
             lengths[row] = len(corridor[0])
             bounds[:, row, : len(corridor[0])] = corridor
-        bounds[1, self._breached, 0] = n
+        bounds[1, self._wants_all, 0] = n
         return history.windows(lengths, bounds[0], bounds[1]), int(expected)
+
+    def _before_a_jump(self, row: int, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        if not self._pilots:
+            return low, high
+        return self._budget.up_to_a_jump(low, high, self._lift[row] * self._pilots[row].avalanche)
 
     def _bounds(self, row: int) -> tuple[Floats, Floats]:
         """On one replicate's loss, at each step that is left."""

@@ -20,6 +20,11 @@ class PilotCurve:
     particles: float  # a pilot's, or as many as would be as precise
     grain: int = _LEAST_DELAY  # steps by which it may be early or late in any case
 
+    @property
+    def avalanche(self) -> float:
+        """The size of its critical avalanches, by which its loss before a jump is in doubt."""
+        return self.particles ** (-1 / 3)
+
     def matching(self, first: int, passed: float) -> int:
         """The pilot's step that matches a run whose loss at step `first` is `passed` or more."""
         return int(np.searchsorted(self.loss, passed, side="right")) if first > 1 else first

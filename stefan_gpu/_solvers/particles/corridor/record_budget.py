@@ -1,5 +1,7 @@
 """How many points a corridor may hold, and how to cut it down to that."""
 
+import math
+
 import numpy as np
 
 from ...._backends.job import Job
@@ -19,6 +21,9 @@ _LEAST_RECORDS = 2**21
 _RECORD_MEMORY = 2**30  # bytes
 _RECORDS_IF_BISECTED = 40  # With bisection a pass is cheap, so fewer records pay.
 _USUAL_WIDTHS = 3.0  # A good pilot then also lowers the cap, to so many of the usual widths.
+_PASS_RECORDS = 1.0  # A pass costs as much as so many for each pair of a midpoint's neighbours.
+_NARROWEST = 0.35  # of a safe corridor
+_JUMP_WIDTH = 2 * _CAP  # Only a jump makes a corridor wider.
 _RETREAT = 4  # After records did not fit, so many times fewer are allowed.
 _JUMP_RECORDS = 4  # a particle: allowed on top of that memory
 
@@ -47,19 +52,37 @@ class RecordBudget:
         crossing = (1 + height) ** (1 / self._bisected.hurst)
         return np.minimum(records, _VISITS * crossing * (high[-1] - low[0]) / len(low))
 
-    def within(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        """Narrows, then shortens, a corridor.
+    def narrowing(self, low: Floats, high: Floats) -> float:
+        """A factor on a safe corridor's width, which balances its records against another pass."""
+        if self._bisected is None:
+            return 1.0
+        a_pass = _PASS_RECORDS * int(self._bisected.filters.half) + _LEAST_RECORDS / self._size
+        records = float(self.records(low, high).sum())
+        return max(math.sqrt(a_pass / max(records, a_pass)), _NARROWEST)
 
-        Around a jump this lowers the ceiling: the pass then ends at the jump and finds its step.
+    def up_to_a_jump(self, low: Floats, high: Floats, margin: float) -> tuple[Floats, Floats]:
+        """Ends a corridor at a jump, with a ceiling that is `margin` over the run-up.
+
+        The pass then finds the jump's step, and bisected paths need be made at that one alone.
         """
-        cost = np.cumsum(self.records(low, high))
-        if cost[-1] <= self._allowed:
+        width = high - low
+        around = np.flatnonzero(width > _JUMP_WIDTH)
+        if self._bisected is None or width[around].sum() * self._size <= _LEAST_RECORDS:
+            return low, high
+        run_up = high[around[0] - 1] if around[0] else low[0]
+        # The floor leaps too, at the latest step that the jump may have.
+        end = int(np.searchsorted(low, run_up + margin))
+        return low[:end], np.minimum(high[:end], run_up + margin)
+
+    def within(self, low: Floats, high: Floats, lift: float) -> tuple[Floats, Floats]:
+        """Narrows, then shortens, a corridor. `lift` is a factor on the height that is left."""
+        if self.records(low, high).sum() <= self._allowed:
             return low, high
         width = high - low
         usual = float(np.median(width))
         cap, end = max(_CAP, usual), len(low)
         if self._bisected:
-            cap = max(min(_CAP, _USUAL_WIDTHS * usual), usual)
+            cap = max(min(_CAP, lift * _USUAL_WIDTHS * usual), usual)
             if (around_jump := np.flatnonzero(width > 2 * cap)).size:
                 end = around_jump[-1] + 1  # What follows would be refined for nothing.
         low, high = low[:end], np.maximum.accumulate(np.minimum(high, low + cap))[:end]
