@@ -43,6 +43,10 @@ class Buffer {
   void push(T item) {
     if (size_ == capacity_) reserve(capacity_ + (capacity_ < 4096 ? capacity_ + 16 : capacity_ / 4));
     items_[size_++] = item;
+#if defined(__GNUC__)
+    // A path writes to thousands of buffers in turn, which is too many for the processor to foresee.
+    __builtin_prefetch((const void*)((size_t)(items_ + size_) + CACHE_LINE), 1);
+#endif
   }
   void assign(size_t size, T item) {
     if (size > capacity_) reserve(size);
@@ -62,6 +66,8 @@ class Buffer {
   T& operator[](size_t i) const { return items_[i]; }
 
  private:
+  static constexpr size_t CACHE_LINE = 64;
+
   void reserve(size_t capacity) {
     const size_t extra = (capacity - capacity_) * sizeof(T);
     budget_->take(extra);

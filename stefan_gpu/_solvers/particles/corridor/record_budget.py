@@ -41,6 +41,9 @@ class RecordBudget:
         if self._bisected:
             room //= 2  # Their records are harder to foresee.
         self._allowed = min(max(wanted * size, _LEAST_RECORDS), room / record_bytes) / size
+        self._a_pass = math.inf  # the records that cost as much as one more pass
+        if self._bisected:
+            self._a_pass = _PASS_RECORDS * int(self._bisected.filters.half) + _LEAST_RECORDS / size
 
     def records(self, low: Floats, high: Floats) -> Floats:
         width = high - low
@@ -54,11 +57,10 @@ class RecordBudget:
 
     def narrowing(self, low: Floats, high: Floats) -> float:
         """A factor on a safe corridor's width, which balances its records against another pass."""
-        if self._bisected is None:
-            return 1.0
-        a_pass = _PASS_RECORDS * int(self._bisected.filters.half) + _LEAST_RECORDS / self._size
         records = float(self.records(low, high).sum())
-        return max(math.sqrt(a_pass / max(records, a_pass)), _NARROWEST)
+        if records <= self._a_pass:
+            return 1.0
+        return max(math.sqrt(self._a_pass / records), _NARROWEST)
 
     def up_to_a_jump(self, low: Floats, high: Floats, margin: float) -> tuple[Floats, Floats]:
         """Ends a corridor at a jump, with a ceiling that is `margin` over the run-up.
@@ -67,7 +69,7 @@ class RecordBudget:
         """
         width = high - low
         around = np.flatnonzero(width > _JUMP_WIDTH)
-        if self._bisected is None or width[around].sum() * self._size <= _LEAST_RECORDS:
+        if width[around].sum() <= self._a_pass:
             return low, high
         run_up = high[around[0] - 1] if around[0] else low[0]
         # The floor leaps too, at the latest step that the jump may have.
