@@ -55,7 +55,9 @@ SG_FN u32 lowest_bit(u32 x) { return highest_bit(x & (0u - x)); }
 // For x < 2^31: AVX2 converts signed integers only.
 SG_FN float to_float(u32 x) { return (float)(int)x; }
 
-SG_FN void multiply_wide(u32 x, u32 factor, u32& high, u32& low) {
+// In a vector, the middle two of every four lanes change places, here and in the product.
+SG_FN u32 exchanged(u32 x) { return x; }
+SG_FN void multiply_exchanged(u32 x, u32 factor, u32& high, u32& low) {
   const u64 product = (u64)x * factor;
   high = (u32)(product >> 32);
   low = (u32)product;

@@ -24,11 +24,12 @@ typedef float RawFloats __attribute__((vector_size(4 * WIDTH)));
 #if defined(SG_AVX512)
 SG_FN void multiply_raw(RawWords x, u32 factor, RawWords& high, RawWords& low) {
   const __m512i by = _mm512_set1_epi32((int)factor), in = (__m512i)x;
-  const __m512 a = (__m512)_mm512_mul_epu32(_mm512_unpacklo_epi32(in, in), by);
-  const __m512 b = (__m512)_mm512_mul_epu32(_mm512_unpackhi_epi32(in, in), by);
+  const __m512 a = (__m512)_mm512_mul_epu32(in, by);
+  const __m512 b = (__m512)_mm512_mul_epu32(_mm512_srli_epi64(in, 32), by);
   high = (RawWords)_mm512_shuffle_ps(a, b, 0xDD);
   low = (RawWords)_mm512_shuffle_ps(a, b, 0x88);
 }
+SG_FN RawWords exchange_raw(RawWords x) { return (RawWords)_mm512_shuffle_epi32((__m512i)x, _MM_PERM_DBCA); }
 SG_FN u32 true_lanes(RawInts mask) { return _mm512_test_epi32_mask((__m512i)mask, (__m512i)mask); }
 SG_FN RawWords pack(RawWords x, u32 lanes) {
   return (RawWords)_mm512_mask_compress_epi32((__m512i)x, (__mmask16)lanes, (__m512i)x);
@@ -36,11 +37,12 @@ SG_FN RawWords pack(RawWords x, u32 lanes) {
 #elif defined(SG_AVX2)
 SG_FN void multiply_raw(RawWords x, u32 factor, RawWords& high, RawWords& low) {
   const __m256i by = _mm256_set1_epi32((int)factor), in = (__m256i)x;
-  const __m256 a = (__m256)_mm256_mul_epu32(_mm256_unpacklo_epi32(in, in), by);
-  const __m256 b = (__m256)_mm256_mul_epu32(_mm256_unpackhi_epi32(in, in), by);
+  const __m256 a = (__m256)_mm256_mul_epu32(in, by);
+  const __m256 b = (__m256)_mm256_mul_epu32(_mm256_srli_epi64(in, 32), by);
   high = (RawWords)_mm256_shuffle_ps(a, b, 0xDD);
   low = (RawWords)_mm256_shuffle_ps(a, b, 0x88);
 }
+SG_FN RawWords exchange_raw(RawWords x) { return (RawWords)_mm256_shuffle_epi32((__m256i)x, 0xD8); }
 SG_FN u32 true_lanes(RawInts mask) { return (u32)_mm256_movemask_ps((__m256)mask); }
 
 // For each set of lanes, their numbers in order, a byte each.
@@ -60,14 +62,16 @@ SG_FN RawWords pack(RawWords x, u32 lanes) {
   return (RawWords)_mm256_permutevar8x32_epi32((__m256i)x, pack_order(lanes));
 }
 #else
+SG_FN RawWords exchange_raw(RawWords x) { return RawWords{x[0], x[2], x[1], x[3]}; }
 SG_FN void multiply_raw(RawWords x, u32 factor, RawWords& high, RawWords& low) {
 #if defined(__SSE2__)
   const __m128i by = _mm_set1_epi32((int)factor), in = (__m128i)x;
-  const __m128 a = (__m128)_mm_mul_epu32(_mm_unpacklo_epi32(in, in), by);
-  const __m128 b = (__m128)_mm_mul_epu32(_mm_unpackhi_epi32(in, in), by);
+  const __m128 a = (__m128)_mm_mul_epu32(in, by);
+  const __m128 b = (__m128)_mm_mul_epu32(_mm_srli_epi64(in, 32), by);
   high = (RawWords)_mm_shuffle_ps(a, b, 0xDD);
   low = (RawWords)_mm_shuffle_ps(a, b, 0x88);
 #else
+  x = exchange_raw(x);
   low = x * factor;
   high = low;
   for (u32 i = 0; i < WIDTH; ++i) high[i] = (u32)((u64)x[i] * factor >> 32);
@@ -119,7 +123,8 @@ SG_FN F to_float(U x) {
   return {__builtin_convertvector((RawInts)x.a, RawFloats),
           __builtin_convertvector((RawInts)x.b, RawFloats)};
 }
-SG_FN void multiply_wide(U x, u32 factor, U& high, U& low) {
+SG_FN U exchanged(U x) { return {exchange_raw(x.a), exchange_raw(x.b)}; }
+SG_FN void multiply_exchanged(U x, u32 factor, U& high, U& low) {
   multiply_raw(x.a, factor, high.a, low.a);
   multiply_raw(x.b, factor, high.b, low.b);
 }
