@@ -111,11 +111,11 @@ class Job:
     lifts: Floats | None = None  # of the barrier, for what a given path does between the steps
     crowd: int = 0  # lowers the size from which a GPU shares a step among its blocks
 
-    @property
+    @cached_property
     def particles(self) -> int:
         return int(self.params.particles)
 
-    @property
+    @cached_property
     def steps(self) -> int:
         return int(self.params.steps)
 
