@@ -27,11 +27,14 @@ SG_FN void find_lines(const Distribution& law, const Risers& paths, u32 first, u
   // A level nearly always lies in its guide's cell or in one of the next two.
   for (u32 k = 0; k < found; ++k) {
     const double level = barrier - paths.z[leaving[k]];
-    const Cell *at = law.cells + cells[k], *last = law.cells + law.size - 1;
-    at += (at < last) & (at->high <= level);
-    at += (at < last) & (at->high <= level);
-    const bool is_inside = (at->low <= level) & (level < at->high);
-    put_on_line(paths, leaving[k], is_inside ? line_within(*at) : line_at(law, level));
+    const u32 last = law.size - 1, cell = cells[k], next = smaller(cell + 1, last);
+    cells[k] = smaller(cell + (law.cells[cell].high <= level) + (law.cells[next].high <= level), last);
+  }
+  for (u32 k = 0; k < found; ++k) {
+    const double level = barrier - paths.z[leaving[k]];
+    const Cell& at = law.cells[cells[k]];
+    const bool is_inside = (at.low <= level) & (level < at.high);
+    put_on_line(paths, leaving[k], is_inside ? line_within(at) : line_at(law, level));
   }
 }
 
