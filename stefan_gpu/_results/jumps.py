@@ -145,7 +145,7 @@ def judge(
     return Verdict(_jumps(curve, blows_up, members), needed)
 
 
-def with_large_steps(absorbed: Absorbed, particles: int) -> list[int]:
+def with_large_steps(absorbed: Absorbed, particles: float) -> list[int]:
     """The rows that are worth judging: in the others no step is more than an avalanche."""
     steepest = np.maximum(absorbed[:, 0], np.diff(absorbed).max(axis=1))
     return np.flatnonzero(steepest > particles ** (2 / 3) * (1 - _ROUNDING)).tolist()

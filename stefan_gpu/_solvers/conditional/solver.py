@@ -11,7 +11,7 @@ from ..._base.types import Absorbed, Floats, Sums
 from ..._model.laws import Law
 from ..._model.problem import feedback_of, law_of
 from ..._results.cascades import Cascade
-from ..._results.jumps import Verdict, judge
+from ..._results.jumps import Verdict, judge, with_large_steps
 from ..._results.runs import Density
 from ..density import DensityRequest
 from ..paths.plans import whole_paths
@@ -38,12 +38,13 @@ class ConditionalSolver(Solver):
         # A path weighs only the mass that a cascade can sweep, so a smooth law has few avalanches.
         swept = feedback_of(problem).typical().distance(n ** (-1 / 3))
         particles = n / law_of(problem).table.most_mass(swept)
-        verdicts = []
-        for row, loss in enumerate(absorbed / n):
+        verdicts = [Verdict()] * len(absorbed)
+        for row in with_large_steps(absorbed * (particles / n), particles):
+            loss = absorbed[row] / n
             large = np.flatnonzero(np.diff(loss, prepend=0) > particles ** (-1 / 3)).tolist()
             cascades = {k: Cascade(triggers[row, k] / n, growths[row, k] / n) for k in large}
             common = job.felt_path(row)
-            verdicts.append(judge(problem, loss, particles, job.scheme, cascades, common, n))
+            verdicts[row] = judge(problem, loss, particles, job.scheme, cascades, common, n)
         return absorbed, verdicts
 
     def _solve_crawl(self, job: Job, row: int, law: Distribution, out: Sums) -> None:
