@@ -8,7 +8,10 @@ import pytest
 
 import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
+from stefan_gpu._backends.cpu import CpuSystem
 from stefan_gpu._backends.job import make_job
+from stefan_gpu._backends.window import Windows
+from stefan_gpu._base.progress import silent
 from stefan_gpu._model.defaults import PARTICLE_SAMPLINGS
 from stefan_gpu._model.overshoot import overshoot
 from stefan_gpu._model.settings import Settings
@@ -102,6 +105,43 @@ def test_pruning_threads_memory_and_instruction_sets_keep_the_answer(
     for name in engine.native.instruction_sets()[1:]:
         monkeypatch.setattr(engine, "instruction_set", name)
         assert np.array_equal(sg.simulate(problem, **options).absorbed, expected)
+
+
+@pytest.mark.parametrize("sampling", PARTICLE_SAMPLINGS)
+@pytest.mark.parametrize(("hurst", "steps"), [(0.25, 4099), (0.7, 4096), (0.4, 64), (0.6, 13)])
+def test_one_step_of_every_path_absorbs_those_under_the_barrier(
+    cpu, monkeypatch, hurst, steps, sampling
+):
+    problem, n, engine = bisected(hurst, 0.0, initial=0.002), 1100, get_backend(cpu)
+    job = make_job(problem, Settings(n, steps, 1, sampling=sampling), 2, keep_steps=True)
+    plan = whole_paths(problem, job)
+    wanted = np.unique([1, 2, steps // 3, steps // 2, steps - 1, steps]).astype(np.uint32)
+    with get_backend("numpy").open(job) as system:
+        under = np.vstack([y for _, y in system.positions(plan, wanted)]) <= 0
+    expected = np.where(under.any(axis=1), wanted.astype(int)[under.argmax(axis=1)], -1)
+    for name in engine.native.instruction_sets():
+        monkeypatch.setattr(engine, "instruction_set", name)
+        with engine.open(job) as system:
+            for step in wanted:
+                absorbed = (system.hit_steps() >= 0).sum()
+                window = Windows(step, 1, absorbed, np.array([[0]]), np.array([[n]]))
+                system.scan(plan, system.place(window), n, silent)
+            assert np.array_equal(system.hit_steps(), expected)
+    assert len(set(expected)) >= 5
+
+
+@pytest.mark.parametrize("hurst", [0.3, 0.7])
+def test_a_large_blow_up_gets_a_pass_of_its_own(cpu, monkeypatch, hurst):
+    scans, scan = [], CpuSystem.scan
+
+    def listed(system, plan, windows, *rest):
+        if system.job.particles == 200_000:
+            scans.append((int(windows.first[0]), int(windows.length[0])))
+        return scan(system, plan, windows, *rest)
+
+    monkeypatch.setattr(CpuSystem, "scan", listed)
+    run = sg.simulate(bisected(hurst), 200_000, 4096, seed=1, backend=cpu)
+    assert (np.diff(run.absorbed).argmax() + 1, 1) in scans and len(scans) < 10
 
 
 def test_the_deepest_grid(backend):
