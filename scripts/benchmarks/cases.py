@@ -5,6 +5,7 @@ import math
 import os
 import tempfile
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -138,7 +139,8 @@ def warm_up(case: Case) -> int:
         _final_loss(replace(case, options=case.options | {"tolerance": 1e-2}), 0)
     else:
         options = {k: v for k, v in case.options.items() if k != "replicates"}
-        _final_loss(replace(case, particles=256, steps=16, options=options), 0)
+        with warnings.catch_warnings(action="ignore"):  # that so few steps are too coarse
+            _final_loss(replace(case, particles=256, steps=16, options=options), 0)
     return int(psutil.Process().memory_info().rss)
 
 

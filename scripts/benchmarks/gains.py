@@ -4,7 +4,7 @@ import json
 import statistics
 import subprocess
 import sys
-import time
+import timeit
 from contextlib import ExitStack
 
 import click
@@ -12,6 +12,7 @@ import click
 from . import baselines, workloads
 
 _WARM_UP = 64  # times smaller than a timed run
+_LOOP_ROUNDS = 3
 
 
 def _worker(python: str) -> subprocess.Popen[str]:
@@ -51,19 +52,24 @@ def compare(name: str, other: str, rounds: int, shrink: int) -> dict[str, float]
     }
 
 
+def _bank_loop_seconds(shrink: int) -> float:
+    options = workloads.WORKLOADS["banks"].options
+    arguments = (workloads.CAPITAL, options["replicates"] // shrink, options["steps"], 0)
+    times = timeit.repeat(lambda: baselines.bank_loop(*arguments), number=1, repeat=_LOOP_ROUNDS)
+    return statistics.median(times)
+
+
 @click.command()
 @click.option("--against", default=sys.executable, help="A Python that has another release.")
 @click.option("--rounds", type=click.IntRange(1), default=7)
 @click.option("--shrink", type=click.IntRange(1, 1000), default=1, help="Divide the sizes.")
 @click.option("--only", type=click.Choice(list(workloads.WORKLOADS)), multiple=True)
 def main(against: str, rounds: int, shrink: int, only: tuple[str, ...]) -> None:
-    """Prints a JSON object for each workload, in about three minutes on two cores."""
+    """Prints a JSON object for each workload, in about five minutes on two cores."""
     for name in only or workloads.WORKLOADS:
         found = compare(name, against, rounds, shrink)
         if name == "banks":
-            began = time.perf_counter()
-            baselines.bank_loop(workloads.CAPITAL, 4000 // shrink, 1000, 0)
-            found["NumPy loop / cpu"] = (time.perf_counter() - began) / found["seconds"]
+            found["NumPy loop / cpu"] = _bank_loop_seconds(shrink) / found["seconds"]
         rounded = {key: round(value, 3) for key, value in found.items()}
         click.echo(json.dumps({"workload": name} | rounded, ensure_ascii=False))
 
