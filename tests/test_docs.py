@@ -45,6 +45,11 @@ def test_examples_run(page, cli, cpu, capsys):
     assert all(Path(name).exists() for name in re.findall(r"\]\(([\w-]+\.png)\)", text_of(page)))
 
 
+def anchor_of(heading):
+    """The name by which a link reaches a heading: no punctuation, and hyphens for spaces."""
+    return re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text_of(page)):
@@ -52,7 +57,7 @@ def test_links_lead_somewhere(page):
         assert path.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", text_of(path), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [anchor_of(heading) for heading in headings]
 
 
 def test_the_references_are_complete():
