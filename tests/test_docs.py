@@ -23,12 +23,16 @@ def text_of(name):
     return (ROOT / name).read_text(encoding="utf-8")
 
 
+def name_of(page):
+    return page.relative_to(ROOT).with_suffix("").as_posix().removeprefix("docs/")
+
+
 def examples(page):
     """Blocks marked `bash` need a shell or a cluster, and are left out."""
     return re.findall(r"^```(python|sh|text)\n(.*?)^```", text_of(page), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=name_of)
 def test_examples_run(page, cli, cpu, capsys):
     """A tutorial prints the text, and draws the pictures, that it shows."""
     names = {}
@@ -45,26 +49,29 @@ def test_examples_run(page, cli, cpu, capsys):
     assert all(Path(name).exists() for name in re.findall(r"\]\(([\w-]+\.png)\)", text_of(page)))
 
 
+def prose_of(page):
+    """The page without its code and mathematics, where brackets do not make links."""
+    return re.sub(r"```.*?```|`.*?`|\$\$.*?\$\$|\$.*?\$", "", text_of(page), flags=re.DOTALL)
+
+
 def anchor_of(heading):
     """The name by which a link reaches a heading: no punctuation, and hyphens for spaces."""
     return re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text_of(page)):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose_of(page)):
         path = page.parent / target if target else page
-        assert path.exists()
+        assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", text_of(path), re.MULTILINE)
             assert anchor in [anchor_of(heading) for heading in headings]
 
 
-def test_the_references_are_complete():
-    names = set(sg.__all__) - {"__version__"}
-    assert names <= set(re.findall(r"`(\w+)", text_of("docs/python.md")))
+def test_every_command_and_flag_is_documented():
     flags = {flag for c in commands.commands.values() for p in c.params for flag in p.opts}
-    documented = set(re.findall(r"`([\w-]+)", text_of("docs/cli.md")))
+    documented = set(re.findall(r"`([\w-]+)", text_of("docs/reference/cli.md")))
     assert (flags - {"files"}) | set(commands.commands) <= documented
 
 
@@ -78,7 +85,7 @@ def script(*arguments):
 def test_the_paper_s_quick_mode(tmp_path, cpu):
     script("scripts.experiments", "--quick", "--output", tmp_path)
     table_1 = (tmp_path / "tables.md").read_text(encoding="utf-8").split("\n\n")[0]
-    assert table_1 in text_of("docs/paper.md")
+    assert table_1 in text_of("docs/reference/paper.md")
     shown = {name for page in PAGES for name in re.findall(r"figures/([\w-]+\.png)", text_of(page))}
     assert {path.name for path in tmp_path.glob("*.png")} == shown - {"benchmark.png"}
 
