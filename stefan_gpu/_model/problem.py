@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.errors import ParameterError
+from .._base.signatures import hide_private_fields
 from .._base.types import Floats
 from .common import between_steps
 from .common.checked import checked_common
@@ -18,27 +19,86 @@ from .laws import Law
 from .noise import Noise, noise_for
 from .shapes import Shape, shape_for
 
+_STANDARD_BROWNIAN = Brownian()
 
+
+@hide_private_fields
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:
-    """X_t = X_0 + Z_t - Λ_t, where Λ_t = alpha * P(X has hit 0 by t), up to t = horizon.
+    """A supercooled Stefan problem, in the form that every solver takes.
 
-    `initial` is the law of X_0: a SciPy distribution, a `PolynomialDensity`, a
-    `TabulatedDensity`, an array of positions, or a number for a point mass.
+    A particle starts at X_0, moves with the noise Z, and is absorbed when it first reaches 0.
+    Every absorption moves the surviving particles towards 0::
 
-    `common` adds a path C that all the particles share, so that X = X_0 + Z + C - Λ. It is
-    `Brownian` or `FractionalBrownian` for one random path a replicate, a function of t, a
-    pandas Series of values at times or dates, or an array on an even grid from 0 to the horizon.
+        X_t = X_0 + Z_t + C_t - Λ_t,    Λ_t = alpha * L_t,    L_t = P(X has hit 0 by time t).
 
-    `feedback` and `delay` make Λ_t = alpha * ∫ f(L_(t - s)) dK(s). `feedback` is f: "linear", "log"
-    for -log(1 - L), or a function on [0, 1] that starts at 0 and never falls. `delay` is a number,
-    or a SciPy law on [0, ∞) whose CDF is K.
+    L is called the loss, and Λ the boundary. C is an optional path that all particles share.
+
+    Parameters
+    ----------
+    alpha : float
+        The strength of the feedback, at least 0. It is the distance that the boundary has moved
+        when all the particles have been absorbed.
+    initial : distribution, array_like or float
+        The law of X_0. It may be a SciPy distribution, any object with ``cdf`` and ``ppf``
+        methods, a `PolynomialDensity`, a `TabulatedDensity`, an array of positions, or a number,
+        which stands for a point mass.
+    horizon : float
+        The final time T, greater than 0.
+    driver : Brownian, FractionalBrownian or Paths, optional
+        Each particle's own noise Z. The default is standard Brownian motion.
+    common : Brownian, FractionalBrownian, callable, pandas.Series or array_like, optional
+        The common path C, which must start at 0. `Brownian` or `FractionalBrownian` draws one
+        random path for each replicate. A function of time, a Series of values at times or dates,
+        or an array of values on an even grid from 0 to T gives a fixed path. By default C = 0.
+    feedback : {"linear", "log"} or callable, default "linear"
+        The function f in Λ_t = alpha * f(L_t). "linear" is f(L) = L, and "log" is
+        f(L) = -log(1 - L). Your own function must be non-decreasing on [0, 1], with f(0) = 0.
+    delay : float or distribution, default 0
+        The time until a loss moves the boundary. A number is a fixed delay. A SciPy distribution
+        on [0, ∞) with the CDF K spreads the effect over time: Λ_t = alpha * ∫ f(L_(t-s)) dK(s).
+
+    Raises
+    ------
+    ParameterError
+        If an argument is of the wrong kind or out of range.
+
+    See Also
+    --------
+    solve : Compute the loss in continuous time, for infinitely many particles.
+    simulate : Simulate one system of finitely many particles.
+    read_initial : Read `initial` from a file.
+    read_common : Read `common` from a file.
+
+    Notes
+    -----
+    A problem is immutable. Use ``dataclasses.replace`` to vary it, which also reuses the tables
+    that were computed for the unchanged parts. Problems with equal contents are equal, except
+    that a function is equal only to itself and to the record of it that a result keeps.
+
+    See :doc:`/getting-started/model` for the model, and :doc:`/how-to/problems` for examples of
+    each argument.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> from scipy import stats
+    >>> problem = sg.Problem(alpha=1.5, initial=stats.gamma(2, scale=1 / 3), horizon=0.02)
+    >>> problem.driver
+    Brownian(volatility=1.0, drift=0.0)
+
+    This is the same problem with weaker feedback and a noise that all the particles share:
+
+    >>> from dataclasses import replace
+    >>> shared = replace(problem, alpha=0.5, common=sg.Brownian(volatility=0.6))
+    >>> shared.alpha, shared.horizon
+    (0.5, 0.02)
     """
 
     alpha: float
     initial: Any
     horizon: float
-    driver: Driver = field(default_factory=Brownian)
+    driver: Driver = _STANDARD_BROWNIAN
     common: Any = field(default=None, kw_only=True)
     feedback: Any = field(default="linear", kw_only=True)
     delay: Any = field(default=0.0, kw_only=True)
