@@ -1,4 +1,6 @@
-"""The front door of the solvers that run on a backend."""
+"""The public functions that simulate one system, and the choice of a solver for them."""
+
+from __future__ import annotations
 
 import math
 from dataclasses import replace
@@ -49,28 +51,114 @@ def simulate(
     density_bins: int | ArrayLike = defaults.DENSITY_BINS,
     progress: Progress = None,
 ) -> Run:
-    """Solves `problem` with n = `particles` particles on a grid of N = `steps` steps.
+    """Simulate one system of particles on an even time grid.
 
-    Args:
-        particles: May be left out when `initial` is an array or the driver is `Paths`.
-        steps: May be left out when the driver is `Paths`.
-        seed: From 0 to 2**64 - 1, or a NumPy `Generator` or `SeedSequence` to draw one from.
-            By default a fresh one is drawn. `run.seed` has the integer.
-        scheme: "implicit" (the minimal solution) or "explicit".
-        backend: "auto", "cuda", "cpu" or "numpy". A named backend never falls back.
-        sampling: "iid", "antithetic", "stratified", "sobol", or "conditional", which
-            integrates X_0 out. `particles` then counts paths, and the run estimates the limit
-            of infinitely many particles, not a system of that size.
-        monitoring: "grid", or "continuous" to correct for hits between the steps.
-        prune: False refines every living Brownian or bisected path. The answer is the same.
-        threads: For the cpu backend. By default, the cores that are available.
-        max_memory: Bytes for the particles' arrays. By default, most of what is free.
-        replicate: Reruns that replicate of a study with this seed.
-        absorption_steps: Keeps the step at which each particle hit the boundary.
-        density_times: When to measure the surviving density, for `run.density`.
-        density_bins: The density's number of bins in x, or their edges.
-        progress: True, False, or a function of the share done. By default, long runs
-            show a bar if stderr is a terminal.
+    The result is one sample of a finite system, so it has both sampling error and discretisation
+    error. Use `replicate` to measure the first, or `solve` for the limit in which both vanish.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to simulate.
+    particles : int, optional
+        The number of particles n. It may be left out if ``problem.initial`` is an array of
+        positions or the driver is `Paths`.
+    steps : int, optional
+        The number of time steps N. It may be left out if the driver is `Paths`.
+    seed : int, numpy.random.Generator or numpy.random.SeedSequence, optional
+        An integer from 0 to 2**64 - 1, or a source from which to draw one. By default a fresh seed
+        is drawn. The result's ``seed`` is the integer that was used.
+    scheme : {"implicit", "explicit"}, default "implicit"
+        The implicit scheme resolves a whole cascade of absorptions within one step. The explicit
+        scheme moves the boundary one step late, and so spreads a jump over several steps.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where to compute. "auto" takes the first of the other three that works. A backend that you
+        name is never replaced by another.
+    sampling : {"iid", "antithetic", "stratified", "sobol", "conditional"}, default "iid"
+        How the particles are drawn. "iid" gives independent particles, and the others reduce the
+        variance. "conditional" integrates over X_0 exactly. `particles` then counts paths of the
+        driver, and the run estimates the loss of infinitely many particles, not that of a system
+        of n. See :doc:`/methods/sampling`.
+    monitoring : {"grid", "continuous"}, default "grid"
+        "grid" absorbs a particle only if it is at or below 0 at a grid time. "continuous" corrects
+        for hits between the grid times. See :doc:`/methods/continuous-monitoring`.
+    prune : bool, default True
+        Whether to skip the parts of Brownian and bisected paths that are far from the boundary.
+        This changes the running time, and not the result.
+    threads : int, optional
+        The number of threads of the "cpu" backend, of which at most 8 per core are used. The
+        default is the number of available cores.
+    max_memory : int, optional
+        The number of bytes that the particles' arrays may take. The default is 90% of the free
+        memory.
+    replicate : int, optional
+        The index, from 0, of the replicate to run. With the options of a `Study`, this repeats
+        that replicate of the study.
+    absorption_steps : bool, default False
+        Whether to record the step at which each particle was absorbed. This is not available with
+        conditional sampling.
+    density_times : array_like, optional
+        The times at which to measure the density of the survivors. Each is rounded to the nearest
+        grid time. Measuring the density does not change the loss.
+    density_bins : int or array_like, default 256
+        The number of bins of the density, or their edges.
+    progress : bool or callable, optional
+        Whether to show a progress bar, or a function to call with the fraction of the work that is
+        done. By default, a long run shows a bar if standard error is a terminal.
+
+    Returns
+    -------
+    Run
+        The loss at each grid time, its jumps, and the options that repeat the run.
+
+    Raises
+    ------
+    ParameterError
+        If an argument is of the wrong kind or out of range.
+    BackendError
+        If the named backend does not work on this machine.
+    ResourceError
+        If the run does not fit in memory. The message says how many particles would fit.
+
+    Warns
+    -----
+    UserWarning
+        If the grid is too coarse for the problem, for example to tell whether the loss jumps. The
+        result's ``notes`` keep the text.
+
+    See Also
+    --------
+    solve : Compute the limit, with an estimate of its error.
+    replicate : Simulate many independent systems.
+    sample_paths : Return the paths that a run uses.
+
+    Notes
+    -----
+    The schemes are those of Cuchiero, Reisinger and Rigger [1]_. If D particles were absorbed
+    before a step, the implicit scheme takes the smallest count d >= D for which exactly d - D of
+    the survivors lie at or below the boundary alpha * d / n.
+
+    For Brownian motion the error of the final loss is of order 1/2 in the step size with grid
+    monitoring, and typically of order 1 with continuous monitoring. The sampling error of
+    independent particles is of order 1/√n. See :doc:`/methods/time-stepping` for the equations,
+    and :doc:`/reference/reproducibility` for what a seed fixes.
+
+    References
+    ----------
+    .. [1] C. Cuchiero, C. Reisinger and S. Rigger, "Implicit and fully discrete approximation of
+       the supercooled Stefan problem in the presence of blow-ups".
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> from scipy import stats
+    >>> problem = sg.Problem(alpha=1.5, initial=stats.gamma(2, scale=1 / 3), horizon=0.02)
+    >>> run = sg.simulate(problem, particles=10_000, steps=200, seed=1)
+    >>> run.final_loss
+    0.926
+    >>> jump = run.jumps[0]
+    >>> print(f"a jump of {jump.size:.2f} at t = {jump.time:.4f}")
+    a jump of 0.79 at t = 0.0102
     """
     problem = recorded(problem)
     if replicate is not None:
@@ -132,7 +220,59 @@ def sample_paths(
     replicate: int = 0,
     backend: str = defaults.BACKEND,
 ) -> Floats:
-    """The paths of Z that `simulate` uses for this seed, with shape (paths, steps + 1)."""
+    """Return the paths of the driver that `simulate` uses for a given seed.
+
+    If you pass the paths back through `Paths` with the same seed, the run is reproduced up to the
+    rounding of X_0 + Z.
+
+    Parameters
+    ----------
+    driver : Brownian or FractionalBrownian
+        The process Z to sample.
+    paths : int
+        The number of paths, which corresponds to ``particles`` in `simulate`.
+    steps : int
+        The number of time steps.
+    horizon : float
+        The final time.
+    seed : int, numpy.random.Generator or numpy.random.SeedSequence
+        The seed, as in `simulate`. It is required here, because an array cannot report a seed that
+        was drawn for it.
+    sampling : str, default "iid"
+        The sampling method, as in `simulate`.
+    replicate : int, default 0
+        The index of the replicate whose paths are wanted.
+    backend : str, default "auto"
+        Where to compute, as in `simulate`.
+
+    Returns
+    -------
+    numpy.ndarray
+        A float64 array of shape ``(paths, steps + 1)``. Each row is one path, and starts at 0.
+
+    Raises
+    ------
+    ParameterError
+        If an argument is of the wrong kind or out of range.
+    BackendError
+        If the named backend does not work on this machine.
+    ResourceError
+        If the array does not fit in memory.
+
+    See Also
+    --------
+    Paths : Use an array of paths as the driver.
+    simulate : Simulate particles, without storing their paths.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> z = sg.sample_paths(sg.Brownian(volatility=2), paths=4000, steps=8, horizon=1, seed=1)
+    >>> z.shape
+    (4000, 9)
+    >>> print(f"{z[:, -1].std():.1f}")
+    2.0
+    """
     if not isinstance(driver, Brownian | FractionalBrownian):
         raise ParameterError(
             f"driver must be Brownian() or FractionalBrownian(hurst), got {checks.shown(driver)}"

@@ -1,5 +1,7 @@
 """Independent replicates of one run."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 from typing import Any
@@ -32,20 +34,97 @@ def replicate(
     progress: Progress = None,
     **options: Any,
 ) -> Study:
-    """Runs replicates 0 to `replicates` - 1. Each depends on the seed and its number alone.
+    """Simulate many independent copies of one system, and summarise them.
 
-    Args:
-        replicates: By default 32. With `tolerance`, the number to start from, if it is more.
-        seed: Without one, the folder's seed is used, or else one is drawn.
-        tolerance: Adds replicates until the final loss's interval is at most this wide,
-            end to end. That covers sampling error, and not mesh or finite-n bias.
-        max_replicates: Where `tolerance` gives up, with a warning.
-        confidence: The level of every interval.
-        folder: Keeps finished replicates, so that the same call resumes from them.
-        client: A `distributed.Client` or a scheduler's address. By default the study uses
-            this machine's GPUs or cores.
-        options: `scheme`, `backend`, `sampling`, `monitoring`, `prune`, `threads` and
-            `max_memory`, as for `simulate`.
+    Each copy is called a replicate. The confidence intervals of the result describe the sampling
+    error. They do not include the bias of a finite grid or of a finite number of particles, which
+    `solve` estimates.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to simulate. If its common path is random, each replicate draws its own.
+    replicates : int, optional
+        The number of replicates, 32 by default. With `tolerance`, the study starts from this
+        number or from 32, whichever is larger.
+    particles : int, optional
+        The number of particles in each replicate, as in `simulate`.
+    steps : int, optional
+        The number of time steps, as in `simulate`.
+    seed : int, numpy.random.Generator or numpy.random.SeedSequence, optional
+        The seed, as in `simulate`. By default the seed stored in `folder` is used, or else a fresh
+        one is drawn.
+    tolerance : float, optional
+        If given, replicates are added until the confidence interval of the final loss is at most
+        this wide, from end to end.
+    max_replicates : int, default 100000
+        The number of replicates at which to give up on `tolerance`, with a warning.
+    confidence : float, default 0.95
+        The confidence level of every interval.
+    folder : str or path-like, optional
+        A folder in which to store replicates as they finish. If the study is interrupted, the same
+        call resumes it. See :doc:`/how-to/long-studies`.
+    client : distributed.Client or str, optional
+        A Dask client, or the address of a Dask scheduler, on which to run the replicates. By
+        default the study uses this machine's GPUs, or else its cores.
+    progress : bool or callable, optional
+        How to report progress, as in `simulate`.
+    **options
+        Any of ``scheme``, ``backend``, ``sampling``, ``monitoring``, ``prune``, ``threads`` and
+        ``max_memory``. They are described in `simulate`.
+
+    Returns
+    -------
+    Study
+        The loss curve of every replicate, and estimates with confidence intervals.
+
+    Raises
+    ------
+    ParameterError
+        If an argument is of the wrong kind or out of range.
+    BackendError
+        If the named backend or the cluster does not work.
+    ResourceError
+        If one replicate, or the table of all the loss curves, does not fit in memory.
+    FileError
+        If `folder` cannot be written, or holds a different study.
+
+    Warns
+    -----
+    UserWarning
+        If `tolerance` was not reached, or if the grid is too coarse for the problem. The result's
+        ``notes`` keep the text.
+
+    See Also
+    --------
+    simulate : Simulate one system, or repeat one replicate in more detail.
+    solve : Compute the limit, with an estimate of its error.
+    sweep : Run a study at each of several values of a parameter.
+
+    Notes
+    -----
+    Replicate r depends only on the seed and on r. It does not depend on the number of replicates,
+    on their order, or on the worker that computes it. With `Paths`, replicate r takes rows
+    r * n to (r + 1) * n - 1, where n is `particles`.
+
+    The interval of the mean loss is Student's. When absorptions are rare, it is widened by the
+    method of Korn and Graubard (1998). See :doc:`/methods/intervals`.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> from scipy import stats
+    >>> problem = sg.Problem(alpha=0.5, initial=stats.gamma(2, scale=1 / 3), horizon=0.02)
+    >>> study = sg.replicate(problem, replicates=100, particles=1000, steps=100, seed=1)
+    >>> loss = study.final_loss
+    >>> print(f"{loss.value:.3f}, between {loss.low:.3f} and {loss.high:.3f}")
+    0.070, between 0.068 and 0.072
+
+    Any replicate can be run again on its own:
+
+    >>> run = sg.simulate(problem, replicate=7, **study.options)
+    >>> bool(run.final_loss == study.final_losses[7])
+    True
     """
     problem = recorded(problem)
     wanted = defaults.REPLICATES if replicates is None else replicates
