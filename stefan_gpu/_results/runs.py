@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.signatures import hide_private_fields
 from .._base.types import Absorbed, Counts, Floats, PathLike
 from .._model import defaults
 from .._model.problem import Problem, feedback_of, time_grid
@@ -42,11 +43,39 @@ class Guarded:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Density(Guarded):
-    """The surviving density u(t, x) of X_0 + Z + C, averaged over bins in x.
+    """The density u(t, x) of the surviving particles, averaged over bins in x.
 
-    `values` has a row for each of `times`. It vanishes behind the front x = Λ_t, and the
-    liquid's temperature is -u. Its integral and `outside`, the mass that lies in no bin,
-    add up to the surviving fraction.
+    The coordinate x is X_0 + Z + C, in which the boundary moves, so the density vanishes for
+    x < Λ_t. In the Stefan problem, -u is the temperature of the liquid. A solver returns a density
+    in its result's ``density`` when it is given ``density_times``.
+
+    Attributes
+    ----------
+    times : numpy.ndarray
+        The times at which the density was measured.
+    edges : numpy.ndarray
+        The edges of the bins.
+    values : numpy.ndarray
+        The density, with a row for each time and a column for each bin.
+    outside : numpy.ndarray or None
+        The surviving mass that lies in no bin, at each time. The default bins cut off a heavy
+        tail. It is None in a result that was saved in format 1.
+
+    See Also
+    --------
+    Run.plot_density : Draw the density.
+
+    Examples
+    --------
+    The integral of the density and the mass outside the bins add up to the surviving fraction.
+
+    >>> import numpy as np
+    >>> import stefan_gpu as sg
+    >>> run = sg.simulate(sg.Problem(0.1, 1.0, 1.0), 1000, 100, seed=1, density_times=[0.5, 1])
+    >>> density = run.density
+    >>> surviving = density.values[-1] @ np.diff(density.edges) + density.outside[-1]
+    >>> print(f"{surviving:.3f} = {1 - run.final_loss:.3f}")
+    0.709 = 0.709
     """
 
     times: Floats
@@ -56,7 +85,7 @@ class Density(Guarded):
 
     @property
     def x(self) -> Floats:
-        """The bins' centres."""
+        """The centres of the bins."""
         return (self.edges[1:] + self.edges[:-1]) / 2
 
     def __repr__(self) -> str:
@@ -77,13 +106,55 @@ class Result(Guarded):
     notes: tuple[str, ...] = ()  # what to know before trusting it
 
     def save(self, path: PathLike) -> None:
-        """Writes `.npz`, which `load` reopens, or exports `.csv` or `.json`."""
+        """Write the result to a file.
+
+        An existing file is replaced only once the new one is complete.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file's name, whose suffix chooses the format. ``.npz`` stores everything, and
+            `load` reopens it. ``.csv`` and ``.json`` export the result for other programs. See
+            :doc:`/reference/file-formats`.
+
+        Raises
+        ------
+        FileError
+            If the suffix is none of these, or the file cannot be written.
+
+        See Also
+        --------
+        load : Reopen a saved result.
+
+        Examples
+        --------
+        >>> import stefan_gpu as sg
+        >>> run = sg.simulate(sg.Problem(0.1, 1.0, 1.0), particles=1000, steps=100, seed=1)
+        >>> run.save("run.npz")
+        >>> sg.load("run.npz").final_loss == run.final_loss
+        True
+        """
         outlet("save")(self, path)
 
     def to_frame(self) -> "DataFrame":
-        """A pandas table with a row for each time, or a report's table.
+        """Convert the result to a pandas table.
 
-        The parameters are in its `attrs`.
+        Returns
+        -------
+        pandas.DataFrame
+            A table with a row for each time, or the table of a `Report`. Its ``attrs`` hold the
+            parameters and the notes.
+
+        See Also
+        --------
+        save : Write the same table to a CSV file.
+
+        Examples
+        --------
+        >>> import stefan_gpu as sg
+        >>> run = sg.simulate(sg.Problem(0.1, 1.0, 1.0), particles=1000, steps=100, seed=1)
+        >>> list(run.to_frame().columns)
+        ['step', 'time', 'loss', 'boundary', 'absorbed']
         """
         return outlet("to_frame")(self)
 
@@ -95,9 +166,42 @@ class Result(Guarded):
         label: str | None = None,
         **style: Any,
     ) -> "Figure":
-        """Draws on `ax` or a new figure, with matplotlib's line keywords such as `color`.
+        """Draw the loss against time, or the findings of a `Report`.
 
-        With a `path`, it is saved as PNG, SVG or PDF. Without one, `pyplot.show()` shows it.
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A ``.png``, ``.svg`` or ``.pdf`` file in which to save the figure, which needs no
+            display. Without a path the figure belongs to pyplot, so ``pyplot.show()`` shows it
+            and ``pyplot.close()`` frees it.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        label : str, optional
+            The curve's label in the legend.
+        **style
+            Matplotlib's keywords for a line, such as ``color`` and ``linestyle``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+
+        Raises
+        ------
+        ParameterError
+            If `style` has a keyword or a value that Matplotlib does not accept.
+        FileError
+            If the file cannot be written.
+
+        See Also
+        --------
+        to_frame : Get the numbers, to draw them in another way.
+
+        Examples
+        --------
+        >>> import stefan_gpu as sg
+        >>> run = sg.simulate(sg.Problem(0.1, 1.0, 1.0), particles=1000, steps=100, seed=1)
+        >>> figure = run.plot("loss.png", color="black")
         """
         labels = None if label is None else [str(label)]
         return outlet("plot")([self], path, ax=ax, labels=labels, **style)
@@ -120,31 +224,37 @@ class HasSettings:
 
     @property
     def particles(self) -> int:
+        """The number of particles in a system, or of paths with conditional sampling."""
         return self._settings.particles
 
     @property
     def steps(self) -> int:
+        """The number of time steps."""
         return self._settings.steps
 
     @property
     def seed(self) -> int:
+        """The seed that was used, as an integer."""
         return self._settings.seed
 
     @property
     def scheme(self) -> str:
+        """The time-stepping scheme, "implicit" or "explicit"."""
         return self._settings.scheme
 
     @property
     def sampling(self) -> str:
+        """The sampling method, such as "iid"."""
         return self._settings.sampling
 
     @property
     def monitoring(self) -> str:
+        """How hits were detected, "grid" or "continuous"."""
         return self._settings.monitoring
 
     @property
     def backend(self) -> str:
-        """The backend that ran, never "auto"."""
+        """The backend that computed the result, which is never "auto"."""
         return self._settings.backend
 
 
@@ -162,29 +272,61 @@ class Curve(Result):
 
     @property
     def times(self) -> Floats:
+        """The even grid of times, from 0 to the horizon, at which the curves are given."""
         return time_grid(self.problem.horizon, len(self.loss) - 1)
 
     @property
     def boundary(self) -> Floats:
-        """Λ, which is alpha * loss unless the feedback is nonlinear or delayed."""
+        """The boundary Λ at each time: alpha * loss, unless feedback is nonlinear or delayed."""
         return feedback_of(self.problem).boundary(self.loss)
 
     def plot_density(self, path: PathLike | None = None, *, ax: Any = None) -> "Figure":
-        """Draws the density's profiles, and its space-time picture with the front.
+        """Draw the density of the survivors.
 
-        `ax` is a pair of axes for the two, or one for the profiles alone.
+        The first panel shows the density at up to six times. The second shows it over space and
+        time, together with the boundary.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A file in which to save the figure, as in `plot`.
+        ax : matplotlib.axes.Axes or pair of Axes, optional
+            The axes for the two panels, or for the first alone. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+
+        Raises
+        ------
+        ParameterError
+            If the result was computed without ``density_times``.
+        FileError
+            If the file cannot be written.
+
+        See Also
+        --------
+        Density : The values that are drawn.
+
+        Examples
+        --------
+        >>> import stefan_gpu as sg
+        >>> tree = sg.donsker(sg.Problem(0.1, 1.0, 1.0), steps=400, density_times=[0.25, 0.5, 1])
+        >>> figure = tree.plot_density("density.png")
         """
         return outlet("plot_density")(self, path, ax)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution(Curve):
-    """That of a scheme with so many steps."""
+    """The loss curve of a time-stepping scheme, with the jumps that were found in it."""
 
     jumps: tuple[Jump, ...]
 
     @property
     def final_loss(self) -> float:
+        """The loss at the horizon."""
         return float(self.loss[-1])
 
     def _outcome_text(self) -> str:
@@ -192,15 +334,52 @@ class Solution(Curve):
         return f"final_loss={self.final_loss:.6g}, jumps=[{jumps}]"
 
 
+@hide_private_fields
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Run(Solution, HasSettings):
-    """A particle run. `absorbed` counts particles at each of the steps + 1 `times`.
+    """One simulated system of particles, as returned by `simulate`.
 
-    With conditional sampling it holds expected counts, and `loss` estimates the limit of
-    infinitely many particles.
+    With conditional sampling the run estimates the loss of infinitely many particles instead.
+    Every array that you read from a result is a copy, which you may change.
 
-    `absorption_steps`, if asked for, has the step at which each particle hit the
-    boundary, or -1.
+    Attributes
+    ----------
+    problem : Problem
+        The problem that was simulated.
+    absorbed : numpy.ndarray
+        The number of particles absorbed by each of the ``steps + 1`` grid times. With conditional
+        sampling these are expected counts, and so not whole numbers.
+    jumps : tuple of Jump
+        The jumps of the loss, in order of time.
+    absorption_steps : numpy.ndarray or None
+        If it was requested, the step at which each particle hit the boundary, or -1 for a
+        survivor. The explicit scheme counts a hit in the loss one step later.
+    density : Density or None
+        The density of the survivors, if ``density_times`` was given.
+    common : numpy.ndarray or None
+        The common path at the grid times, if the problem has one.
+    replicate : int or None
+        The index of the replicate, if one was requested.
+    notes : tuple of str
+        Warnings about the accuracy of this result. Read them before you rely on it.
+    version : str
+        The version of stefan-gpu that computed the result.
+
+    See Also
+    --------
+    simulate : Compute a run.
+    Study : Many independent runs.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> from scipy import stats
+    >>> problem = sg.Problem(alpha=0.5, initial=stats.gamma(2, scale=1 / 3), horizon=0.02)
+    >>> run = sg.simulate(problem, particles=1000, steps=100, seed=1)
+    >>> run.loss.shape, run.final_loss, run.jumps
+    ((101,), 0.065, ())
+    >>> sg.simulate(run.problem, **run.options).final_loss
+    0.065
     """
 
     _settings: Settings
@@ -210,11 +389,12 @@ class Run(Solution, HasSettings):
 
     @property
     def loss(self) -> Floats:
+        """The absorbed fraction of the particles at each grid time."""
         return self._own("absorbed") / self.particles
 
     @property
     def options(self) -> dict[str, Any]:
-        """`simulate(run.problem, **run.options)` repeats the run."""
+        """The arguments with which ``simulate(run.problem, **run.options)`` repeats the run."""
         return self._settings.options() | {"replicate": self.replicate}
 
     def __repr__(self) -> str:
@@ -227,7 +407,54 @@ class Run(Solution, HasSettings):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Tree(Solution):
-    """A Donsker tree's solution. `iterations` has an entry for each of steps 1 to N."""
+    """The solution of a problem on a Donsker tree, as returned by `donsker`.
+
+    A tree has no sampling error, but it has the discretisation error of its grid.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem that was solved.
+    loss : numpy.ndarray
+        The absorbed mass at each of the ``steps + 1`` grid times.
+    jumps : tuple of Jump
+        The jumps of the loss, in order of time.
+    iterations : numpy.ndarray
+        The number of fixed-point iterations in each of steps 1 to N.
+    density : Density or None
+        The density of the survivors, if ``density_times`` was given.
+    common : numpy.ndarray or None
+        The common path at the grid times, if the problem has one.
+    scheme : str
+        The time-stepping scheme, "implicit" or "explicit".
+    masses : str
+        How the initial law was put on the lattice, "cdf" or "density".
+    perturbation : bool
+        Whether the initial positions were shifted up.
+    increments : dict
+        The probability of each step of the random walk.
+    seed : int or None
+        The seed of the common path, if that is random.
+    replicate : int or None
+        The replicate whose common path was used, if that is random.
+    notes : tuple of str
+        Warnings about the accuracy of this result. Read them before you rely on it.
+    version : str
+        The version of stefan-gpu that computed the result.
+
+    See Also
+    --------
+    donsker : Compute a tree.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> from scipy import stats
+    >>> problem = sg.Problem(alpha=0.5, initial=stats.gamma(2, scale=1 / 3), horizon=0.02)
+    >>> tree = sg.donsker(problem, steps=100)
+    >>> print(f"{tree.final_loss:.4f}, with {tree.iterations.mean():.2f} iterations per step")
+    0.0760, with 1.02 iterations per step
+    """
 
     loss: Floats
     iterations: Counts
@@ -241,11 +468,12 @@ class Tree(Solution):
 
     @property
     def steps(self) -> int:
+        """The number of time steps."""
         return len(self.iterations)
 
     @property
     def options(self) -> dict[str, Any]:
-        """`donsker(tree.problem, **tree.options)` repeats it."""
+        """The arguments with which ``donsker(tree.problem, **tree.options)`` repeats the tree."""
         names = ("steps", "scheme", "masses", "perturbation", "seed", "replicate")
         found = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         is_default = self.increments == defaults.INCREMENTS

@@ -1,5 +1,7 @@
 """The replicates of one run."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from dataclasses import dataclass, replace
@@ -9,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
+from .._base.signatures import hide_private_fields
 from .._base.types import Absorbed, Floats
 from .._model import defaults
 from .._model.problem import common_of, feedback_of, time_grid
@@ -23,12 +26,50 @@ _NOTICEABLE = 0.05  # An error under this share of an interval's width does not 
 OF_SAMPLING_ALONE = "of sampling error alone: solve covers the mesh and finite n too"
 
 
+@hide_private_fields
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Study(Result, HasSettings):
-    """Independent replicates of one run. `absorbed` has a row for each.
+    """Independent replicates of one system, as returned by `replicate`.
 
-    `jump_times` and `jump_sizes` have each replicate's largest jump, or NaN. The intervals
-    cover sampling error, and not the bias of a finite mesh or particle count: `solve` does.
+    The confidence intervals describe the sampling error. They do not include the bias of a finite
+    grid or of a finite number of particles, which `solve` estimates. See
+    :doc:`/methods/intervals` for how they are computed.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem that was simulated.
+    absorbed : numpy.ndarray
+        The number of absorbed particles, with a row for each replicate and a column for each of
+        the ``steps + 1`` grid times.
+    jump_times : numpy.ndarray
+        The time of each replicate's largest jump, or NaN if it has none.
+    jump_sizes : numpy.ndarray
+        The size of each replicate's largest jump, or NaN if it has none.
+    confidence : float
+        The confidence level of every interval.
+    seconds : float
+        The time spent on the replicates, summed over the workers.
+    notes : tuple of str
+        Warnings about the accuracy of this result. Read them before you rely on it.
+    version : str
+        The version of stefan-gpu that computed the result.
+
+    See Also
+    --------
+    replicate : Compute a study.
+    Estimate : A value with its standard error and interval.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> from scipy import stats
+    >>> problem = sg.Problem(alpha=1.5, initial=stats.gamma(2, scale=1 / 3), horizon=0.02)
+    >>> study = sg.replicate(problem, replicates=50, particles=2000, steps=200, seed=1)
+    >>> study.losses.shape
+    (50, 201)
+    >>> print(f"{study.blowup_probability:.2f} of them jump, at t = {study.jump_time:.3f}")
+    1.00 of them jump, at t = 0.012
     """
 
     _settings: Settings
@@ -41,27 +82,35 @@ class Study(Result, HasSettings):
 
     @property
     def replicates(self) -> int:
+        """The number of replicates."""
         return len(self._own("absorbed"))
 
     @property
     def options(self) -> dict[str, Any]:
-        """`simulate(study.problem, replicate=r, **study.options)` reruns replicate r."""
+        """The arguments that repeat a replicate.
+
+        ``simulate(study.problem, replicate=r, **study.options)`` runs replicate r again.
+        """
         return self._settings.options()
 
     @property
     def times(self) -> Floats:
+        """The ``steps + 1`` grid times, from 0 to the horizon."""
         return time_grid(self.problem.horizon, self.steps)
 
     @property
     def losses(self) -> Floats:
+        """The loss, with a row for each replicate and a column for each grid time."""
         return self._own("absorbed") / self.particles
 
     @property
     def mean(self) -> Floats:
+        """The mean loss over the replicates, at each grid time."""
         return self._own("absorbed").sum(axis=0) / (self.particles * self.replicates)
 
     @property
     def stderr(self) -> Floats:
+        """The standard error of the mean loss at each grid time, or NaN for one replicate."""
         if self.replicates == 1:
             return np.full(self.steps + 1, np.nan)
         return self._own("absorbed").std(axis=0, ddof=1) / (
@@ -69,17 +118,47 @@ class Study(Result, HasSettings):
         )
 
     def quantiles(self, levels: ArrayLike) -> Floats:
-        """The replicates' quantiles at each time: a curve for each level."""
+        """Compute quantiles of the loss over the replicates, at each grid time.
+
+        Parameters
+        ----------
+        levels : float or array_like
+            Probabilities from 0 to 1.
+
+        Returns
+        -------
+        numpy.ndarray
+            A curve of ``steps + 1`` values for each level.
+
+        Raises
+        ------
+        ParameterError
+            If a level lies outside [0, 1].
+
+        See Also
+        --------
+        loss_quantile : A quantile of the final loss, with a confidence interval.
+
+        Examples
+        --------
+        >>> import stefan_gpu as sg
+        >>> study = sg.replicate(sg.Problem(0.1, 1.0, 1.0), 200, particles=100, steps=50, seed=1)
+        >>> low, median, high = study.quantiles([0.05, 0.5, 0.95])
+        >>> print(f"{low[-1]:.2f}, {median[-1]:.2f}, {high[-1]:.2f}")
+        0.22, 0.29, 0.37
+        """
         checked = checks.between("levels", np.ravel(levels), 0, 1)
         curves = np.quantile(self._own("absorbed"), checked, axis=0) / self.particles
         return curves.reshape(*np.shape(levels), -1)
 
     @property
     def final_losses(self) -> Floats:
+        """The loss of each replicate at the horizon."""
         return self._own("absorbed")[:, -1] / self.particles
 
     @property
     def final_loss(self) -> Estimate:
+        """The mean loss at the horizon, as an `Estimate`."""
         found = self._sampled_loss
         if not self._settings.is_conditional or math.isnan(found.low):
             return found
@@ -117,6 +196,11 @@ class Study(Result, HasSettings):
 
     @property
     def blowup_probability(self) -> Estimate:
+        """The probability that a replicate jumps by the horizon, as an `Estimate`.
+
+        The interval is Clopper and Pearson's. Its upper end also counts the replicates whose grid
+        was too coarse to tell whether they jumped.
+        """
         blowups = int(np.isfinite(self.jump_times).sum())
         found = estimates.proportion(blowups, self.replicates, self.confidence)
         most = estimates.proportion(blowups + self._undecided, self.replicates, self.confidence)
@@ -124,23 +208,96 @@ class Study(Result, HasSettings):
 
     @property
     def jump_time(self) -> Estimate:
-        """The mean over the replicates that blow up."""
+        """The mean time of the largest jump, as an `Estimate`.
+
+        The mean is over the replicates that jump. It is NaN if none does.
+        """
         found = estimates.mean(self.jump_times, self.confidence, self.problem.horizon / self.steps)
         found = self._for_the_limit(found, self.jump_times)
         return estimates.within(found, 0, self.problem.horizon)
 
     @property
     def jump_size(self) -> Estimate:
-        """The mean over the replicates that blow up."""
+        """The mean size of the largest jump, as an `Estimate`.
+
+        The mean is over the replicates that jump. It is NaN if none does.
+        """
         found = estimates.mean(self.jump_sizes, self.confidence, 1 / self.particles)
         return estimates.within(self._for_the_limit(found, self.jump_sizes), 0, 1)
 
     def loss_quantile(self, level: float = defaults.TAIL) -> Estimate:
-        """The final loss that this share of the replicates stays under: the value at risk."""
+        """Estimate a quantile of the final loss, which is also called the value at risk.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability that the final loss is at most the quantile.
+
+        Returns
+        -------
+        Estimate
+            The quantile, with a confidence interval that runs between two order statistics.
+
+        Raises
+        ------
+        ParameterError
+            If `level` does not lie strictly between 0 and 1.
+
+        Warns
+        -----
+        UserWarning
+            If there are too few replicates to reach this level.
+
+        See Also
+        --------
+        expected_shortfall : The mean loss beyond the quantile.
+
+        Examples
+        --------
+        >>> import stefan_gpu as sg
+        >>> problem = sg.Problem(0.1, 2.0, 1.0, sg.Brownian(0.8), common=sg.Brownian(0.6))
+        >>> study = sg.replicate(problem, replicates=400, particles=100, steps=50, seed=1)
+        >>> print(study.loss_quantile(0.95))
+        0.1705 [0.14, 0.25]
+        """
         return estimates.quantile(self.final_losses, self._level(level), self.confidence)
 
     def expected_shortfall(self, level: float = defaults.TAIL) -> Estimate:
-        """The mean final loss of the worst 1 - `level` of the replicates."""
+        """Estimate the mean of the final loss over the worst outcomes.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The mean is taken over the worst fraction ``1 - level`` of the outcomes.
+
+        Returns
+        -------
+        Estimate
+            The expected shortfall. Its interval is that of the mean excess over the quantile,
+            widened by the interval of the quantile itself.
+
+        Raises
+        ------
+        ParameterError
+            If `level` does not lie strictly between 0 and 1.
+
+        Warns
+        -----
+        UserWarning
+            If there are too few replicates to reach this level.
+
+        See Also
+        --------
+        loss_quantile : The loss at which the worst outcomes begin.
+
+        Examples
+        --------
+        >>> import stefan_gpu as sg
+        >>> problem = sg.Problem(0.1, 2.0, 1.0, sg.Brownian(0.8), common=sg.Brownian(0.6))
+        >>> study = sg.replicate(problem, replicates=400, particles=100, steps=50, seed=1)
+        >>> print(f"{study.expected_shortfall(0.95):.3f}")
+        0.300
+        """
         return estimates.expected_shortfall(self.final_losses, self._level(level), self.confidence)
 
     def _level(self, level: float) -> float:
@@ -165,7 +322,11 @@ class Study(Result, HasSettings):
 
     @property
     def estimates(self) -> dict[str, Estimate]:
-        """With a random common path, the loss's tail is among them."""
+        """The main estimates of the study, by name.
+
+        They are ``final_loss``, ``blowup_probability``, ``jump_time`` and ``jump_size``. With a
+        random common path, the 95% quantile and expected shortfall are included too.
+        """
         names = ("final_loss", "blowup_probability", "jump_time", "jump_size")
         found = {name: getattr(self, name) for name in names}
         return found | self._tail() if common_of(self.problem).is_random else found
