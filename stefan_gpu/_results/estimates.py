@@ -15,7 +15,37 @@ _MANY_EVENTS = 50  # From here on, Student's interval of a count errs by under 0
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value with its standard error and confidence interval. NaN marks what is unknown."""
+    """A computed value, with its standard error and an interval.
+
+    In a study the interval is a confidence interval. In a `Limit` it includes an estimate of each
+    source of error. NaN marks a field that is unknown. ``float(estimate)`` gives the value, and a
+    format such as ``f"{estimate:.3f}"`` applies to the value.
+
+    Parameters
+    ----------
+    value : float
+        The estimate itself.
+    stderr : float, default NaN
+        Its standard error.
+    low : float, default NaN
+        The lower end of the interval.
+    high : float, default NaN
+        The upper end of the interval.
+
+    See Also
+    --------
+    Study : Estimates from independent replicates.
+    Limit : Estimates of the limit.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> estimate = sg.Estimate(0.0756, stderr=0.0002, low=0.0752, high=0.076)
+    >>> print(estimate)
+    0.0756 [0.0752, 0.076]
+    >>> f"{estimate:.2f}", float(estimate)
+    ('0.08', 0.0756)
+    """
 
     value: float
     stderr: float = math.nan
@@ -45,7 +75,28 @@ class Estimate:
         return min(max(needed, _DIGITS), _MOST_DIGITS)
 
     def columns(self, name: str) -> dict[str, float]:
-        """Its entries in a table's row."""
+        """Return the value and the ends of the interval as the entries of a table's row.
+
+        Parameters
+        ----------
+        name : str
+            The name of the value's column.
+
+        Returns
+        -------
+        dict
+            The value under `name`, and the ends under that name with ``_low`` and ``_high`` added.
+
+        See Also
+        --------
+        Report : Its table names its columns in this way.
+
+        Examples
+        --------
+        >>> import stefan_gpu as sg
+        >>> sg.Estimate(0.5, low=0.4, high=0.6).columns("loss")
+        {'loss': 0.5, 'loss_low': 0.4, 'loss_high': 0.6}
+        """
         return {name: self.value, f"{name}_low": self.low, f"{name}_high": self.high}
 
 

@@ -1,4 +1,4 @@
-"""The rules that tell a blow-up from a fast but continuous loss. docs/model.md explains them."""
+"""The rules that tell a jump from a fast but continuous loss: see docs/methods/jump-rule.md."""
 
 import math
 from dataclasses import dataclass
@@ -30,7 +30,35 @@ MORE_PATHS = -1  # in place of the steps needed, where no mesh would do
 
 @dataclass(frozen=True)
 class Jump:
-    """A blow-up: its time, its size in units of loss, and its step on the grid."""
+    """A jump of the loss, as found on a time grid.
+
+    On a grid the loss changes only in steps, so a rule must tell a jump from a fast but continuous
+    rise. See :doc:`/methods/jump-rule`.
+
+    Attributes
+    ----------
+    time : float
+        The time of the jump. If it spans several steps, this is the time of the steepest.
+    size : float
+        The fraction of the particles that it absorbs. With linear feedback the boundary jumps by
+        alpha times as much.
+    step : int
+        The index of `time` on the grid.
+
+    See Also
+    --------
+    Run : Its ``jumps`` are of this class.
+    Tree : Its ``jumps`` are of this class too.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> from scipy import stats
+    >>> problem = sg.Problem(alpha=1.5, initial=stats.gamma(2, scale=1 / 3), horizon=0.02)
+    >>> (jump,) = sg.donsker(problem, steps=400).jumps
+    >>> print(f"{jump.size:.2f} at step {jump.step}, where t = {jump.time:.4f}")
+    0.78 at step 191, where t = 0.0096
+    """
 
     time: float
     size: float

@@ -15,11 +15,45 @@ from .runs import Result
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Report(Result):
-    """What a study of many runs found. Printing it shows its table.
+    """The findings of a study that compares several settings. Printing it shows its table.
 
-    `kind` names the function that made it, and `options` that function's arguments.
-    `table` maps column names to arrays, and `curves` maps labels to loss curves on even
-    grids from 0 to the horizon.
+    `sweep`, `convergence_study`, `variance_study` and `critical_alpha` each return a report, and
+    each describes its own columns and estimates.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem that was studied.
+    kind : str
+        The name of the function that made the report.
+    options : dict
+        The arguments of that function which decide the result.
+    backend : str
+        The backend that computed the result.
+    table : dict of str to numpy.ndarray
+        The columns of the table. If a column ``name`` has intervals, their ends are in the columns
+        ``name_low`` and ``name_high``.
+    estimates : dict of str to Estimate
+        The findings that concern the whole table, such as a fitted order of convergence.
+    curves : dict of str to numpy.ndarray
+        Loss curves by label, each on an even grid from 0 to the horizon.
+    notes : tuple of str
+        Warnings about the accuracy of this result. Read them before you rely on it.
+    version : str
+        The version of stefan-gpu that computed the result.
+
+    See Also
+    --------
+    Study : The replicates of a single setting.
+    Validation : The report of `validate`.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> problem = sg.Problem(0.1, 1.0, 1.0)
+    >>> report = sg.sweep(problem, 8, particles=1000, steps=100, alpha=[0, 0.2], seed=1)
+    >>> report.table["final_loss"].round(2)
+    array([0.29, 0.31])
     """
 
     kind: str
@@ -31,6 +65,7 @@ class Report(Result):
 
     @property
     def seed(self) -> int:
+        """The seed that was used, as an integer."""
         return int(self.options["seed"])
 
     def __repr__(self) -> str:
@@ -79,10 +114,28 @@ def table_of(rows: list[dict[str, Any]]) -> dict[str, NDArray[Any]]:
 
 
 class Validation(Report):
-    """Particles against the tree. It is true if every gap is within its tolerance."""
+    """A comparison of particles with the Donsker tree, as returned by `validate`.
+
+    It is a `Report` whose table has a row for each quantity that was compared. It is true if the
+    comparison passed, so it can be used in an ``assert``.
+
+    See Also
+    --------
+    validate : Make the comparison, and describe the table.
+    Report : The attributes that a validation shares with other reports.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> check = sg.validate(sg.Problem(0.1, 1.0, 1.0), 8, particles=1024, steps=64, seed=1)
+    >>> assert check
+    >>> check.table["quantity"].tolist()
+    ['final_loss', 'levy_distance']
+    """
 
     @property
     def passed(self) -> bool:
+        """Whether every gap between the two solvers is within its tolerance."""
         return bool(self.table["passed"].all())
 
     def __bool__(self) -> bool:
