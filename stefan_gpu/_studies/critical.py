@@ -1,5 +1,7 @@
 """The alpha from which a blow-up occurs."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any
 
@@ -36,12 +38,65 @@ def critical_alpha(
     progress: Progress = None,
     **options: Any,
 ) -> Report:
-    """Finds the alpha from which a blow-up occurs by the horizon, for each replicate.
+    """Find the smallest alpha for which the loss jumps before the horizon.
 
-    The search doubles `problem.alpha` until there is one, then bisects to a relative
-    `resolution`. The estimate `critical_alpha` is the replicates' mean. Where the integral
-    equation applies, `integral_alpha` is its answer for continuous time. The other arguments
-    are those of `replicate`.
+    The search is made for each replicate. It doubles ``problem.alpha`` until the loss jumps, and
+    then bisects.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to study. Its ``alpha`` is only the first guess.
+    replicates : int, default 16
+        The number of replicates.
+    particles : int, optional
+        The number of particles in each replicate, as in `simulate`.
+    steps : int, optional
+        The number of time steps, as in `simulate`.
+    resolution : float, default 0.001
+        The relative width at which the bisection stops.
+    seed, confidence, folder, client, progress : optional
+        The options that all studies share. See `replicate`.
+    **options
+        Options of a run, such as ``sampling`` and ``monitoring``. See `simulate`.
+
+    Returns
+    -------
+    Report
+        Its table has a row for each replicate, with its critical ``alpha`` and the ``jump_time``
+        and ``jump_size`` just above it. The estimate ``critical_alpha`` is their mean. If the
+        integral equation applies to the problem, ``integral_alpha`` is the critical value for
+        continuous time and infinitely many particles.
+
+    Raises
+    ------
+    ParameterError
+        If no alpha gives a jump, for example because all the feedback is delayed, or if an
+        argument is invalid. The other errors are those of `replicate`.
+
+    Warns
+    -----
+    UserWarning
+        If the grid is too coarse to tell whether the loss jumps.
+
+    See Also
+    --------
+    sweep : Run a study at each of several values of alpha.
+
+    Notes
+    -----
+    Jumps are recognised by the rule in :doc:`/methods/jump-rule`, which misses the smallest ones.
+    The interval of ``critical_alpha`` includes the width of the bisection, and reaches down to the
+    largest alpha at which the grid was fine enough to rule a jump out.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> driver = sg.FractionalBrownian(0.7, method="bisection")
+    >>> problem = sg.Problem(alpha=1.0, initial=0.5, horizon=0.5, driver=driver)
+    >>> report = sg.critical_alpha(problem, 2, particles=4096, steps=1024, resolution=0.1, seed=1)
+    >>> print(f"{report.estimates['critical_alpha']:.1f}")
+    1.0
     """
     problem = recorded(problem)
     replicates = checked_replicates(replicates, 1)

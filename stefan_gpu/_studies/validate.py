@@ -1,5 +1,7 @@
 """Checks the particle solver and the tree against each other."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 from functools import partial
@@ -69,18 +71,70 @@ def validate(
     progress: Progress = None,
     **options: Any,
 ) -> Validation:
-    """Compares particles with the Donsker tree on a Brownian `problem`.
+    """Check particles and the Donsker tree against each other on a Brownian problem.
 
-    A gap's tolerance is four standard errors, plus the change when either mesh is made four
-    times coarser (doubled), plus the change with a quarter of the particles. With a random
-    common path, both solvers and all the replicates get that of the seed's replicate 0.
-    Otherwise the integral equation is shown as a third opinion, which decides nothing.
+    The two solvers are compared in the final loss, in the time and size of the largest jump, and in
+    the Lévy distance between their curves. The tolerances are measured in the same call.
 
-    Args:
-        tree_steps: By default 16 * `steps`.
-        tree_alpha: Another alpha for the tree, to learn how small an error would be caught.
-        options: `seed`, `scheme`, `backend`, `prune`, `threads` and `max_memory`, as for
-            `simulate`.
+    Parameters
+    ----------
+    problem : Problem
+        The problem to solve. Its driver must be `Brownian`. If its common path is random, both
+        solvers and all the replicates take the path of replicate 0.
+    replicates : int, default 32
+        The number of replicates of the particles, at least 8.
+    particles : int, default 131072
+        The number of particles in each replicate.
+    steps : int, default 3200
+        The number of time steps of the particles.
+    tree_steps : int, optional
+        The number of time steps of the tree. The default is 16 times `steps`, limited to 2**18
+        unless `steps` itself is larger.
+    tree_alpha : float, optional
+        A different alpha for the tree. Use it to learn how small an error the check would catch.
+    sampling : str, default "sobol"
+        The sampling method, as in `simulate`.
+    monitoring : str, default "continuous"
+        How hits are detected, as in `simulate`.
+    progress : bool or callable, optional
+        How to report progress, as in `simulate`.
+    **options
+        Any of ``seed``, ``scheme``, ``backend``, ``prune``, ``threads`` and ``max_memory``. They
+        are described in `simulate`.
+
+    Returns
+    -------
+    Validation
+        Its table has a row for each ``quantity``, with the ``particle_value``, the ``tree_value``,
+        their ``gap``, its ``tolerance``, and whether it ``passed``. Unless the common path is
+        random, ``integral_value`` shows the integral equation's answer, which does not affect the
+        verdict.
+
+    Raises
+    ------
+    ParameterError
+        If the driver is not Brownian, or an argument is invalid. The other errors are those of
+        `simulate`.
+
+    See Also
+    --------
+    donsker : Solve a problem on the tree.
+    solve : Compute the limit, with an estimate of its error.
+
+    Notes
+    -----
+    Each tolerance is ``4 * stderr + 2 * mesh_error + finite_error``. These three columns measure
+    the sampling error, the effect of coarser grids, and the effect of fewer particles. See
+    :doc:`/how-to/validate`.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> from scipy import stats
+    >>> problem = sg.Problem(alpha=0.5, initial=stats.gamma(2, scale=1 / 3), horizon=0.02)
+    >>> check = sg.validate(problem, replicates=8, particles=4096, steps=100, seed=1)
+    >>> check.passed
+    True
     """
     problem = recorded(problem)
     require_brownian(problem)

@@ -1,5 +1,7 @@
 """The final loss's variance against the particle count and the sampling method."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -100,13 +102,62 @@ def variance_study(
     progress: Progress = None,
     **options: Any,
 ) -> Report:
-    """Measures Var L_T for each of the `particles` counts under each `sampling` method.
+    """Measure the variance of the final loss for several sampling methods and system sizes.
 
-    The table's `efficiency` is variance * seconds a replicate, so lower is better. With two
-    or more counts, the estimate `slope_<method>` is the slope of log variance in log n.
-    With the true final loss as `reference`, a `Limit` or a number, the table also has the
-    `bias` and the root mean square error `rmse` of one replicate.
-    The other arguments are those of `replicate`.
+    Parameters
+    ----------
+    problem : Problem
+        The problem to simulate.
+    replicates : int, default 200
+        The number of replicates for each method and size, at least 3.
+    particles : sequence of int, default (4096, 16384, 65536)
+        The numbers of particles to compare.
+    steps : int, optional
+        The number of time steps, as in `simulate`.
+    sampling : str or sequence of str, optional
+        The sampling methods to compare. The default is all of those in `simulate` except
+        "conditional".
+    reference : Limit or float, optional
+        The true final loss, for example from `solve`. It adds the bias to the table.
+    seed, confidence, folder, client, progress : optional
+        The options that all studies share. See `replicate`.
+    **options
+        Options of a run, such as ``scheme`` and ``monitoring``. See `simulate`.
+
+    Returns
+    -------
+    Report
+        Its table has a row for each method and size n. The columns are the mean ``final_loss``,
+        its ``variance`` over the replicates, ``n_variance`` (n times that), the ``seconds`` that a
+        worker spends on one replicate, and ``efficiency`` (variance times seconds, so lower is
+        better). A `reference` adds the ``bias`` and the root mean square error ``rmse`` of one
+        replicate, whose intervals include that of the reference. With two or more sizes, the
+        estimate ``slope_<method>`` is the slope of log variance against log n.
+
+    Raises
+    ------
+    ParameterError
+        If `reference` is the limit of another problem, or an argument is invalid. The other errors
+        are those of `replicate`.
+
+    See Also
+    --------
+    convergence_study : Measure the discretisation error.
+
+    Notes
+    -----
+    The intervals of the variances and the slopes come from the jackknife over replicates. See
+    :doc:`/methods/intervals`. If only some replicates jump, that dominates the variance, and a
+    note says so.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> from scipy import stats
+    >>> problem = sg.Problem(alpha=0.5, initial=stats.gamma(2, scale=1 / 3), horizon=0.02)
+    >>> report = sg.variance_study(problem, 100, [1024], 32, sampling=["iid", "sobol"], seed=1)
+    >>> report.table["n_variance"].round(2)
+    array([0.09, 0.01])
     """
     problem = recorded(problem)
     replicates = checked_replicates(replicates, 3)

@@ -1,5 +1,7 @@
 """The paper's Donsker tree. It shares no numerical code with the particle solver."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -61,18 +63,84 @@ def donsker(
     density_bins: int | ArrayLike = defaults.DENSITY_BINS,
     progress: Progress = None,
 ) -> Tree:
-    """Solves a Brownian `problem` without sampling, on a random walk of N = `steps` steps.
+    """Solve a Brownian problem on a Donsker tree, without sampling.
 
-    Args:
-        scheme: "implicit", or "explicit" to stop each step after its first iteration.
-        masses: "cdf" for the exact mass of each cell, or "density" for its left value
-            times its width.
-        perturbation: Lifts the initial positions by floor(log(h)**2) nodes, as the
-            paper's proofs do.
-        increments: The walk's steps, in nodes, with their probabilities. Their mean must
-            be 0. The lattice is scaled to give the driver's variance.
-        seed, replicate: Choose a random common path: the one that `simulate` takes for them.
-        density_times, density_bins, progress: As for `simulate`.
+    The tree replaces Brownian motion by a random walk on a lattice, and computes the law of that
+    walk exactly. It shares no numerical code with the other solvers, so it is an independent check
+    on them.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to solve. Its driver must be `Brownian`.
+    steps : int
+        The number of time steps N.
+    scheme : {"implicit", "explicit"}, default "implicit"
+        The implicit scheme iterates within each step until the boundary stops moving. The explicit
+        scheme stops after the first iteration.
+    masses : {"cdf", "density"}, default "cdf"
+        How the initial law is put on the lattice. "cdf" gives each node the exact mass of the cell
+        above it. "density" multiplies the density at the node by the spacing, which is less
+        accurate.
+    perturbation : bool, default False
+        Whether to shift the initial positions up by floor(log(h)**2) nodes, where h is the step
+        size. The convergence proofs in [1]_ assume this shift.
+    increments : mapping of int to float, default {-1: 0.5, 1: 0.5}
+        The probability of each step of the walk, in nodes. The mean must be 0. The lattice is
+        scaled so that the walk has the variance of the driver.
+    seed : int, numpy.random.Generator or numpy.random.SeedSequence, optional
+        The seed of a random common path. The tree takes the same path as `simulate` does for this
+        `seed` and `replicate`.
+    replicate : int, optional
+        The replicate whose random common path is taken, by default 0.
+    density_times : array_like, optional
+        The times at which to measure the density of the survivors, as in `simulate`.
+    density_bins : int or array_like, default 256
+        The number of bins of the density, or their edges.
+    progress : bool or callable, optional
+        How to report progress, as in `simulate`.
+
+    Returns
+    -------
+    Tree
+        The loss at each grid time, its jumps, and the number of iterations in each step.
+
+    Raises
+    ------
+    ParameterError
+        If the driver is not Brownian, an argument is out of range, or the tree is too large.
+    ResourceError
+        If the lattice does not fit in memory.
+
+    Warns
+    -----
+    UserWarning
+        If the grid is too coarse for the problem. The result's ``notes`` keep the text.
+
+    See Also
+    --------
+    solve : Compute the limit to many more digits, with an estimate of the error.
+    validate : Compare the tree with particles.
+
+    Notes
+    -----
+    The method is that of Cuchiero, Reisinger and Rigger [1]_. Its error is of order 1/2 in the step
+    size, and oscillates with N, because the boundary is rounded to a node. The running time grows
+    as N**1.5. See :doc:`/methods/donsker-tree` for the equations.
+
+    References
+    ----------
+    .. [1] C. Cuchiero, C. Reisinger and S. Rigger, "Implicit and fully discrete approximation of
+       the supercooled Stefan problem in the presence of blow-ups".
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> from scipy import stats
+    >>> problem = sg.Problem(alpha=1.5, initial=stats.gamma(2, scale=1 / 3), horizon=0.02)
+    >>> tree = sg.donsker(problem, steps=1600)
+    >>> print(f"{tree.final_loss:.3f}, after a jump at t = {tree.jumps[0].time:.4f}")
+    0.932, after a jump at t = 0.0094
     """
     require_brownian(problem := recorded(problem))
     steps = checks.count("steps", steps, 1, checks.MAX_STEPS)
