@@ -39,11 +39,29 @@ SG_FN u32 threshold(const Params& params, double position, double shift) {
 }
 
 // A delay makes the shift depend on steps that are still open. A record then holds its position,
-// rounded down to float32 so that a tie stays one, until its own step is resolved.
+// rounded down to float32 so that a tie stays one, until its own step is resolved. A positive
+// position stays positive, so that a barrier at 0 does not reach it.
+//
+// A GPU flushes subnormal float32 numbers to zero, even in a conversion. These two functions
+// therefore treat a subnormal number as a whole multiple of 2^-149, in float64.
+enum : u32 { SIGN_BIT = 0x80000000u, LEAST_NORMAL_BITS = 0x00800000u };
+
 SG_FN u32 position_bits(double position) {
+  const double multiples = larger(position, -position) * 0x1p149;
+  if (multiples < (double)LEAST_NORMAL_BITS) {
+    const u32 whole = (u32)multiples;
+    if (position > 0) return larger(whole, 1u);
+    return SIGN_BIT | (whole + ((double)whole < multiples));
+  }
   const float near = (float)position;
   if (!((double)near > position)) return as_bits(near);
-  return near > 0.0f ? as_bits(near) - 1 : (as_bits(near) | 0x80000000u) + 1;
+  return near > 0.0f ? as_bits(near) - 1 : as_bits(near) + 1;
+}
+
+SG_FN double position_of(u32 bits) {
+  const u32 size = bits & ~SIGN_BIT;
+  if (size >= LEAST_NORMAL_BITS) return as_float(bits);
+  return (double)size * (bits & SIGN_BIT ? -0x1p-149 : 0x1p-149);
 }
 
 SG_FN double shift_at(const Params& params, u32 replicate, u32 step) {
@@ -58,7 +76,7 @@ SG_FN u32 record_word(const Params& params, double position, u32 replicate, u32 
 
 // From such a word to its threshold, where there is a delay.
 SG_FN u32 late_threshold(const Params& params, u32 word, u32 replicate, u32 step) {
-  return threshold(params, as_float(word), with_past(params, replicate, step, shift_at(params, replicate, step)));
+  return threshold(params, position_of(word), with_past(params, replicate, step, shift_at(params, replicate, step)));
 }
 
 // Float32 bounds, for loops that must not use float64. This one holds from step `first` >= 1
@@ -73,5 +91,6 @@ SG_FN float shift_above(const Params& params, u32 replicate, u32 first, u32 last
 
 SG_FN float shift_below(const Params& params, u32 replicate, u32 step) {
   const float up = shift_above(params, replicate, step, step);
-  return params.peaks ? up - larger(up, -up) * 1.52587891e-05f : params.shift_down;  // 4 * SLACK
+  // This takes back four times the slack that `up` was given: see stefan_gpu/_backends/shifts.py.
+  return params.peaks ? up - larger(larger(up, -up) * 0x1p-16f, 0x1p-98f) : params.shift_down;
 }

@@ -43,10 +43,13 @@ def remember(grid: OnGrid, particles: int, past: Floats, step: int, count: float
 
 
 def rounded_down(positions: NDArray[Any]) -> Singles:
-    """As `position_bits` in kernels/thresholds.h."""
-    with np.errstate(over="ignore"):
+    """Round down to float32, but never to 0, as `position_bits` in kernels/thresholds.h does."""
+    with np.errstate(over="ignore", under="ignore"):
         near = positions.astype(np.float32)
-    return np.where(near > positions, np.nextafter(near, np.float32(-np.inf)), near)
+        below = np.where(near > positions, np.nextafter(near, np.float32(-np.inf)), near)
+    return np.where(
+        positions > 0, np.maximum(below, np.finfo(np.float32).smallest_subnormal), below
+    )
 
 
 def _above(boundary: Floats) -> Singles:

@@ -8,6 +8,7 @@ from .._base.types import Floats, Singles, Words
 
 # Exceeds the rounding that a float32 path gathers on its way down the tree.
 SLACK = 2.0**-18
+_LEAST_SLACK = 2.0**-100  # It keeps the bounds on a tiny shift clear of the subnormal numbers.
 
 
 class Shifts:
@@ -23,7 +24,7 @@ class Shifts:
         self.peaks = np.full((len(values), 2 * self.span), -np.inf, np.float32)
         slack = np.abs(values[:, 1:])
         slack *= SLACK
-        np.maximum(slack, 2.0**-100, out=slack)
+        np.maximum(slack, _LEAST_SLACK, out=slack)
         np.add(values[:, 1:], slack, out=self.peaks[:, :steps], casting="same_kind")
         at, size = 0, self.span
         while size > 1:
@@ -44,4 +45,5 @@ class Shifts:
         """From below and from above, at so many steps from each replicate's `first`."""
         steps = np.minimum(first[:, None] + np.arange(width), self.values.shape[1] - 1)
         up = np.take_along_axis(self.peaks, steps - 1, axis=1)
-        return up - np.abs(up) * np.float32(4 * SLACK), up
+        slack = np.maximum(np.abs(up) * np.float32(SLACK), np.float32(_LEAST_SLACK))
+        return up - 4 * slack, up

@@ -94,8 +94,9 @@ class Paths:
             raise ParameterError(
                 f"paths must have shape (particles, steps + 1) with steps >= 1, got {array.shape}"
             )
-        self.array = array
-        self._summary = _summarise(array)
+        self._summary, has_subnormals = _summarise(array)
+        # A GPU would flush these to zero as it widens float32, which the host does not.
+        self.array = on_host(array) if has_subnormals else array
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Paths) and self._summary == other._summary
@@ -107,7 +108,9 @@ class Paths:
         return f"Paths(shape={self._summary.shape})"
 
 
-def _summarise(array: Any) -> PathSummary:
+def _summarise(array: Any) -> tuple[PathSummary, bool]:
+    """Check and summarise the paths, and say if they are on a GPU with subnormal float32 values."""
+    has_subnormals = False
     rows, points = array.shape
     checksum, squares, step_squares = 0, np.zeros(points), np.zeros(points - 1)
     batch = max(1, 2**18 // points)
@@ -127,12 +130,14 @@ def _summarise(array: Any) -> PathSummary:
                 f"paths must start at Z_0 = 0, got {block[row, 0]:g} in row {first + row}: "
                 "subtract the first column, and check that each row is one path"
             )
+        if on_device(array) and array.dtype == np.float32:
+            has_subnormals |= bool(block[np.abs(block) < np.finfo(np.float32).tiny].any())
         checksum = zlib.crc32(block.data, checksum)
         increments = np.diff(block)
         squares += np.einsum("ij,ij->j", block, block)
         step_squares += np.einsum("ij,ij->j", increments, increments)
     step_size, spread = (min(math.sqrt(x.max() / rows), 1e150) for x in (step_squares, squares))
-    return PathSummary((rows, points), f"{checksum:08x}", step_size, spread)
+    return PathSummary((rows, points), f"{checksum:08x}", step_size, spread), has_subnormals
 
 
 Driver = Brownian | FractionalBrownian | Paths | PathSummary

@@ -31,6 +31,11 @@ diverge(unsigned* values) {
   if (threadIdx.x == 5) return;
   values[0] = __ballot_sync(0xFFFFFFFFu, 1);
 }
+SG_KERNEL(128)
+convert(double* values, float* singles) {
+  singles[0] = (float)values[0];
+  values[1] = singles[1];
+}
 """
 ONE = np.uint32(1)
 
@@ -54,6 +59,13 @@ def test_warps_exchange_values_and_run_in_any_order(kernel):
     kernel("vote")((1,), (128,), (values, counter))
     found = values.get().tolist()
     assert found != sorted(found) == np.repeat([3, 35, 67, 99], 32).tolist()
+
+
+def test_kernels_flush_subnormal_numbers_and_the_host_does_not(kernel):
+    values, singles = (double.asarray(np.full(2, 1e-40, kind)) for kind in (np.float64, np.float32))
+    kernel("convert")((1,), (32,), (values, singles))
+    assert singles.get()[0] == values.get()[1] == 0
+    assert np.float32(values.get()[0]) == singles.get()[1] > 0
 
 
 def test_a_missing_lane_is_caught(kernel):

@@ -3,6 +3,7 @@
 // Each CUDA thread is a fiber. Blocks run in random order, and within a block the next
 // fiber is drawn at random at every barrier, warp operation and atomic. Shared memory
 // starts as garbage. A barrier that some thread never reaches is an error.
+// Subnormal numbers are flushed to zero while a kernel runs.
 #include <math.h>
 #include <sanitizer/asan_interface.h>
 #include <string.h>
@@ -144,6 +145,29 @@ static void before_atomic() {
   reschedule();
 }
 
+// CuPy compiles with -ftz=true, so a GPU reads and writes subnormal float32 numbers as zero.
+// While this object lives the processor does the same. Unlike a GPU, it flushes float64 too.
+class FlushedSubnormals {
+#if defined(__x86_64__)
+  static constexpr Bits FLUSH = 0x8040;  // MXCSR's flush-to-zero and denormals-are-zero bits
+  static Bits mode() { return __builtin_ia32_stmxcsr(); }
+  static void set_mode(Bits bits) { __builtin_ia32_ldmxcsr((unsigned)bits); }
+#elif defined(__aarch64__)
+  static constexpr Bits FLUSH = 1 << 24;  // FPCR's flush-to-zero bit
+  static Bits mode() { return __builtin_aarch64_get_fpcr(); }
+  static void set_mode(Bits bits) { __builtin_aarch64_set_fpcr((unsigned)bits); }
+#else
+  static constexpr Bits FLUSH = 0;
+  static Bits mode() { return 0; }
+  static void set_mode(Bits) {}
+#endif
+  const Bits before_ = mode();
+
+ public:
+  FlushedSubnormals() { set_mode(before_ | FLUSH); }
+  ~FlushedSubnormals() { set_mode(before_); }
+};
+
 static void run_block() {
   for (char& byte : dynamic_shared) byte = (char)0xA5;
 #if !defined(__SANITIZE_ADDRESS__)
@@ -194,6 +218,7 @@ static void call(void (*kernel)(Parameter...), void** arguments) {
 extern "C" const char* launch(void (*body)(void**), void** arguments, unsigned columns, unsigned rows,
                               unsigned threads, unsigned shared, unsigned seed, harness::Bits* counts) {
   using namespace harness;
+  const FlushedSubnormals flushed;
   kernel_body = body;
   kernel_arguments = arguments;
   gridDim = {columns, rows, 1};

@@ -173,7 +173,10 @@ def asarray(a):
 
 def copyto(dst, src):
     _require(isinstance(src, ndarray) and dst.shape == src.shape, "copyto needs a like array")
-    dst._data[...] = src._data
+    values = src._data
+    if src.dtype == np.float32 != dst.dtype:  # CuPy's own kernels flush subnormal numbers too.
+        values = np.where(np.abs(values) < np.finfo(np.float32).tiny, 0, values)
+    dst._data[...] = values
 
 
 def _address(array, where):

@@ -4,7 +4,8 @@ import re
 from functools import cache
 from pathlib import Path
 
-# CuPy adds -ftz=true, which is harmless: the kernels make no subnormal floats.
+# CuPy adds -ftz=true, which flushes subnormal float32 numbers to zero. The kernels' own paths hold
+# none, and `position_bits` in kernels/thresholds.h keeps those that a user's paths give rise to.
 OPTIONS = ("--std=c++17", "--fmad=false", "--prec-div=true", "--prec-sqrt=true")
 
 _INCLUDE = re.compile(r'^#include "(.+)"$|^#pragma once$', re.MULTILINE)
