@@ -124,11 +124,15 @@ class Problem:
         if self._delay is None or self._delay.initial is not self.delay:
             object.__setattr__(self, "_delay", checked_delay(self.delay))
         object.__setattr__(self, "delay", 0.0 if self._delay is None else self._delay.initial)
+        feedback_of(self)  # A user's function is read now, since it may change later.
 
     @cached_property
     def _feedback(self) -> Feedback:
         assert self._shape is not None
-        return Feedback(self.alpha, self._shape[1], self._delay, self.horizon)
+        shape = self._shape[1]
+        if self._law.positions is not None:
+            shape = shape.for_positions(self.alpha, self._law.positions, not self._noise.has_law)
+        return Feedback(self.alpha, shape, self._delay, self.horizon)
 
     @cached_property
     def _common(self) -> Common:

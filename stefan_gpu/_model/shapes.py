@@ -1,7 +1,7 @@
 """The function f by which a loss is felt: linear, the logarithm, or the user's own."""
 
 import math
-from collections.abc import Callable
+import warnings
 from functools import cache, cached_property
 from typing import Any
 
@@ -9,16 +9,12 @@ import numpy as np
 
 from .._base import checks, portable
 from .._base.errors import ParameterError
-from .._base.functions import values_of
 from .._base.types import Floats
-from . import defaults
+from . import defaults, shape_table
+from .shape_table import TABLE_ERROR, Function
 
 _LOG_KNOTS = 2**13  # They are even in (1 - loss)**(1/4), and the chords err by 3e-8 at first.
-# A function's table errs by this, times its size, over the root of what survives.
-TABLE_ERROR = 2e-9
-_FIRST_CELLS = 2**10
-_DEPTH = 44  # The narrowest cell is 2**-44 wide, far less than any one particle weighs.
-_MOST_KNOTS = 2**17
+_MOST_EXACT_PARTICLES = 2**18  # A knot for each of them takes 6 MB on a device.
 
 
 class Shape:
@@ -44,14 +40,20 @@ class Shape:
         """The least loss that is felt so much."""
         return felt
 
+    def for_positions(self, alpha: float, positions: Floats, has_given_paths: bool) -> "Shape":
+        """Return the shape for a system of particles that start at these positions."""
+        return self
+
     def same_as(self, other: "Shape") -> bool:
         return type(self) is type(other)
 
 
 class Tabulated(Shape):
-    """Linear between its knots. It holds no code, so it stands for a function in files."""
+    """A function that is linear between its knots. It stands for a user's function in files."""
 
     error = TABLE_ERROR
+    # The same function's table before its steps were located, which is what format 3 stored.
+    first_pass: "Tabulated | None" = None
 
     def __init__(self, knots: Floats, values: Floats, name: str, at_one: float) -> None:
         """`at_one` is f(1), which may be infinite though the last of `values` is not."""
@@ -94,10 +96,65 @@ class Tabulated(Shape):
         run = (felt - self.values[cell]) / np.maximum(self.slopes[cell], 1e-200)
         return np.minimum(self.knots[cell] + run, self.knots[cell + 1])
 
+    def blurred_step(self, particles: int) -> float | None:
+        """Find a loss k/n that lies inside a step's cell, as it can in a table of format 3."""
+        return shape_table.blurred_step(shape_table.Points(self.knots, self.values), particles)
+
     def same_as(self, other: Shape) -> bool:
         if not isinstance(other, Tabulated):
             return False
         return np.array_equal(self.knots, other.knots) and np.array_equal(self.values, other.values)
+
+
+class FunctionTable(Tabulated):
+    """The table of a user's function, which is still at hand. Its pickle is the table alone."""
+
+    first_pass: Tabulated
+
+    def __init__(self, function: Function) -> None:
+        name = getattr(function, "__name__", type(function).__name__)
+        curve, at_one = shape_table.follow_curve(function), shape_table.value_at_one(function)
+        self.first_pass = Tabulated(*shape_table.closed(curve, at_one), name, at_one)
+        points, left_out = shape_table.locate_steps(function, curve)
+        if left_out:
+            warnings.warn(
+                f"feedback={name} has more steps than its table can hold, so it may be off by "
+                f"{left_out:.1g} near them: use at most 100,000 steps, or a continuous function",
+                stacklevel=5,
+            )
+        super().__init__(*shape_table.closed(points, at_one), name, at_one)
+        self._function, self._curve, self._points = function, curve, points
+        self._exact: dict[int, Tabulated] = {}  # by the number of particles
+
+    def for_positions(self, alpha: float, positions: Floats, has_given_paths: bool) -> Tabulated:
+        """Return a table that is exact at each loss k/n, if a particle may tie with the boundary.
+
+        A chord's error is far under any noise, but it decides the fate of a particle that stands
+        exactly at alpha * f(k/n). Such ties are to be expected at the start, and on given paths.
+        """
+        particles = len(positions)
+        if particles > _MOST_EXACT_PARTICLES:
+            return self
+        if particles not in self._exact:
+            self._exact[particles] = self._exact_for(particles)
+        exact, losses = self._exact[particles], np.arange(particles) / particles
+        ordered = np.sort(positions)
+        reached = [np.searchsorted(ordered, alpha * f(losses), "right") for f in (self, exact)]
+        return exact if has_given_paths or not np.array_equal(*reached) else self
+
+    def _exact_for(self, particles: int) -> Tabulated:
+        losses = np.arange(particles) / particles
+        # The function may read a variable that has changed since it was tabulated.
+        again = shape_table.finite_values(self._function, self._curve.knots)
+        if not np.allclose(again, self._curve.values, rtol=TABLE_ERROR, atol=0):
+            return self
+        values = shape_table.finite_values(self._function, losses)
+        if np.array_equal(values, self(losses)):
+            return self
+        points = shape_table.closed(self._points.joined(losses, values), self.at_one)
+        exact = Tabulated(*points, self.__name__, self.at_one)
+        exact.first_pass = self.first_pass
+        return exact
 
 
 @cache
@@ -137,76 +194,10 @@ def shape_for(feedback: Any) -> Shape:
     if isinstance(feedback, Shape):
         return feedback
     if callable(feedback):
-        return _tabulated(feedback)
+        return FunctionTable(feedback)
     if not isinstance(feedback, str) or feedback not in defaults.FEEDBACKS:
         raise ParameterError(
             "feedback must be 'linear', 'log' or a function of the loss, "
             f"got {checks.shown(feedback)}"
         )
     return Shape() if feedback == "linear" else Logarithm()
-
-
-def _values(function: Callable[[Any], Any], losses: Floats) -> Floats:
-    values = values_of("feedback", "loss", "a loss", function, losses)
-    if not np.isfinite(values).all():
-        at = int(np.argmin(np.isfinite(values)))
-        raise ParameterError(
-            f"feedback must be finite below a loss of 1, got {values[at]} at {losses[at]:.9g}: "
-            "cap it there"
-        )
-    return values
-
-
-def _at_one(function: Callable[[Any], Any]) -> float:
-    """A function that fails there, as math.log does, is taken as infinite."""
-    with np.errstate(all="ignore"):
-        try:
-            found = float(values_of("feedback", "loss", "a loss", function, np.ones(1))[0])
-        except ParameterError:
-            return math.inf
-    return math.inf if math.isnan(found) else found
-
-
-def _tabulated(function: Callable[[Any], Any]) -> Tabulated:
-    """Halves each cell until its chord follows the function."""
-    ends = np.ldexp(1.0, -np.arange(1, _DEPTH + 1))
-    knots = np.union1d(np.arange(_FIRST_CELLS) / _FIRST_CELLS, np.append(ends, 1 - ends))
-    values = _values(function, knots)
-    size = float(np.abs(values[knots <= 0.5]).max()) or 1.0
-    unsettled = np.arange(len(knots) - 1)
-    while len(unsettled) and len(knots) < _MOST_KNOTS:
-        middles = (knots[unsettled] + knots[unsettled + 1]) / 2
-        found = _values(function, middles)
-        error = np.abs(found - (values[unsettled] + values[unsettled + 1]) / 2)
-        bent = error > TABLE_ERROR * size / np.sqrt(1 - middles)
-        bent &= middles - knots[unsettled] >= 2.0**-_DEPTH
-        places = unsettled[bent] + 1
-        knots, values = (
-            np.insert(knots, places, middles[bent]),
-            np.insert(values, places, found[bent]),
-        )
-        added = places + np.arange(len(places))
-        unsettled = np.union1d(added - 1, added)
-
-    at_one = _at_one(function)
-    knots, values = (
-        np.append(knots, 1.0),
-        np.append(values, values[-1] if at_one == math.inf else at_one),
-    )
-    _check_rises(knots, values, checks.ROUNDING * size)
-    values = np.maximum.accumulate(np.append(0.0, values[1:]))
-    return Tabulated(knots, values, getattr(function, "__name__", type(function).__name__), at_one)
-
-
-def _check_rises(knots: Floats, values: Floats, rounding: float) -> None:
-    if abs(values[0]) > rounding:
-        raise ParameterError(
-            f"feedback must start at f(0) = 0, got {values[0]:g}: subtract that from it"
-        )
-    highest = np.maximum.accumulate(values)
-    if (highest - values > rounding).any():
-        at = int(np.argmax(highest - values))
-        raise ParameterError(
-            f"feedback must never fall, got {values[at]:g} at a loss of {knots[at]:g} after "
-            f"{highest[at]:g}: use its running maximum"
-        )

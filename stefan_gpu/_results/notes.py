@@ -44,6 +44,18 @@ def unresolved_delay(problem: Problem, steps: int) -> tuple[str, ...]:
     return coarse_mesh(steps, needed, "the delay from none")
 
 
+def blurred_threshold(problem: Problem, particles: int) -> tuple[str, ...]:
+    """The note for a stored feedback table that does not say what f is at a loss k/n."""
+    table = feedback_of(problem).shape.table
+    if table is None or (loss := table.blurred_step(particles)) is None:
+        return ()
+    return (
+        f"the feedback's table was stored by an earlier release, and blurs the step at a loss of "
+        f"{loss:.6g}, which {particles:,} particles can reach exactly, so the loss may be wrong: "
+        "pass the function itself as feedback=, and use a new folder",
+    )
+
+
 def early_jump(problem: Problem, steps: int, time: float) -> tuple[str, ...]:
     step = time / problem.horizon * steps
     if not 0 < step < _EARLY * max(0.5 / noise_of(problem).hurst, 1) ** 2:
@@ -61,6 +73,7 @@ def early_jump(problem: Problem, steps: int, time: float) -> tuple[str, ...]:
 def of_grid(problem: Problem, settings: Settings, first_jump: float) -> tuple[str, ...]:
     """For particles. `first_jump` is the time of the first jump after t = 0, or NaN."""
     found = unresolved_delay(problem, settings.steps)
+    found += blurred_threshold(problem, settings.particles)
     if settings.monitoring == "grid":
         remedy = ", as would monitoring='continuous'" if noise_of(problem).has_law else ""
         return found + unseen_trough(problem, settings.steps, remedy)

@@ -25,6 +25,7 @@ from .problems import decode_problem, encode_problem, finest_steps
 MANIFEST = "manifest.npz"
 _BATCH = re.compile(r"replicates-(\d+)-(\d+)\.npz")
 SEES_BETWEEN_SINCE = 3  # the format from which on `Settings.sees_between` holds
+_BLURRED_STEPS_UNTIL = 3  # the last format whose feedback tables did not locate their steps
 _REMEDY = "use another folder"
 
 
@@ -68,6 +69,17 @@ def _other_parts(
         yield "feedback", repr(old), repr(new) if repr(new) != repr(old) else "other values"
 
 
+def _with_stored_feedback(problem: Problem, kept: Problem) -> Problem:
+    """Go on with the folder's table if it is the one that an earlier release made of this function.
+
+    The replicates that are added must be like those that are there.
+    """
+    stored, given = feedback_of(kept).shape, feedback_of(problem).shape.table
+    if given and given.first_pass and stored.same_as(given.first_pass):
+        return problem if stored.same_as(given) else replace(problem, feedback=stored)
+    return problem
+
+
 def claim(path: PathLike, function: str, problem: Problem, options: Meta) -> tuple[Problem, int]:
     """Starts a study's folder, or checks that it holds this study.
 
@@ -97,6 +109,8 @@ def claim(path: PathLike, function: str, problem: Problem, options: Meta) -> tup
             (name, before.get(name), now[name]) for name in now if before.get(name) != now[name]
         ]
         kept = decode_problem(stored[0]["problem"], stored[1])
+        if stored[0]["format_version"] <= _BLURRED_STEPS_UNTIL:
+            problem = _with_stored_feedback(problem, kept)
         changes += _other_parts(stored, given, kept, problem)
         if changes:
             name, old, new = changes[0]
