@@ -116,13 +116,17 @@ class Feedback:
         return boundary
 
     def steps_to_resolve(self, steps: int) -> int:
-        """0 if this grid resolves the delay, or else steps that do."""
+        """Return 0 if this grid resolves the delay, or else a number of steps that does.
+
+        That number is merely more than any grid may have if the delay is too short for them all.
+        """
         if self.delay is None or not self.alpha or self.instant_share >= 1:
             return 0
         typical = float(self.delay.table.ppf(np.array([(1 + self.instant_share) / 2]))[0])
         if typical * steps >= _RESOLVED * self.horizon:
             return 0
-        return steps * 2 ** math.ceil(math.log2(_WELL_RESOLVED * self.horizon / typical / steps))
+        share = max(typical / self.horizon, 1 / checks.MAX_STEPS)
+        return steps * 2 ** math.ceil(math.log2(_WELL_RESOLVED / share / steps))
 
     # Straight lines that stand for it, in the rules for jumps and in guesses.
 

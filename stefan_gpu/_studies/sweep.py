@@ -18,18 +18,30 @@ from .session import checked_replicates, session, study_seed
 
 
 def _scaled(problem: Problem, scale: float) -> Any:
-    """The problem's delay with this scale."""
+    """Give the problem's delay this scale. At a scale of 0 a law shrinks to its `loc`."""
     delay = problem.delay
-    if isinstance(delay, float) or not scale:
+    if isinstance(delay, float):
         return scale
     if hasattr(delay, "icdf") and hasattr(delay, "__mul__"):
-        return delay * scale
+        return delay * scale if scale else 0.0
     family = getattr(delay, "dist", None)
     if family is None or hasattr(family, "pmf"):
+        if not scale:
+            return 0.0
         raise ParameterError(
             f"delay={feedback_of(problem).delay!r} has no scale to vary: use a continuous SciPy law"
         )
-    return family(*delay.args[: family.numargs + 1], **delay.kwds | {"scale": scale})
+    shapes, placement = delay.args[: family.numargs], delay.args[family.numargs :]
+    if not scale:
+        return float(placement[0] if placement else delay.kwds.get("loc", 0.0))
+    return family(*shapes, *placement[:1], **delay.kwds | {"scale": scale})
+
+
+def _part_name(name: str, value: float, varied: Problem) -> str:
+    """Name the folder that holds one value's replicates."""
+    if name == "delay" and not value and varied.delay:
+        return "delay-loc"  # In folders of format 3, "delay-0.0" holds runs without any delay.
+    return f"{name}-{value!r}"
 
 
 def _varied(problem: Problem, name: str, value: Any) -> Problem:
@@ -71,6 +83,7 @@ def sweep(
     """Runs the same replicates at each value of `alpha`, `hurst`, `common_volatility` or `delay`.
 
     If the problem's delay has a law, `delay` sets its SciPy `scale`, or multiplies a new-style one.
+    A scale of 0 leaves a fixed delay of the law's `loc`.
     The other arguments are those of `replicate`.
     """
     problem = recorded(problem)
@@ -87,7 +100,8 @@ def sweep(
     replicates = checked_replicates(replicates, 1)
     confidence, seed = checks.fraction("confidence", confidence), study_seed(seed, folder)
     options |= {"particles": particles, "steps": steps, "seed": seed}
-    problems = {f"{name}-{v!r}": _varied(problem, name, v) for v in values}
+    variants = {value: _varied(problem, name, value) for value in values}
+    problems = {_part_name(name, value, one): one for value, one in variants.items()}
     runs = {key: (p, checked_settings(p, replicates, **options)) for key, p in problems.items()}
     arguments = next(iter(runs.values()))[1].options() | {name: values}
     arguments |= {"replicates": replicates, "confidence": confidence}

@@ -183,6 +183,13 @@ def test_a_delay_under_a_step_gets_a_note(delay):
         assert "the delay" in note and solver(example(0.5, delay=delay), needed).notes == ()
 
 
+@pytest.mark.parametrize("delay", [1e-320, 5e-324, stats.expon(scale=1e-320)])
+def test_a_delay_too_short_for_any_grid_acts_at_once(delay):
+    for solver in (sg.donsker, lambda problem, steps: sg.simulate(problem, 100, steps, seed=1)):
+        late, prompt = solver(example(0.5, delay=delay), 10), solver(example(0.5), 10)
+        assert np.array_equal(late.loss, prompt.loss) and "shorten the horizon" in late.notes[0]
+
+
 @pytest.mark.parametrize("delay", [0, HALF_AT_ONCE])
 def test_a_total_collapse_has_an_infinite_boundary(tmp_path, delay):
     problem, asked = example(5, feedback="log", delay=delay), {"density_times": [0, 0.02]}
@@ -240,6 +247,30 @@ def test_saved_results_and_folders_repeat_without_code(tmp_path, form):
 def test_bad_forms_name_the_value(changes, message):
     with pytest.raises(sg.ParameterError, match=message):
         example(**changes)
+
+
+@pytest.mark.parametrize(
+    ("law", "limit"),
+    [
+        (stats.expon(loc=0.002), 0.002),
+        (stats.expon(0.002, 3), 0.002),
+        (stats.gamma(2, 0.002), 0.002),
+        (stats.gamma(a=2, loc=0.002, scale=3), 0.002),
+        (stats.gamma(2), 0),
+    ],
+)
+def test_a_sweep_to_a_scale_of_zero_keeps_the_law_s_location(law, limit):
+    options = {"replicates": 2, "particles": 2000, "steps": 50, "seed": 1}
+    found = sg.sweep(example(delay=law), delay=[0, 1e-9], **options).table["final_loss"]
+    assert found[0] == found[1] == sg.replicate(example(delay=limit), **options).final_loss.value
+
+
+def test_a_sweep_s_folder_that_dropped_the_location_resumes_with_it(tmp_path):
+    options = {"replicates": 2, "particles": 2000, "steps": 50, "seed": 1}
+    sg.replicate(example(), folder=tmp_path / "delay-0.0", **options)  # as format 3 had it
+    problem = example(delay=stats.expon(loc=0.002))
+    found = sg.sweep(problem, delay=[0, 1e-9], folder=tmp_path, **options).table["final_loss"]
+    assert found[0] == found[1] < 0.5
 
 
 def test_sweeps_and_flags(cli):
