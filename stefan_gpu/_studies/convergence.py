@@ -19,6 +19,7 @@ from .._results import estimates
 from .._results.estimates import Estimate
 from .._results.reports import Report, table_of
 from .._results.runs import announced
+from .off_grid import off_grid
 from .session import checked_replicates, session, study_seed
 
 
@@ -56,6 +57,23 @@ def _richardson(levels: Floats, losses: Floats, order: float | None, confidence:
             earlier = _limits(levels[:-1], means[:, :-1], order)[0]
     drift = abs(limit.value - float(earlier if np.isfinite(earlier) else means[0, -1]))
     return replace(limit, low=limit.low - drift, high=limit.high + drift)
+
+
+def _with_grid_errors(
+    limit: Estimate, levels: Floats, means: Sequence[Estimate], errors: Floats, order: float
+) -> Estimate:
+    """Widen the interval for errors on each grid that follow no power of the step.
+
+    The fitted order cannot be trusted then. So the interval takes in every limit that the two
+    finest grids allow, within their `errors`, at any order from `order` upwards.
+    """
+    coarse, fine = means[-2:]
+    change = fine.value - coarse.value + np.array([-1, 1]) * (errors[-2] + errors[-1])
+    to_come = np.append(change / ((levels[1] / levels[0]) ** order - 1), 0.0)
+    low, high = fine.low - errors[-1] + to_come.min(), fine.high + errors[-1] + to_come.max()
+    return replace(
+        limit, low=float(np.minimum(limit.low, low)), high=float(np.maximum(limit.high, high))
+    )
 
 
 def convergence_study(
@@ -97,11 +115,13 @@ def convergence_study(
 
     rows, curves = [], {}
     finals: list[Floats] = []
+    means: list[Estimate] = []
     with session("convergence", folder, client, progress) as work:
         work.claim("convergence_study", problem, arguments)
         for study in work.studies(runs, replicates, confidence):
             change = study.final_losses - (finals[-1] if finals else math.nan)
             finals.append(study.final_losses)
+            means.append(study.final_loss)
             curves[f"{study.steps} steps"] = study.mean
             rows.append(
                 {"steps": study.steps}
@@ -114,6 +134,11 @@ def convergence_study(
     resolved = (table["change_low"][1:] > 0).all() or (table["change_high"][1:] < 0).all()
     fitted = estimates.of_means(lambda means: _orders(grid, means), losses, confidence)
     limit, caution = _richardson(grid, losses, order, confidence), ""
+    misplaced = off_grid(study, levels)
+    if misplaced.notes:
+        # No error shrinks more slowly than a step's noise does.
+        slowest = min(order or math.inf, noise_of(problem).hurst)
+        limit = _with_grid_errors(limit, grid, means, misplaced.errors, slowest)
     if not resolved:
         fitted, caution = (
             Estimate(math.nan),
@@ -135,6 +160,6 @@ def convergence_study(
         table=table,
         estimates={"order": fitted, "limit": estimates.within(limit, 0, 1)},
         curves=curves,
-        notes=((caution,) if caution else ()) + study.notes,
+        notes=((caution,) if caution else ()) + misplaced.notes + study.notes,
     )
-    return announced(report, study.notes)
+    return announced(report, misplaced.notes + study.notes)
