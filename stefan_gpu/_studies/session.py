@@ -110,7 +110,7 @@ def session(
 ) -> Iterator[Session]:
     place = None if folder is None else checked_path(folder)
     with (
-        nullcontext(LocalWorkers()) if client is None else connected(client) as workers,
+        nullcontext(LocalWorkers()) if client is None else connected(client, place) as workers,
         metering(progress, label) as meter,
     ):
         yield Session(workers, place, meter)

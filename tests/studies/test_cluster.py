@@ -15,15 +15,19 @@ import stefan_gpu as sg
 from ..references import example
 
 SIZES = {"particles": 2000, "steps": 20}
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_port": 0,
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+}
 
 
 @pytest.fixture(scope="module")
 def client():
     distributed = pytest.importorskip("distributed")
-    where = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
-    http = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **where, **http) as cluster,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
         distributed.Client(cluster, set_as_default=False) as opened,
     ):
         yield opened
@@ -57,6 +61,35 @@ class TestCluster:
             sg.solve(felt, 0.01, method="particles", seed=1, client=c) for c in (client, None)
         )
         assert shared.final_loss == own.final_loss
+
+    def test_a_threshold_keeps_its_side(self, client):
+        start = np.r_[-1, np.full(9, 0.5)]
+        for feedback, right in ((lambda x: 1.0 * (x > 0.1), 0.1), (lambda x: 1.0 * (x >= 0.1), 1)):
+            problem = sg.Problem(1, start, 1e-6, feedback=feedback)
+            study = sg.replicate(problem, 2, steps=4, client=client)
+            assert study.final_losses.tolist() == [right, right]
+
+    @pytest.mark.parametrize("has_folder", [False, True])
+    def test_a_client_may_close_between_two_batches(self, client, tmp_path, has_folder):
+        own = type(client)(client.scheduler.address, set_as_default=False)
+        options = SIZES | {"seed": 1, "folder": tmp_path if has_folder else None}
+        with pytest.raises(sg.BackendError, match="the Dask client is closed") as caught:
+            sg.replicate(
+                example(), 32, client=own, progress=lambda done: done and own.close(), **options
+            )
+        if not has_folder:
+            assert "Nothing is saved: pass folder=" in str(caught.value)
+            return
+        saved = sum(len(np.load(file)["absorbed"]) for file in tmp_path.glob("replicates-*"))
+        assert 0 < saved < 32 and f"saved {saved} replicates in {tmp_path}" in str(caught.value)
+        resumed = sg.replicate(example(), 32, client=client, **options)
+        assert np.array_equal(
+            resumed.absorbed, sg.replicate(example(), 32, seed=1, **SIZES).absorbed
+        )
+
+    def test_an_error_of_the_caller_is_not_blamed_on_the_cluster(self, client):
+        with pytest.raises(ZeroDivisionError):
+            sg.replicate(example(), 8, client=client, progress=lambda done: done and 1 / 0, **SIZES)
 
     def test_laws_that_pickle_cannot_send(self, client):
         class Local(stats.rv_continuous):
@@ -108,6 +141,22 @@ class TestCluster:
         study = sg.replicate(example(), 64, client=client, progress=kill_one, **options)
         assert len(victims) == 1
         assert np.array_equal(study.absorbed, sg.replicate(example(), 64, **options).absorbed)
+
+
+def test_a_scheduler_that_stops_waiting_for_workers(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    if not hasattr(distributed.scheduler, "NoWorkerError"):
+        pytest.skip("this Dask shuts its scheduler down in that case")
+    import dask
+
+    with (
+        dask.config.set({"distributed.scheduler.no-workers-timeout": "100ms"}),
+        distributed.LocalCluster(n_workers=0, **LOOPBACK) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+        pytest.raises(sg.BackendError, match=r"NoWorkerError.*start some workers.*saved 0"),
+    ):
+        sg.replicate(example(), 2, seed=1, client=client, folder=tmp_path, **SIZES)
+    assert sg.replicate(example(), 2, folder=tmp_path, **SIZES).seed == 1
 
 
 def test_a_scheduler_that_does_not_answer(cli, monkeypatch):

@@ -1,5 +1,6 @@
 """Shares tasks among the workers of a Dask cluster."""
 
+import asyncio
 import copy
 import pickle
 import queue
@@ -8,12 +9,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import groupby, islice
+from pathlib import Path
 from typing import Any
 
 from ..._backends import backend_for, working_devices
 from ..._base import checks
 from ..._base.arrays import on_host
-from ..._base.errors import BackendError, ParameterError, one_line
+from ..._base.errors import BackendError, ParameterError, StefanError, one_line
 from ..._base.progress import Meter
 from ..._model.drivers import Paths
 from ..._model.laws import Law
@@ -25,6 +27,12 @@ from .tasks import Order, backend_name, solve_task, split, task_size
 _PATIENCE = 10  # seconds for a scheduler to answer
 _POLL = 0.5  # seconds
 _DESERTED_POLLS = 6  # So many without a worker are worth a warning.
+# By the names of Dask's errors, since older versions lack some of the classes.
+_REMEDIES = {
+    "KilledWorker": "check the workers' logs and memory",
+    "NoWorkerError": "start some workers, or raise the scheduler's no-workers-timeout",
+    "ModuleNotFoundError": "install the same version of stefan-gpu on every worker",
+}
 
 
 @dataclass(frozen=True)
@@ -80,26 +88,69 @@ def _solve(
 
 
 class ClusterWorkers:
-    def __init__(self, client: Any) -> None:
-        self._client = client
+    """The workers behind a Dask client. `folder` is where the study keeps what they finish."""
+
+    def __init__(self, client: Any, folder: Path | None) -> None:
+        self._client, self._folder = client, folder
+        self._finished = 0  # replicates
+
+    def _failure(self, cause: str) -> BackendError:
+        """Make the error for a cluster that has failed, and say what became of the work."""
+        if self._folder is None:
+            kept = "Nothing is saved: pass folder= (--folder) so that a study can resume"
+        else:
+            kept = (
+                f"This call has saved {self._finished:,} replicates in {self._folder}, and the "
+                "same call resumes from all that are there"
+            )
+        return BackendError(f"{cause}. {kept}")
+
+    def _lost_client(self) -> BackendError:
+        return self._failure(f"the Dask client is {self._client.status}: connect again")
+
+    @contextmanager
+    def _translating(self) -> Iterator[None]:
+        """Report whatever a call of Dask raises as a `BackendError`.
+
+        Dask's failures have no common base class, and a closed client raises even AttributeError.
+        This package's own errors come from a task, and keep their type.
+        """
+        try:
+            yield
+        except StefanError:
+            raise
+        except (Exception, asyncio.CancelledError) as error:
+            if self._client.status != "running":
+                raise self._lost_client() from error
+            kind = type(error).__name__
+            remedy = _REMEDIES.get(kind, "check the logs of the scheduler and the workers")
+            cause = f"the cluster gave up a task ({kind}: {one_line(error)}): {remedy}"
+            raise self._failure(cause) from error
+
+    def _threads(self) -> dict[str, int]:
+        """Ask for each worker's address and number of threads."""
+        with self._translating():
+            return dict(self._client.nthreads())
 
     def _submit(self, done: queue.SimpleQueue[Any], function: Any, *arguments: Any) -> Any:
-        future = self._client.submit(function, *arguments, pure=False)
-        future.add_done_callback(done.put)
+        with self._translating():
+            future = self._client.submit(function, *arguments, pure=False)
+            future.add_done_callback(done.put)
         return future
 
+    def _result(self, future: Any) -> Any:
+        with self._translating():
+            return future.result()
+
     def _next(self, done: queue.SimpleQueue[Any]) -> Any:
-        """The next future to end. Workers may yet come, as from a batch queue, so it waits on."""
+        """Wait for the next future to end, even without workers: a batch queue may start some."""
         deserted = 0
         while True:
             with suppress(queue.Empty):
                 return done.get(timeout=_POLL)
             if self._client.status != "running":
-                raise BackendError(
-                    f"the Dask client is {self._client.status}: connect again; "
-                    "with a folder the study resumes"
-                )
-            deserted = 0 if self._client.nthreads() else deserted + 1
+                raise self._lost_client()
+            deserted = 0 if self._threads() else deserted + 1
             if deserted == _DESERTED_POLLS:
                 warnings.warn(
                     "the cluster has no workers, so the study is waiting: start some, or stop it "
@@ -111,7 +162,7 @@ class ClusterWorkers:
         done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         future = self._submit(done, function, *arguments)
         self._next(done)
-        return future.result()
+        return self._result(future)
 
     def backend(self, problem: Problem, settings: Settings) -> str:
         return str(self._call(backend_name, _portable(problem), settings))
@@ -120,19 +171,20 @@ class ClusterWorkers:
         import cloudpickle
 
         problem, settings, replicates = order
-        client = self._client
         # Dask gives each task one of a worker's threads.
         settings = replace(settings, threads=settings.threads or 1)
         # Unlike scattered data, a task's result is made again when its worker dies.
-        shared = client.submit(pickle.loads, cloudpickle.dumps(_portable(problem)), pure=False)
+        pickled = cloudpickle.dumps(_portable(problem))
+        with self._translating():
+            shared = self._client.submit(pickle.loads, pickled, pure=False)
         size = self._call(task_size, shared, settings)
-        tasks = split(replicates, size, 4 * max(sum(client.nthreads().values()), 1))
+        tasks = split(replicates, size, 4 * max(sum(self._threads().values()), 1))
         upcoming = iter(tasks)
         arrivals: queue.SimpleQueue[Any] = queue.SimpleQueue()
         pending: set[Any] = set()
 
         def top_up() -> None:
-            threads = client.nthreads()
+            threads = self._threads()
             wanted, seats = 2 * sum(threads.values()) + 2, _seats(threads)
             for task in islice(upcoming, max(wanted - len(pending), 0)):
                 rows = None
@@ -145,21 +197,24 @@ class ClusterWorkers:
             top_up()
             for done in range(1, len(tasks) + 1):
                 future = self._next(arrivals)
-                finished(future.result())
+                batch = self._result(future)
+                finished(batch)
+                self._finished += len(batch.absorbed)
                 pending.remove(future)
                 meter(done / len(tasks))
-                top_up()
+                if done < len(tasks):
+                    top_up()
         finally:
-            if client.status == "running":
-                client.cancel(list(pending))
+            if pending and self._client.status == "running":
+                with suppress(BackendError), self._translating():  # The first failure matters.
+                    self._client.cancel(list(pending))
 
 
 @contextmanager
-def connected(client: Any) -> Iterator[ClusterWorkers]:
-    """`client` is a Dask client, which stays open, or a scheduler's address."""
+def connected(client: Any, folder: Path | None = None) -> Iterator[ClusterWorkers]:
+    """Reach the workers through a Dask client, which stays open, or a scheduler's address."""
     try:
-        from distributed import Client, KilledWorker
-        from distributed.client import FutureCancelledError
+        from distributed import Client
         from distributed.comm import get_address_host_port
     except ImportError:
         raise BackendError(
@@ -182,12 +237,8 @@ def connected(client: Any) -> Iterator[ClusterWorkers]:
     try:
         if opened.status != "running":
             raise BackendError(f"the Dask client is {opened.status}: pass one that is running")
-        yield ClusterWorkers(opened)
-    except (KilledWorker, FutureCancelledError) as error:
-        raise BackendError(
-            f"the cluster gave up a task ({type(error).__name__}): check the workers' logs and "
-            "memory, then run the study again; with a folder it resumes"
-        ) from error
+        yield ClusterWorkers(opened, folder)
     finally:
         if opened is not client:
-            opened.close()
+            with suppress(OSError):  # A scheduler that has gone must not cost a finished study.
+                opened.close()
