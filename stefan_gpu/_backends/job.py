@@ -231,7 +231,8 @@ def _in_units(values: Floats, unit: float) -> Floats:
         return values / unit
 
 
-def _quantiles(table: QuantileTable, unit: float) -> Quantiles:
+def single_quantiles(table: QuantileTable, unit: float) -> Quantiles:
+    """Round a quantile table to float32, in this unit, and add the guide to its cells."""
     low, high = (single_positions(_in_units(ends, unit)) for ends in (table.low, table.high))
     slope = _flushed((high.astype(np.float64) - low) / table.widths).astype(np.float32)
     words = np.arange(0, 2**32, 2**GUIDE_SHIFT).astype(np.uint32)
@@ -313,7 +314,7 @@ def make_job(
     params.directions = sobol_directions()
 
     law = (starts or law_of(problem)).for_particles(particles)
-    start = _quantiles(law, unit) if isinstance(law, QuantileTable) else _in_units(law, unit)
+    start = single_quantiles(law, unit) if isinstance(law, QuantileTable) else _in_units(law, unit)
     if common is not None:
         if np.abs(common).max() > 1e15 * unit:
             raise ParameterError(

@@ -13,10 +13,11 @@ from ..contract import Backend, System
 from ..host import HostSystem
 from ..job import PROFILE_WORDS, Distribution, Job, Quantiles
 from ..paths import Bisection, Spectrum, WholePaths
-from ..spans import Source, Span, children, quarters
+from ..spans import Source, Span, children
 from ..window import Outcome, Status, Windows
 from . import conditional, draws
 from .bisection import points_within
+from .bridges import split
 
 _CHUNK = 2**14  # paths at a time, so that temporaries stay in cache
 _RECORD_BYTES = 48
@@ -28,28 +29,6 @@ class Records(NamedTuple):
     steps: NDArray[np.int32]
     particles: Words
     positions: NDArray[np.floating[Any]]
-
-
-def _inner_value(
-    params: Any, cuts: tuple[Any, Any, Any], left: Singles, right: Singles, z: Singles
-) -> Singles:
-    begin, inner, end = cuts
-    weight = np.float32(inner - begin) / np.float32(np.maximum(end - begin, 1))
-    deviation = np.sqrt(params.step_variance * (weight * np.float32(end - inner)))
-    return left + ((right - left) * weight + z * deviation)
-
-
-def _split(
-    params: Any, ids: Words, span: Any, left: Singles, right: Singles
-) -> tuple[Any, Singles]:
-    """The five cuts of one span, or of each path's own, and the paths' values there."""
-    node, begin, end = span
-    cuts = quarters(int(params.odd_unit), begin, end)
-    z = draws.normal(draws.bridge_words(params, ids, node))
-    middle = _inner_value(params, (begin, cuts[2], end), left, right, z[0])
-    first = _inner_value(params, (begin, cuts[1], cuts[2]), left, middle, z[1])
-    third = _inner_value(params, (cuts[2], cuts[3], end), middle, right, z[2])
-    return cuts, np.stack([left, first, middle, third, right])
 
 
 def _may_touch(params: Any, left: Singles, right: Singles, level: Any, length: Any) -> Any:
@@ -129,13 +108,13 @@ class NumpySystem(HostSystem):
         pool = self._pools[level] = []
         for ids, left, right in self._near(source, ceiling):
             span = source.span
-            _, values = _split(self._params, ids, span, left, right)
+            _, values = split(self._params, ids, span, left, right)
             while span != target:
                 span = next(c for c in children(self.job.steps, span) if c.end >= target.end)
                 left, right = values[span.node % 4], values[span.node % 4 + 1]
                 kept = _may_touch(self._params, left, right, ceiling, span.end - span.begin)
                 ids = ids[kept]
-                _, values = _split(self._params, ids, span, left[kept], right[kept])
+                _, values = split(self._params, ids, span, left[kept], right[kept])
             pool.append((ids, values))
             self._check_budget(0)
 
@@ -169,7 +148,7 @@ class NumpySystem(HostSystem):
         sunk = np.full(len(ids), last, np.int32)  # no later step of a path matters
         span = tuple(np.full(len(ids), number, np.int32) for number in top)
         while len(path):
-            cuts, values = _split(self._params, ids[path], span, left, right)
+            cuts, values = split(self._params, ids[path], span, left, right)
             cuts = np.stack(cuts)
             begin, end, left, right = cuts[:-1], cuts[1:], values[:-1], values[1:]
             column = np.clip(end - first, 0, last - first)
@@ -308,7 +287,7 @@ class NumpySystem(HostSystem):
             node, begin, end = node[holds], begin[holds], end[holds]
             span = (node[:, None], begin[:, None], end[:, None])
             paths = np.broadcast_to(ids, (len(node), count))
-            cuts, values = _split(self._params, paths, span, left[holds], right[holds])
+            cuts, values = split(self._params, paths, span, left[holds], right[holds])
             node = (4 * node + np.arange(4)[:, None]).ravel()
             begin, end = np.ravel(cuts[:-1]), np.ravel(cuts[1:])
             left, right = values[:-1].reshape(-1, count), values[1:].reshape(-1, count)
