@@ -25,7 +25,7 @@ def as_numbers(name: str, values: Any) -> Floats:
     """Copy values into a float64 array, in which a missing or masked value is NaN."""
     try:
         if np.ma.isMaskedArray(values):
-            return values.astype(np.float64).filled(np.nan)
+            return np.ma.filled(values.astype(np.float64), np.nan)
         array = on_host(adopted(name, values))
         if array.dtype.kind in "fiub":
             return array.astype(np.float64)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ..._base import checks
 from ..._base.errors import ParameterError
+from ..._base.signatures import hide_private_fields
 from ..common.checked import checked_common
 from ..common.kinds import Common
 from ..laws import Law
@@ -21,6 +22,7 @@ ORIENTATIONS = ("creditors", "debtors")
 _COLUMNS = ("initial", "volatility", "drift", "loadings", "sizes")  # have a value for each node
 
 
+@hide_private_fields
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
     r"""Banks, or populations of several types, with a table of exposures between them.

@@ -132,7 +132,7 @@ def checked_starts(initial: Any, labels: Labels | range, known: Sequence[Law] = 
             continue
         if id(entry) not in places:
             law = reusable.get(id(entry)) or _law_at(entry, labels[node])
-            if np.size(law.positions) == 1 and isinstance(law.initial, float | np.ndarray):
+            if isinstance(law.initial, float | np.ndarray) and np.size(law.initial) == 1:
                 points[node] = np.ravel(law.initial)[0]
                 continue
             places[id(entry)] = len(laws)
