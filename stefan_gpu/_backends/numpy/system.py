@@ -12,12 +12,14 @@ from ..boundary import remember, rounded_down
 from ..contract import Backend, System
 from ..host import HostSystem
 from ..job import PROFILE_WORDS, Distribution, Job, Quantiles
+from ..network.job import Failures, NetworkBytes, NetworkJob
 from ..paths import Bisection, Spectrum, WholePaths
-from ..spans import Source, Span, children
+from ..spans import Source, Span, children, depth
 from ..window import Outcome, Status, Windows
 from . import conditional, draws
 from .bisection import points_within
 from .bridges import split
+from .network import solve_network
 
 _CHUNK = 2**14  # paths at a time, so that temporaries stay in cache
 _RECORD_BYTES = 48
@@ -315,10 +317,18 @@ class NumpyBackend(Backend):
     name = "numpy"
     particle_bytes = 9 + _RECORD_BYTES
     record_bytes = _RECORD_BYTES
+    network_batch = _CHUNK
     max_workers = 2  # More would wait for the GIL.
 
     def open(self, job: Job) -> System:
         return NumpySystem(job)
+
+    def solve_network(self, job: NetworkJob, meter: Meter) -> Failures:
+        return solve_network(job, meter)
+
+    def network_bytes(self, steps: int) -> NetworkBytes:
+        # Five values on each level of the tree of spans, and the temporaries of a draw or a step.
+        return NetworkBytes(particle=5 * 4 * depth(steps) + 128, node=128)
 
     def describe(self) -> str:
         return f"NumPy {np.__version__}"
