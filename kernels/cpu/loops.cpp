@@ -62,6 +62,28 @@ void select_near(const Segments& source, float level, float reach, List& target)
   target.count = kept;
 }
 
+void select_band(const Segments& source, const Band& chosen, List& target) {
+  const Segments from = source;
+  const Band band = chosen;
+  const List to = target;
+  const bool has_low = band.low > -INFINITY;
+  u32 kept = to.count;
+  for (u32 i = 0; i < from.count; i += LANES) {
+    const F left = load(from.left + i), right = load(from.right + i);
+    u32 lanes = filled_lanes(from.count - i) & false_lanes(stays_clear(left, right, band.high, band.reach));
+    if (has_low) lanes &= ~false_lanes(stays_clear(left, right, band.low, band.reach));
+    if (!lanes) continue;
+    const U id = load_bits(from.ids + i);
+    lanes &= false_lanes(id == U((u32)DROPPED));
+    store_packed(to.ids + kept, id, lanes);
+    store_packed(to.origin + kept, lane_numbers() + (from.first + i), lanes);
+    store_packed(to.value[0] + kept, as_bits(left), lanes);
+    store_packed(to.value[4] + kept, as_bits(right), lanes);
+    kept += count_lanes(lanes);
+  }
+  target.count = kept;
+}
+
 // One inner point of each path in a strip.
 SG_FN void fill(Pin pin, const u32* words, u32 count, const float* left, const float* right,
                 float* inner) {
@@ -250,5 +272,5 @@ const Loops AVX2_LOOPS = {"avx2",
 #else
 const Loops PORTABLE_LOOPS = {"portable",
 #endif
-                            draw, select_near, refine, split, lone_paths, raise, dipping, sums_under,
-                            spectrum, bisect, bisect_step, bare_philox, normals};
+                            draw, select_near, select_band, refine, split, lone_paths, raise, dipping,
+                            sums_under, spectrum, bisect, bisect_step, bare_philox, normals};

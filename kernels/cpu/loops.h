@@ -29,6 +29,12 @@ struct List {
   u32 count;
 };
 
+// Picks the segments that may touch the level `high`, and stay clear of the level `low`.
+struct Band {
+  float low;  // -infinity to pick all that may touch `high`
+  float high, reach;
+};
+
 // Some particles of one replicate, to be bisected within `limits`.
 struct Bisecting {
   const Filters& filters;
@@ -54,6 +60,8 @@ struct Loops {
   void (*draw)(const Params&, u32 replicate, u32 first, u32 count, u32* words, float* increments);
   // Appends the segments that may touch `level`.
   void (*select)(const Segments&, float level, float reach, List& to);
+  // Appends the segments in a band. They must have ids, and their places count from `first`.
+  void (*select_band)(const Segments&, const Band&, List& to);
   // Fills the inner values, except in a half that holds none of the steps from..to.
   void (*refine)(const Params&, u32 replicate, const Span&, const Quarters&, u32 from, u32 to, List&);
   // The same for all three inner cuts of up to STRIP paths from `first` on, a multiple of STRIP.

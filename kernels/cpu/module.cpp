@@ -8,6 +8,7 @@
 
 #include <complex>
 
+#include "network_march.h"
 #include "system.h"
 
 namespace nb = nanobind;
@@ -119,6 +120,21 @@ void accumulate(Rows rows, size_t stride, Array<float> paths) {
   }
 }
 
+// `meter` is a Python function that hears the share of the work that is done.
+void networks(nb::bytes packed_params, nb::bytes packed_network, const std::string& instruction_set,
+              u32 threads, u32 shards, Array<int> steps, Array<float> values, nb::callable meter) {
+  const Params params = unpacked<Params>(packed_params);
+  const Network network = unpacked<Network>(packed_network);
+  const Loops& loops = loops_named(instruction_set);
+  const Failures failures = {(u32*)steps.data(), values.data()};
+  nb::gil_scoped_release unlocked;
+  solve_networks(params, loops, network, (u32)steps.shape(0), threads, shards, failures, check_interrupt,
+                 [&](double share) {
+                   nb::gil_scoped_acquire gil;
+                   meter(share);
+                 });
+}
+
 // Refines `count` paths, a cache-sized list at a time, for the benchmark.
 void repeat_refine(const System& system, u64 count) {
   auto block = std::make_unique<Block>();
@@ -149,6 +165,7 @@ NB_MODULE(_native, module) {
     loops_named(loops).normals(words.data(), (u32)words.size() - PADDING, to.data());
   });
   module.def("accumulate", &accumulate, WithoutGil());
+  module.def("solve_networks", &networks);
 
   nb::class_<System>(module, "System")
       .def("__init__",

@@ -16,6 +16,7 @@ from .._base.types import Counts, Floats, Singles, Sums, Words
 from .._model.noise import Noise
 from . import boundary
 from .job import Distribution, Job, Quantiles
+from .network.job import Failures, NetworkBytes, NetworkJob
 from .paths import WholePaths, is_traced
 from .spans import Source, Span
 from .window import Outcome, Windows
@@ -131,9 +132,18 @@ class Backend(ABC):
     record_bytes: int
     thread_bytes = 2**16  # what each further thread may hold in half-empty buffers
     max_workers = 2**12  # jobs that gain from running side by side, in threads
+    network_batch: int  # particles of several replicates of a network that are worth one job
 
     @abstractmethod
     def open(self, job: Job) -> System: ...
+
+    @abstractmethod
+    def solve_network(self, job: NetworkJob, meter: Meter) -> Failures:
+        """Find the step at which each particle of each replicate fails."""
+
+    @abstractmethod
+    def network_bytes(self, steps: int) -> NetworkBytes:
+        """Return the memory with which one system of a network is sure to complete."""
 
     @abstractmethod
     def describe(self) -> str: ...

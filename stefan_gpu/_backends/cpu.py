@@ -17,6 +17,7 @@ from .._model.noise import Noise
 from .contract import Backend
 from .host import HostSystem
 from .job import Distribution, Job, Quantiles
+from .network.job import Failures, NetworkBytes, NetworkJob
 from .paths import Bisection, Spectrum, WholePaths, is_traced
 from .spans import Source, Span, depth
 from .window import Outcome, Windows
@@ -24,6 +25,10 @@ from .window import Outcome, Windows
 SMALL_SYSTEM = 2**13  # particles that a thread takes down the tree of spans together
 _LEAF_BYTES = 2 * 17 * 4  # a conditional Brownian path: two leaves of its points,
 _ANCESTOR_BYTES = 21  # and five points on each level above them
+SHARD_PARTICLES = 2**12  # of each node of a network, which pay for a thread of their own
+# In each pool of kernels/cpu/network_pools.h, a path has seven words. A node has a group and two
+# words, in vectors that may be half empty.
+_POOL_PATH_BYTES, _POOL_NODE_BYTES = 28, 80
 
 
 def _or_empty(array: NDArray[Any] | None, dtype: type) -> NDArray[Any]:
@@ -147,6 +152,7 @@ class CpuBackend(Backend):
     name = "cpu"
     particle_bytes = 24
     record_bytes = 12
+    network_batch = 2**17
 
     def __init__(self, instruction_set: str | None = None) -> None:
         try:
@@ -166,6 +172,23 @@ class CpuBackend(Backend):
 
     def open(self, job: Job) -> CpuSystem:
         return CpuSystem(job, self.native, self.instruction_set)
+
+    def solve_network(self, job: NetworkJob, meter: Meter) -> Failures:
+        failures, tables = Failures.none(job.shape), job.tables()
+        network = job.packed({name: table.ctypes.data for name, table in tables.items()})
+        shards = 1  # Threads take whole replicates if there are enough of those.
+        if job.replicates < job.threads:
+            shards = max(min(job.threads, job.layout.particles // SHARD_PARTICLES), 1)
+        threads = shards if shards > 1 else min(job.threads, job.replicates)
+        self.native.solve_networks(
+            job.params().tobytes(), network, self.instruction_set, threads, shards, *failures, meter
+        )
+        return failures
+
+    def network_bytes(self, steps: int) -> NetworkBytes:
+        pools = depth(steps) + 2  # one of whole paths, one for each level, and one for a step
+        # A particle also has the step and the value of its failure, and may be sorted once.
+        return NetworkBytes(_POOL_PATH_BYTES * pools + 8 + 12, _POOL_NODE_BYTES * (pools + 1))
 
     def lone_paths(self, job: Job, paths: WholePaths | None) -> Floats:
         if paths is not None:
