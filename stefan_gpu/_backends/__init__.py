@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 from .._base.errors import BackendError
+from .._model.network.network import Network
 from .._model.problem import Problem
 from .._model.settings import Settings
 from . import self_check
@@ -91,7 +92,7 @@ def get_backend(name: str, checks: Sequence[str] = ()) -> Backend:
     return get_backend("numpy")
 
 
-def backend_for(problem: Problem, settings: Settings) -> Backend:
+def backend_for(problem: Problem | Network, settings: Settings) -> Backend:
     return get_backend(settings.backend, self_check.needed(problem, settings))
 
 
@@ -101,7 +102,7 @@ def host_backend(problem: Problem) -> Backend:
     return cpu if isinstance(cpu, Backend) else get_backend("numpy")
 
 
-def working_devices(problem: Problem, settings: Settings) -> Iterator[int]:
+def working_devices(problem: Problem | Network, settings: Settings) -> Iterator[int]:
     backend = backend_for(problem, settings)
     for device in backend.devices():
         if fault := _fault(backend, device, self_check.needed(problem, settings)):

@@ -14,11 +14,14 @@ from .._base.progress import silent
 from .._base.types import Floats, Words
 from .._model.densities import TabulatedDensity
 from .._model.laws import Law
+from .._model.network.network import Network
 from .._model.problem import Problem, feedback_of, law_of, noise_of
 from .._model.settings import Settings
 from .contract import Backend, System
 from .cuda.backend import CudaBackend
 from .job import Distribution, Job, distribution, make_job
+from .network.job import NetworkJob
+from .network.layout import layout_of
 from .numpy import draws
 from .numpy.system import NumpyBackend
 from .paths import FILTERS, Bisection, Spectrum, WholePaths
@@ -167,6 +170,23 @@ def _feedback(backend: Backend) -> Answers:
     return [*_brownian(backend, felt), *_given(backend, felt), *_conditional(backend, felt)]
 
 
+def _network(backend: Backend) -> Answers:
+    """Solve three types that start in three ways, one without noise, in two windows of a GPU."""
+    particles, steps = 40, 35
+    network = Network(
+        [[0.9, 0.4, 0.0], [0.3, 0.0, 0.5], [0.6, 0.1, 0.2]],
+        [_PROBLEM.initial, 0.7, np.linspace(-0.05, 1.5, particles)],
+        0.1,
+        rows="creditors",
+        volatility=[1.0, 1.3, 0.0],
+        drift=[0.0, -1.0, 0.5],
+        loadings=[1.0, -0.5, 2.0],
+    )
+    layout = layout_of(network, Settings(particles, steps, seed=2**63 + 1))
+    common = 0.02 * np.sin(np.arange(2 * (steps + 1))).reshape(2, 1, -1)
+    return list(backend.solve_network(NetworkJob(layout, common, 3, replicates=2), silent))
+
+
 def _compare(ours: Answers, theirs: Answers) -> None:
     if not all(map(np.array_equal, ours, theirs)):
         raise ArithmeticError("a small run differed from NumPy's")
@@ -180,11 +200,14 @@ CHECKS: dict[str, Callable[[Backend], Answers]] = {
     "bisection paths": _bisected,
     "conditional sampling": _conditional,
     "nonlinear and delayed feedback": _feedback,
+    "networks": _network,
 }
 
 
-def needed(problem: Problem, settings: Settings) -> tuple[str, ...]:
+def needed(problem: Problem | Network, settings: Settings) -> tuple[str, ...]:
     """The checks that this run needs beside the first."""
+    if isinstance(problem, Network):
+        return ("networks",)
     noise, checks = noise_of(problem), []
     if not noise.is_brownian:
         checks.append(f"{noise.method} paths")

@@ -41,6 +41,7 @@ PATH_KERNELS = (
     "accumulate",
     "scan_single",
     "hold_bridges",
+    "find_hits",
 )
 
 
@@ -372,6 +373,7 @@ def test_cuda_without_a_device_never_falls_back(emulated, cli):
 SANITIZED = """
 from dataclasses import replace
 import sys, numpy as np, stefan_gpu as sg
+from stefan_gpu._backends import self_check
 from stefan_gpu._backends.cuda import backend, search, system
 from tests.harness import cupy_double
 
@@ -391,6 +393,7 @@ sg.simulate(felt, 903, 33, seed=1, backend="cuda")
 sg.replicate(felt, 2, 45, 300, seed=1, backend="cuda", sampling="conditional")
 search._TILE = 64
 sg.simulate(replace(problem, driver=bisected), 100, 4099, seed=1, backend="cuda")
+self_check._network(backend.CudaBackend())
 print(*sorted({name for name, _, _ in cupy_double.machine.launches}), flush=True)
 
 system.blocks = lambda *sizes, **more: (1, 2)  # a row for a replicate that is not there

@@ -7,9 +7,12 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from ..._base.errors import BackendError, one_line
+from ..._base.progress import Meter
 from ..._model.noise import Noise
 from ..contract import Backend, System
 from ..job import Job
+from ..network.job import Failures, NetworkBytes, NetworkJob
+from . import network
 from .device import Device
 from .held_paths import stretch_steps
 from .library import HOW_TO_INSTALL, check_capability, has_driver, load_cupy, translating
@@ -31,6 +34,7 @@ class CudaBackend(Backend):
     particle_bytes = 10 + RECORD_BYTES
     record_bytes = RECORD_BYTES
     tile_points = 2**22
+    network_batch = 2**22
 
     def __init__(self) -> None:
         # Importing CuPy takes a second, which a machine without a driver is spared.
@@ -67,6 +71,12 @@ class CudaBackend(Backend):
 
     def open(self, job: Job) -> System:
         return CudaSystem(job, self.device(job.memory), self.tile_points)
+
+    def solve_network(self, job: NetworkJob, meter: Meter) -> Failures:
+        return network.NetworkSweeps(self.device(job.memory), job).run(meter)
+
+    def network_bytes(self, steps: int) -> NetworkBytes:
+        return NetworkBytes(network.PARTICLE_BYTES, network.NODE_BYTES)
 
     def describe(self) -> str:
         runtime = self.cupy.cuda.runtime
