@@ -69,6 +69,11 @@ def test_links_lead_somewhere(page):
             assert anchor in [anchor_of(heading) for heading in headings]
 
 
+def test_the_readme_lists_every_page():
+    listed = {ROOT / name for name in re.findall(r"\]\((docs/[^)#]*\.md)", text_of("README.md"))}
+    assert listed == set(PAGES) - {ROOT / "README.md", ROOT / "docs" / "index.md"}
+
+
 def test_every_command_and_flag_is_documented():
     flags = {flag for c in commands.commands.values() for p in c.params for flag in p.opts}
     documented = set(re.findall(r"`([\w-]+)", text_of("docs/reference/cli.md")))
