@@ -22,7 +22,34 @@ def can_bisect(hurst: float) -> bool:
 
 @dataclass(frozen=True)
 class Brownian:
-    """Z_t = volatility * B_t + drift * t."""
+    """Brownian motion with drift: Z_t = volatility * B_t + drift * t.
+
+    It can be the ``driver`` of a `Problem`, or its random ``common`` path.
+
+    Parameters
+    ----------
+    volatility : float, default 1
+        The standard deviation of Z_1, greater than 0.
+    drift : float, default 0
+        The mean of Z_1. A positive drift carries the particles away from the boundary.
+
+    Raises
+    ------
+    ParameterError
+        If the volatility is not positive, or a value is not finite.
+
+    See Also
+    --------
+    FractionalBrownian : A driver whose increments are correlated.
+    Paths : A driver that you have simulated yourself.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> problem = sg.Problem(0.5, 1.0, 1.0, driver=sg.Brownian(volatility=0.8, drift=0.1))
+    >>> problem.driver
+    Brownian(volatility=0.8, drift=0.1)
+    """
 
     volatility: float = 1.0
     drift: float = 0.0
@@ -34,10 +61,43 @@ class Brownian:
 
 @dataclass(frozen=True)
 class FractionalBrownian:
-    """Z_t = volatility * B^H_t + drift * t, where Var B^H_t = t**(2 * hurst).
+    """Fractional Brownian motion with drift: Z_t = volatility * B^H_t + drift * t.
 
-    The `method` "circulant" is exact in law. "bisection" makes only the points near the
-    boundary, which is many times faster, and its variances err by under 0.1%.
+    B^H has the variance t**(2 * hurst). This class can be the ``driver`` of a `Problem`, or its
+    random ``common`` path.
+
+    Parameters
+    ----------
+    hurst : float
+        The Hurst index H, strictly between 0 and 1. H = 1/2 is Brownian motion, and a smaller H
+        gives rougher paths.
+    volatility : float, default 1
+        The standard deviation of Z_1, greater than 0.
+    drift : float, default 0
+        The mean of Z_1.
+    method : {"circulant", "bisection"}, default "circulant"
+        How the paths are generated. "circulant" is exact in law, and computes every point of every
+        path. "bisection" computes only the points near the boundary, which is many times faster.
+        The variances of its increments are wrong by less than 0.1%, and it needs
+        0.25 <= H <= 0.9999. See :doc:`/methods/paths`.
+
+    Raises
+    ------
+    ParameterError
+        If a value is out of range, or if `method` does not support this `hurst`.
+
+    See Also
+    --------
+    Brownian : The case H = 1/2, which is faster.
+    sample_paths : Return paths of a driver.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> driver = sg.FractionalBrownian(hurst=0.7, method="bisection")
+    >>> run = sg.simulate(sg.Problem(0.1, 1.0, 1.0, driver), particles=1000, steps=128, seed=1)
+    >>> run.final_loss
+    0.209
     """
 
     hurst: float
@@ -69,10 +129,39 @@ class PathSummary:
 
 
 class Paths:
-    """Z as you simulated it: an array of shape (particles, steps + 1) that starts at 0.
+    """A driver made of paths that you have simulated yourself.
 
-    The array may be in memory, memory-mapped or on a GPU. It is read in batches, and
-    neither copied nor changed, so leave it as it is while you use it.
+    The array fixes the number of steps, and by default the number of particles. A study shares
+    its rows out among the replicates.
+
+    Parameters
+    ----------
+    array : array_like
+        The values of Z on an even grid from 0 to the horizon, with shape
+        ``(particles, steps + 1)``. Every row must start at 0. It may be a NumPy array, a memory
+        map, or an array of CuPy, PyTorch or JAX. It is read in batches, and is neither copied nor
+        changed, so do not change it yourself while it is in use.
+
+    Raises
+    ------
+    ParameterError
+        If the array has the wrong shape, has a value that is not finite, or does not start at 0.
+
+    See Also
+    --------
+    sample_paths : Return the paths of a built-in driver.
+
+    Examples
+    --------
+    Here the driver is a random walk whose steps follow Student's t distribution.
+
+    >>> import numpy as np
+    >>> import stefan_gpu as sg
+    >>> increments = 0.05 * np.random.default_rng(1).standard_t(4, size=(1000, 100))
+    >>> walks = np.pad(increments.cumsum(axis=1), ((0, 0), (1, 0)))
+    >>> run = sg.simulate(sg.Problem(0.1, 1.0, 1.0, driver=sg.Paths(walks)), seed=1)
+    >>> run.particles, run.steps
+    (1000, 100)
     """
 
     def __init__(self, array: Any) -> None:

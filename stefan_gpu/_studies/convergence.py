@@ -1,5 +1,7 @@
 """The final loss against the step count, on nested paths."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -90,11 +92,70 @@ def convergence_study(
     progress: Progress = None,
     **options: Any,
 ) -> Report:
-    """Solves on each of the grids `steps`, with the same paths on all of them.
+    """Measure how the loss changes as the time grid is refined.
 
-    The estimates are the `order` of the final loss's error in the step size, and its `limit`
-    by Richardson extrapolation. That uses the fitted order, unless you pass a known `order`.
-    The other arguments are those of `replicate`.
+    Every grid is given the same paths, so the changes between grids have little sampling noise.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to simulate.
+    replicates : int, default 32
+        The number of replicates on each grid, at least 2.
+    particles : int, optional
+        The number of particles in each replicate, as in `simulate`.
+    steps : sequence of int, default (128, 256, 512, 1024, 2048)
+        The numbers of steps of three or more grids. Each must be the previous one times the same
+        power of two.
+    order : float, optional
+        The order of convergence to use for the extrapolation, if you know it. By default the
+        fitted order is used.
+    seed, confidence, folder, client, progress : optional
+        The options that all studies share. See `replicate`.
+    **options
+        Options of a run, such as ``sampling`` and ``monitoring``. See `simulate`.
+
+    Returns
+    -------
+    Report
+        Its table has a row for each grid, with ``steps``, ``final_loss``, its ``change`` from the
+        previous grid, ``jump_time`` and ``jump_size``. Its estimates are the fitted ``order`` and
+        the extrapolated ``limit`` of the final loss. They are NaN, and a note says why, if the
+        changes are lost in noise or do not shrink.
+
+    Raises
+    ------
+    ParameterError
+        If the grids do not nest, or another argument is invalid. The other errors are those of
+        `replicate`.
+
+    Warns
+    -----
+    UserWarning
+        If a delay or a shock falls between the grid times. The error then follows no power of the
+        step size, so the fitted order is unreliable, and the interval of the limit is widened.
+
+    See Also
+    --------
+    solve : Choose the grids automatically, and estimate the other errors too.
+    variance_study : Measure the sampling error.
+
+    Notes
+    -----
+    The order is the least-squares slope of the logarithm of the changes against that of the step
+    size. The limit is found by Richardson extrapolation, and keeps the bias of the finite number
+    of particles. See :doc:`/methods/intervals` for the intervals.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> from scipy import stats
+    >>> problem = sg.Problem(alpha=0.5, initial=stats.gamma(2, scale=1 / 3), horizon=0.02)
+    >>> report = sg.convergence_study(
+    ...     problem, 8, particles=4096, steps=[64, 128, 256], sampling="conditional", seed=1
+    ... )
+    >>> print(f"order {report.estimates['order']:.1f}, limit {report.estimates['limit']:.3f}")
+    order 0.4, limit 0.076
     """
     problem = recorded(problem)
     replicates, levels = checked_replicates(replicates, 2), _checked_levels(steps)

@@ -1,5 +1,7 @@
 """Studies across one parameter, with common random numbers."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -80,11 +82,62 @@ def sweep(
     progress: Progress = None,
     **options: Any,
 ) -> Report:
-    """Runs the same replicates at each value of `alpha`, `hurst`, `common_volatility` or `delay`.
+    """Run a study at each of several values of one parameter.
 
-    If the problem's delay has a law, `delay` sets its SciPy `scale`, or multiplies a new-style one.
-    A scale of 0 leaves a fixed delay of the law's `loc`.
-    The other arguments are those of `replicate`.
+    Give exactly one of `alpha`, `hurst`, `common_volatility` and `delay`. All the values use the
+    same random numbers, so the differences between them have little sampling noise.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to vary.
+    replicates : int, default 16
+        The number of replicates at each value.
+    particles : int, optional
+        The number of particles in each replicate, as in `simulate`.
+    steps : int, optional
+        The number of time steps, as in `simulate`.
+    alpha : sequence of float, optional
+        Values of the feedback strength.
+    hurst : sequence of float, optional
+        Values of the driver's Hurst index.
+    common_volatility : sequence of float, optional
+        Values of the volatility of a random common path. The path is Brownian if the problem has
+        none, and 0 removes it.
+    delay : sequence of float, optional
+        Values of a fixed delay. If the problem's delay is a distribution, each value replaces its
+        SciPy ``scale``, or multiplies it if it is one of SciPy's newer distribution classes. A
+        scale of 0 leaves a fixed delay equal to the distribution's ``loc``.
+    seed, confidence, folder, client, progress : optional
+        The options that all studies share. See `replicate`.
+    **options
+        Options of a run, such as ``sampling`` and ``monitoring``. See `simulate`.
+
+    Returns
+    -------
+    Report
+        Its table has a row for each value, with the `Study.estimates` at that value. Its curves
+        are the mean losses.
+
+    Raises
+    ------
+    ParameterError
+        If not exactly one parameter is varied, the problem does not have that parameter, or an
+        argument is invalid. The other errors are those of `replicate`.
+
+    See Also
+    --------
+    replicate : Run a study at one value.
+    critical_alpha : Find the alpha at which the loss begins to jump.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> from scipy import stats
+    >>> problem = sg.Problem(alpha=1.0, initial=stats.gamma(2, scale=1 / 3), horizon=0.02)
+    >>> report = sg.sweep(problem, 8, particles=4096, steps=200, alpha=[0.5, 1.5], seed=1)
+    >>> report.table["final_loss"].round(2), report.table["blowup_probability"]
+    (array([0.07, 0.93]), array([0., 1.]))
     """
     problem = recorded(problem)
     given = {"alpha": alpha, "hurst": hurst, "common_volatility": common_volatility}
