@@ -52,7 +52,7 @@ class BackendError(StefanError, RuntimeError):
     Examples
     --------
     >>> import stefan_gpu as sg
-    >>> problem = sg.Problem(0.1, 1.0, 1.0)
+    >>> problem = sg.Problem(alpha=0.1, initial=1.0, horizon=1.0)
     >>> try:
     ...     run = sg.simulate(problem, particles=1000, steps=100, backend="cpu")
     ... except sg.BackendError:  # The package was installed without a C++ compiler.
@@ -73,8 +73,9 @@ class ResourceError(MemoryError, StefanError):
     Examples
     --------
     >>> import stefan_gpu as sg
+    >>> problem = sg.Problem(alpha=0.1, initial=1.0, horizon=1.0)
     >>> try:
-    ...     sg.simulate(sg.Problem(0.1, 1.0, 1.0), particles=10**9, steps=100, max_memory=10**8)
+    ...     sg.simulate(problem, particles=10**9, steps=100, max_memory=10**8)
     ... except sg.ResourceError:
     ...     print("too large")
     too large

@@ -46,7 +46,8 @@ class Brownian:
     Examples
     --------
     >>> import stefan_gpu as sg
-    >>> problem = sg.Problem(0.5, 1.0, 1.0, driver=sg.Brownian(volatility=0.8, drift=0.1))
+    >>> driver = sg.Brownian(volatility=0.8, drift=0.1)
+    >>> problem = sg.Problem(alpha=0.5, initial=1.0, horizon=1.0, driver=driver)
     >>> problem.driver
     Brownian(volatility=0.8, drift=0.1)
     """
@@ -95,7 +96,8 @@ class FractionalBrownian:
     --------
     >>> import stefan_gpu as sg
     >>> driver = sg.FractionalBrownian(hurst=0.7, method="bisection")
-    >>> run = sg.simulate(sg.Problem(0.1, 1.0, 1.0, driver), particles=1000, steps=128, seed=1)
+    >>> problem = sg.Problem(alpha=0.1, initial=1.0, horizon=1.0, driver=driver)
+    >>> run = sg.simulate(problem, particles=1000, steps=128, seed=1)
     >>> run.final_loss
     0.209
     """
@@ -159,7 +161,8 @@ class Paths:
     >>> import stefan_gpu as sg
     >>> increments = 0.05 * np.random.default_rng(1).standard_t(4, size=(1000, 100))
     >>> walks = np.pad(increments.cumsum(axis=1), ((0, 0), (1, 0)))
-    >>> run = sg.simulate(sg.Problem(0.1, 1.0, 1.0, driver=sg.Paths(walks)), seed=1)
+    >>> problem = sg.Problem(alpha=0.1, initial=1.0, horizon=1.0, driver=sg.Paths(walks))
+    >>> run = sg.simulate(problem, seed=1)
     >>> run.particles, run.steps
     (1000, 100)
     """

@@ -50,7 +50,7 @@ class Report(Result):
     Examples
     --------
     >>> import stefan_gpu as sg
-    >>> problem = sg.Problem(0.1, 1.0, 1.0)
+    >>> problem = sg.Problem(alpha=0.1, initial=1.0, horizon=1.0)
     >>> report = sg.sweep(problem, 8, particles=1000, steps=100, alpha=[0, 0.2], seed=1)
     >>> report.table["final_loss"].round(2)
     array([0.29, 0.31])
@@ -127,7 +127,8 @@ class Validation(Report):
     Examples
     --------
     >>> import stefan_gpu as sg
-    >>> check = sg.validate(sg.Problem(0.1, 1.0, 1.0), 8, particles=1024, steps=64, seed=1)
+    >>> problem = sg.Problem(alpha=0.1, initial=1.0, horizon=1.0)
+    >>> check = sg.validate(problem, 8, particles=1024, steps=64, seed=1)
     >>> assert check
     >>> check.table["quantity"].tolist()
     ['final_loss', 'levy_distance']

@@ -71,7 +71,8 @@ class Density(Guarded):
 
     >>> import numpy as np
     >>> import stefan_gpu as sg
-    >>> run = sg.simulate(sg.Problem(0.1, 1.0, 1.0), 1000, 100, seed=1, density_times=[0.5, 1])
+    >>> problem = sg.Problem(alpha=0.1, initial=1.0, horizon=1.0)
+    >>> run = sg.simulate(problem, 1000, 100, seed=1, density_times=[0.5, 1])
     >>> density = run.density
     >>> surviving = density.values[-1] @ np.diff(density.edges) + density.outside[-1]
     >>> print(f"{surviving:.3f} = {1 - run.final_loss:.3f}")
@@ -129,7 +130,8 @@ class Result(Guarded):
         Examples
         --------
         >>> import stefan_gpu as sg
-        >>> run = sg.simulate(sg.Problem(0.1, 1.0, 1.0), particles=1000, steps=100, seed=1)
+        >>> problem = sg.Problem(alpha=0.1, initial=1.0, horizon=1.0)
+        >>> run = sg.simulate(problem, particles=1000, steps=100, seed=1)
         >>> run.save("run.npz")
         >>> sg.load("run.npz").final_loss == run.final_loss
         True
@@ -152,7 +154,8 @@ class Result(Guarded):
         Examples
         --------
         >>> import stefan_gpu as sg
-        >>> run = sg.simulate(sg.Problem(0.1, 1.0, 1.0), particles=1000, steps=100, seed=1)
+        >>> problem = sg.Problem(alpha=0.1, initial=1.0, horizon=1.0)
+        >>> run = sg.simulate(problem, particles=1000, steps=100, seed=1)
         >>> list(run.to_frame().columns)
         ['step', 'time', 'loss', 'boundary', 'absorbed']
         """
@@ -200,7 +203,8 @@ class Result(Guarded):
         Examples
         --------
         >>> import stefan_gpu as sg
-        >>> run = sg.simulate(sg.Problem(0.1, 1.0, 1.0), particles=1000, steps=100, seed=1)
+        >>> problem = sg.Problem(alpha=0.1, initial=1.0, horizon=1.0)
+        >>> run = sg.simulate(problem, particles=1000, steps=100, seed=1)
         >>> figure = run.plot("loss.png", color="black")
         """
         labels = None if label is None else [str(label)]
@@ -312,7 +316,8 @@ class Curve(Result):
         Examples
         --------
         >>> import stefan_gpu as sg
-        >>> tree = sg.donsker(sg.Problem(0.1, 1.0, 1.0), steps=400, density_times=[0.25, 0.5, 1])
+        >>> problem = sg.Problem(alpha=0.1, initial=1.0, horizon=1.0)
+        >>> tree = sg.donsker(problem, steps=400, density_times=[0.25, 0.5, 1])
         >>> figure = tree.plot_density("density.png")
         """
         return outlet("plot_density")(self, path, ax)

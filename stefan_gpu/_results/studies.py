@@ -142,7 +142,8 @@ class Study(Result, HasSettings):
         Examples
         --------
         >>> import stefan_gpu as sg
-        >>> study = sg.replicate(sg.Problem(0.1, 1.0, 1.0), 200, particles=100, steps=50, seed=1)
+        >>> problem = sg.Problem(alpha=0.1, initial=1.0, horizon=1.0)
+        >>> study = sg.replicate(problem, 200, particles=100, steps=50, seed=1)
         >>> low, median, high = study.quantiles([0.05, 0.5, 0.95])
         >>> print(f"{low[-1]:.2f}, {median[-1]:.2f}, {high[-1]:.2f}")
         0.22, 0.29, 0.37
@@ -255,7 +256,8 @@ class Study(Result, HasSettings):
         Examples
         --------
         >>> import stefan_gpu as sg
-        >>> problem = sg.Problem(0.1, 2.0, 1.0, sg.Brownian(0.8), common=sg.Brownian(0.6))
+        >>> own, shared = sg.Brownian(0.8), sg.Brownian(0.6)
+        >>> problem = sg.Problem(alpha=0.1, initial=2.0, horizon=1.0, driver=own, common=shared)
         >>> study = sg.replicate(problem, replicates=400, particles=100, steps=50, seed=1)
         >>> print(study.loss_quantile(0.95))
         0.1705 [0.14, 0.25]
@@ -293,7 +295,8 @@ class Study(Result, HasSettings):
         Examples
         --------
         >>> import stefan_gpu as sg
-        >>> problem = sg.Problem(0.1, 2.0, 1.0, sg.Brownian(0.8), common=sg.Brownian(0.6))
+        >>> own, shared = sg.Brownian(0.8), sg.Brownian(0.6)
+        >>> problem = sg.Problem(alpha=0.1, initial=2.0, horizon=1.0, driver=own, common=shared)
         >>> study = sg.replicate(problem, replicates=400, particles=100, steps=50, seed=1)
         >>> print(f"{study.expected_shortfall(0.95):.3f}")
         0.300

@@ -50,7 +50,8 @@ def load(path: PathLike) -> Any:
     Examples
     --------
     >>> import stefan_gpu as sg
-    >>> run = sg.simulate(sg.Problem(0.1, 1.0, 1.0), particles=1000, steps=100, seed=1)
+    >>> problem = sg.Problem(alpha=0.1, initial=1.0, horizon=1.0)
+    >>> run = sg.simulate(problem, particles=1000, steps=100, seed=1)
     >>> run.save("run.npz")
     >>> saved = sg.load("run.npz")
     >>> sg.simulate(saved.problem, **saved.options).final_loss == run.final_loss
