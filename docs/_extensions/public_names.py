@@ -4,10 +4,12 @@ It writes the pages that `reference/api.md` lists, and turns a code span such as
 in any page into a link to that name's entry.
 """
 
+import inspect
 import re
 from pathlib import Path
 
 from docutils import nodes
+from numpydoc.docscrape import NumpyDocString
 from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.util.typing import ExtensionMetadata
@@ -69,7 +71,17 @@ def link_public_names(app: Sphinx, page: nodes.document) -> None:
             link.append(span)
 
 
+def drop_signature_of_result(
+    app: Sphinx, kind: str, name: str, value: object, *details: object
+) -> tuple[str, None] | None:
+    """Show no arguments for a class that documents none, since users do not construct it."""
+    if kind == "class" and not NumpyDocString(inspect.getdoc(value) or "")["Parameters"]:
+        return "", None
+    return None
+
+
 def setup(app: Sphinx) -> ExtensionMetadata:
     app.connect("builder-inited", write_tables, priority=100)  # Before autosummary, at 500.
+    app.connect("autodoc-process-signature", drop_signature_of_result, priority=100)
     app.connect("doctree-read", link_public_names)
     return {"parallel_read_safe": True}
