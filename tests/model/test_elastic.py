@@ -30,7 +30,7 @@ def test_the_limit_meets_the_closed_form():
 
 
 def test_particles_with_feedback_match_a_reflected_system():
-    alpha, replicates, particles, steps = 1.0, 24, 2000, 25
+    alpha, replicates, particles, steps = 1.0, 24, 20_000, 25
     random = np.random.default_rng(1)
     theirs = [reflected_loss(alpha, particles, steps, random) for _ in range(replicates)]
     ours = sg.replicate(sg.Problem(alpha, SHIFTED, 1), replicates, particles, steps, seed=1)
