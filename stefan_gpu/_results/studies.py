@@ -23,7 +23,7 @@ from .jumps import criticality
 from .runs import HasSettings, Result
 
 _NOTICEABLE = 0.05  # An error under this share of an interval's width does not change its coverage.
-OF_SAMPLING_ALONE = "of sampling error alone: solve covers the mesh and finite n too"
+OF_SAMPLING_ALONE = "of sampling error alone: solve also estimates the bias of the grid and of n"
 
 
 @hide_private_fields
