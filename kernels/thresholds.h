@@ -27,13 +27,20 @@ SG_FN u32 threshold(const Params& params, double position, double shift) {
   }
   // The position is close to a tie, or out of reach.
   if (position > barrier(params, params.particles, shift)) return NEVER;
+  // Every position that a step of f sweeps over may tie with one count. So the bisection first
+  // tries the count nearest to the estimate and then its neighbour, which usually ends it.
   u32 below = 0, reaching = params.particles;
-  while (reaching - below > 1) {
-    const u32 middle = below + (reaching - below) / 2;
-    if (position <= barrier(params, middle, shift))
+  u32 guess = estimate < (double)params.particles ? (u32)(estimate + 0.5) : 0;
+  for (u32 turn = 0; reaching - below > 1; ++turn) {
+    const bool is_guess = turn < 2 && below < guess && guess < reaching;
+    const u32 middle = is_guess ? guess : below + (reaching - below) / 2;
+    if (position <= barrier(params, middle, shift)) {
       reaching = middle;
-    else
+      guess = middle - 1;
+    } else {
       below = middle;
+      guess = middle + 1;
+    }
   }
   return reaching;
 }
