@@ -106,7 +106,9 @@ class ClusterWorkers:
         return BackendError(f"{cause}. {kept}")
 
     def _lost_client(self) -> BackendError:
-        return self._failure(f"the Dask client is {self._client.status}: connect again")
+        status = self._client.status
+        state = "has lost its scheduler" if status == "connecting" else f"is {status}"
+        return self._failure(f"the Dask client {state}: connect again")
 
     @contextmanager
     def _translating(self) -> Iterator[None]:
