@@ -24,6 +24,7 @@ from .._model.problem import (
 )
 from .._model.quantiles import WORDS, QuantileTable
 from .._model.settings import Settings, avalanche
+from .._model.shapes import Tabulated
 from . import boundary
 from .shifts import SLACK, Shifts
 
@@ -74,8 +75,12 @@ class Distribution(NamedTuple):
 
 
 @lru_cache(4)  # Each task of a study asks again.
-def distribution(law: Law, unit: float) -> Distribution:
-    """Samples count as they are, since a tie must not depend on how a word rounds."""
+def distribution(law: Law, unit: float, shape: Tabulated | None = None) -> Distribution:
+    """Express a law's CDF in whole parts, so that no tie depends on how a mass is rounded.
+
+    Samples therefore count as they are. Other masses keep their side of the steps of `shape`,
+    which is the feedback's table.
+    """
     table, total = law.table, len(law.positions) if law.positions is not None else WORDS
     cells = np.zeros(len(table.knots), CELL)
     cells["low"], cells["high"] = (
@@ -84,6 +89,8 @@ def distribution(law: Law, unit: float) -> Distribution:
     cells["before"] = (
         -(-table.knots.astype(np.int64) * total // WORDS) if total < WORDS else table.knots
     )
+    if shape is not None and law.positions is None:
+        cells["before"] = shape.rounded_beside_steps(table.knots.astype(np.int64), total)
     cells["mass"] = np.diff(cells["before"], append=np.uint64(total))
     cells["slope"] = cells["mass"] / np.maximum(cells["high"] - cells["low"], 1e-290)
     low, high = (table.ppf(np.array(_GUIDED)) / unit).clip(-1e15, 1e15).tolist()

@@ -173,13 +173,18 @@ def _steepest_float(function: Function, points: Points, cells: Counts) -> tuple[
     return low, at_high - at_low
 
 
+def _simple_fractions(losses: Floats) -> Floats:
+    """Find the nearest fraction with a small denominator to each loss."""
+    return np.array([float(Fraction(x).limit_denominator(_SIMPLE)) for x in losses.tolist()])
+
+
 def _clear_of_fractions(points: Points, steps: Floats) -> Points:
     """Move each step that lies at a simple fraction a little away from it, on the same side.
 
     Conditional sampling and the tree compute a loss such as 3/10 with a few roundings, and these
     must not decide whether it has passed a threshold of 0.3. No value at any k/n changes.
     """
-    fractions = np.array([float(Fraction(x).limit_denominator(_SIMPLE)) for x in steps.tolist()])
+    fractions = _simple_fractions(steps)
     is_near = np.abs(fractions - steps) < _CLEARANCE / 2
     steps, fractions = steps[is_near], fractions[is_near]
     moved = np.where(fractions <= steps, fractions + _CLEARANCE, fractions - _CLEARANCE)
@@ -191,6 +196,24 @@ def _clear_of_fractions(points: Points, steps: Floats) -> Points:
         else:
             values[new + 1 : old + 1] = values[old + 1]
     return Points(knots, values)
+
+
+def rounded_beside_steps(points: Points, parts: Counts, total: int) -> Counts:
+    """Round again those masses `parts / total` that stand for a fraction at which f has a step.
+
+    An atom of 1/10 is no whole number of parts. It must be rounded down if the step comes just
+    after 1/10, and up if it comes just before.
+    """
+    knots, values = points
+    steps = knots[:-1][(np.nextafter(knots[:-1], 1) == knots[1:]) & (np.diff(values) > 0)]
+    nearest = np.rint(steps * total)
+    steps = steps[np.isin(nearest, np.concatenate([parts - 1, parts, parts + 1]))]
+    parts = parts.copy()
+    for step, fraction in zip(steps.tolist(), _simple_fractions(steps).tolist(), strict=True):
+        if abs(step - fraction) < 2 * _CLEARANCE:
+            rounded = math.floor if fraction <= step else math.ceil
+            parts[np.abs(parts - fraction * total) < 1] = rounded(fraction * total)
+    return parts
 
 
 def blurred_step(points: Points, particles: int) -> float | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import checks, portable
 from .._base.errors import ParameterError
-from .._base.types import Floats
+from .._base.types import Counts, Floats
 from . import defaults, shape_table
 from .shape_table import TABLE_ERROR, Function
 
@@ -95,6 +95,11 @@ class Tabulated(Shape):
         cell = np.searchsorted(self.values[1:-1], felt)
         run = (felt - self.values[cell]) / np.maximum(self.slopes[cell], 1e-200)
         return np.minimum(self.knots[cell] + run, self.knots[cell + 1])
+
+    def rounded_beside_steps(self, parts: Counts, total: int) -> Counts:
+        """Keep each rounded mass `parts / total` on the side of a step where it was meant to be."""
+        points = shape_table.Points(self.knots, self.values)
+        return shape_table.rounded_beside_steps(points, parts, total)
 
     def blurred_step(self, particles: int) -> float | None:
         """Find a loss k/n that lies inside a step's cell, as it can in a table of format 3."""
