@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -46,7 +46,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    """Under one decimal mark or the other."""
+    """Whether the cell can be read as a number, under one decimal mark or the other."""
     return any(_parsed(cell, mark) is not None for mark in ".,")
 
 
@@ -59,37 +59,46 @@ def looks_like_data(cell: str) -> bool:
     )
 
 
-def _mark_shown(cell: str) -> str | None:
-    """The decimal mark that this cell proves, if any."""
+def _proven_mark(cell: str) -> str | None:
+    """Return the decimal mark that a cell proves: a comma for 0,5 or 1.250.000, none for 1.250."""
     marks = [mark for mark in cell if mark in ".,"]
-    if not marks or _EITHER.fullmatch(cell.translate(_SIGNS).rstrip("% ")):
+    if not marks or _EITHER.fullmatch(cell.translate(_SIGNS).rstrip("% ")) or not is_number(cell):
         return None
     if len(marks) > 1 and len(set(marks)) == 1:
         return "." if marks[0] == "," else ","
     return marks[-1]
 
 
-def decimal_mark(cells: Sequence[str], lines: Sequence[int], name: str) -> str:
-    if not any("," in cell for cell in cells):
+def shared_mark(cells: Iterable[str]) -> str | None:
+    """Return the decimal mark that some of a table's cells prove, if no others contradict it."""
+    marks = set(map(_proven_mark, cells)) - {None}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def decimal_mark(cells: Sequence[str], lines: Sequence[int], name: str, shared: str | None) -> str:
+    """Return a column's decimal mark. If no cell proves one, it is the table's `shared` mark."""
+    if shared != "," and not any("," in cell for cell in cells):
         return "."
-    shown: dict[str | None, tuple[int, str]] = {}
+    # The first cell that proves each mark, and the first with a doubtful comma or point.
+    first: dict[str, tuple[int, str]] = {}
     for cell, line in zip(cells, lines, strict=True):
-        if ("," in cell or "." in cell) and looks_numeric(cell):
-            mark = _mark_shown(cell)
-            shown.setdefault(mark or ("," in cell and "comma") or "point", (line, cell))
-    if "." in shown and "," in shown:
-        (line, cell), (other_line, other) = sorted((shown["."], shown[","]), reverse=True)
+        if ("," in cell or "." in cell) and is_number(cell):
+            doubtful = "comma" if "," in cell else "point"
+            first.setdefault(_proven_mark(cell) or doubtful, (line, cell))
+    if "." in first and "," in first:
+        (other_line, other), (line, cell) = sorted((first["."], first[","]))
         raise FileError(
             f"{name}, line {line}: {cell!r} has another decimal mark than {other!r} on line "
             f"{other_line}: use one throughout"
         )
-    doubtful = shown.get("point") if "," in shown else shown.get("comma")
-    if doubtful:
+    if shared and not first.keys() & {".", ","}:
+        return shared
+    if found := first.get("point" if "," in first else "comma"):
         raise FileError(
-            f"{name}, line {doubtful[0]}: the mark in {doubtful[1]!r} may be decimal or group "
+            f"{name}, line {found[0]}: the mark in {found[1]!r} may be decimal or group "
             "thousands: name the decimal mark with decimal=',' or '.' (--decimal)"
         )
-    return "," if "," in shown else "."
+    return "," if "," in first else "."
 
 
 def _parsed(cell: str, decimal: str) -> float | None:
@@ -105,8 +114,9 @@ def _parsed(cell: str, decimal: str) -> float | None:
 
 
 def numbers(cells: Sequence[str], lines: Sequence[int], decimal: str, name: str) -> Floats:
-    """For the spellings that pandas does not read, and to find the faulty line."""
-    if decimal == "." or not any("." in cell for cell in cells):
+    """Parse the spellings that pandas does not read, or name the line of a faulty cell."""
+    # NumPy is fast, but it would take any point for a decimal mark, and 1_5 for 15.
+    if not re.search("_" if decimal == "." else "[_.]", "".join(cells)):
         with suppress(ValueError):
             values = np.array([cell.replace(decimal, ".") for cell in cells], np.float64)
             if np.isfinite(values).all():

@@ -9,7 +9,8 @@ from .cells import is_number, looks_numeric
 
 SPACES = " "  # any run of spaces and tabs
 _SAMPLE = 200  # lines from which it is judged
-_ONE_CELL = re.compile(r'"[^"]*"|\b\d\d? [A-Z][a-z]{2,8} \d{4}(?=[,;|])')  # quoted, or a date
+# Quoted text is one cell, and so is a date such as 15 Jun 74 that a delimiter follows.
+_ONE_CELL = re.compile(r'"[^"]*"|\b\d\d? [A-Z][a-z]{2,8} (\d\d){1,2}(?=[,;|])')
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, "whitespace": SPACES}
 _ALLOWED = re.compile(r"[\t !#-*,/:-@[-`{-~]")
 
@@ -48,6 +49,15 @@ def _is_spaced(line: str) -> bool:
     return sum(map(looks_numeric, cells)) > 1 and all(cell == cell.strip(",") for cell in cells)
 
 
+def _header_has_commas(lines: list[str], last_row: str) -> bool:
+    """Whether a line such as "Date,Rate" names as many columns as commas make of the last row."""
+    return any(
+        re.search(r"[^\d\s],\S", line) and line.count(",") == last_row.count(",")
+        for line in lines
+        if not _is_spaced(line)
+    )
+
+
 def _commas_part(lines: list[tuple[int, str]], other: str) -> bool:
     """Whether `other` only stands inside names: it sets no number apart, and commas do."""
 
@@ -71,7 +81,8 @@ def find_delimiter(lines: list[tuple[int, str]], decimal: str | None, name: str)
     for delimiter in ";\t|":
         if usual(delimiter) and not ("," in body[0][1] and _commas_part(lines, delimiter)):
             return delimiter
-    if body and all(_is_spaced(text) for _, text in body):
+    is_spaced = body and all(_is_spaced(text) for _, text in body)
+    if is_spaced and not _header_has_commas([text for _, text in unquoted], body[-1][1]):
         return SPACES
     if any("," in text for _, text in body) and decimal != ",":
         data = [(n, text) for n, text in unquoted if not re.search(r"[^-+−\d.,eE\s]", text)]

@@ -41,7 +41,7 @@ class Layout:
         data = [row for row in text.head if not row.comment]
         header = self._named_row(data)
         numbered = [row for row in data[header or 0 :] if any(map(looks_like_number, row.cells))]
-        self.sample = body = numbered[len(numbered) // 2 :]
+        self._sample = body = numbered[len(numbered) // 2 :]
         usual = statistics.median_low(len(row.cells) for row in numbered) if numbered else 0
         widest = max((len(row.cells) for row in body), default=0)
         # One row with a cell too many makes no column.
@@ -53,9 +53,9 @@ class Layout:
                 f"{text.name} has no column of numbers: pass samples, or x and a density"
             )
         first = self._first_data_row(data, wanted, header)
-        self.line, self._rows = data[first].line, data[first:]
-        widths = [len(row.cells) for row in self._rows]
-        filled = statistics.median_high(_filled(row.cells) for row in self._rows)
+        self.line, self.rows = data[first].line, data[first:]
+        widths = [len(row.cells) for row in self.rows]
+        filled = statistics.median_high(_filled(row.cells) for row in self.rows)
         above = sorted(
             (row for row in text.head if row.line < self.line), key=lambda r: (r.comment, -r.line)
         )
@@ -119,7 +119,7 @@ class Layout:
         return [_cell(row, column) for column in self.numeric]
 
     def _is_numeric(self, column: int, rows: list[Row]) -> bool:
-        known = [cell for row in self.sample if not is_missing(cell := _cell(row, column))]
+        known = [cell for row in self._sample if not is_missing(cell := _cell(row, column))]
         known = known or [cell for row in rows if looks_numeric(cell := _cell(row, column))][1:]
         return bool(known) and 2 * sum(map(looks_like_number, known)) >= len(known)
 
@@ -135,11 +135,11 @@ class Layout:
 
     def _has_row_names(self) -> bool:
         """R writes no name over them."""
-        firsts = [row.cells[0] for row in self._rows]
+        firsts = [row.cells[0] for row in self.rows]
         counted = self._text.delimiter == SPACES and firsts == [
             str(i + 1) for i in range(len(firsts))
         ]
-        quoted = all(row.text.lstrip()[0] == '"' != row.text.rstrip()[-1] for row in self._rows)
+        quoted = all(row.text.lstrip()[0] == '"' != row.text.rstrip()[-1] for row in self.rows)
         return counted or quoted or (0 not in self.numeric and len(set(firsts)) == len(firsts))
 
     def _first_data_row(self, rows: list[Row], wanted: Sequence[str], header: int | None) -> int:

@@ -14,16 +14,14 @@ def as_tabbed(text: str, name: str) -> str | None:
     """None if it is no printout. Each row keeps its line."""
     footer = text[-_TAIL:].rstrip().rpartition("\n")[2].strip()
     series = _SERIES_FOOTER.fullmatch(footer)
-    if "\t" in text or not (series or _SIZE.fullmatch(footer) or text.lstrip("\r\n")[:1] == " "):
+    has_footer = series or _SIZE.fullmatch(footer)
+    if "\t" in text or not (has_footer or text.lstrip("\r\n")[:1] == " "):
         return None
-    lines = [line.rstrip() for line in text.rstrip().splitlines()]
-    if series or _SIZE.fullmatch(footer):
-        lines.pop()
-        _check_nothing_is_hidden(lines, name)
-    if series:
-        return _series(lines, series["name"] or "value")
-    tabbed = _frame(lines)
-    if tabbed is not None:
+    lines = [line.rstrip() for line in text.rstrip().splitlines()][: -1 if has_footer else None]
+    if not any(lines):
+        return ""
+    tabbed = _series(lines, series["name"] or "value") if series else _frame(lines)
+    if has_footer or tabbed is not None:
         _check_nothing_is_hidden(lines, name)
     return tabbed
 

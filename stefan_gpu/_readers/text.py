@@ -150,18 +150,17 @@ class Text:
     def _from(self, line: int) -> str:
         return self.whole.split("\n", line - 1)[-1].rstrip("\n")
 
-    def body(self, line: int, width: int, decimal: str) -> tuple[Any, Counts]:
+    def body(self, line: int, width: int, **options: Any) -> tuple[Any, Counts]:
         """The rows from this line on, and their lines. Columns of plain numbers come as numbers."""
         text = self._from(line)
         count = text.count("\n") + 1
         if "#" not in text and "\n\n" not in text:
             with suppress(ValueError):
-                if len(frame := self._parse(text, width, decimal=decimal)) == count:
+                if len(frame := self._parse(text, width, **options)) == count:
                     return frame, np.arange(line, line + count)
         lines = [x for x in _lines(text, self.name, line) if not _COMMENT.match(x[1])]
-        return self._parse_lines([x for _, x in lines], decimal=decimal), np.array(
-            [n for n, _ in lines]
-        )
+        frame = self._parse_lines([text for _, text in lines], **options)
+        return frame, np.array([number for number, _ in lines])
 
     def cell_counts(self, lines: Counts) -> list[int]:
         texts = dict(_lines(self._from(lines[0]), self.name, lines[0]))

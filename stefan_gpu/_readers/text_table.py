@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,13 +24,12 @@ class TextTable(Table):
         layout = Layout(text, wanted)
         self.name, self._decimal, self.numeric = text.name, decimal, layout.numeric
         self.headers, self.misaligned, self.width = layout.headers, layout.misaligned, layout.width
-        sample = [cell for row in layout.sample for cell in row.cells if cells.looks_numeric(cell)]
-        self._sample, mark = sample, decimal or "."
-        with suppress(FileError):  # Then each column is judged on its own.
-            mark = decimal or cells.decimal_mark(sample, [0] * len(sample), self.name)
-        self._frame, self._lines = text.body(
-            layout.line, self.width, "." if mark == text.delimiter else mark
-        )
+        self._shared_mark = cells.shared_mark(cell for row in layout.rows for cell in row.cells)
+        mark = decimal or self._shared_mark or "."
+        # pandas cannot use one sign as both the delimiter and the decimal mark.
+        self._has_own_mark = mark != text.delimiter
+        self._body = partial(text.body, layout.line, self.width)
+        self._frame, self._lines = self._body(decimal=mark if self._has_own_mark else ".")
         if not any(map(self._is_parsed, self._frame)):
             self._keep(np.any([self._has_text(column) for column in self._frame], axis=0))
         self._check_widths(text)
@@ -90,12 +89,12 @@ class TextTable(Table):
                 )
 
     def values(self, column: int) -> Floats:
-        values = self._frame[column].to_numpy(float, copy=True) if self._is_parsed(column) else None
+        is_parsed = self._is_parsed(column) and self._has_own_mark
+        values = self._frame[column].to_numpy(float, copy=True) if is_parsed else None
         if values is None or not np.isfinite(values).all():
-            texts, lines = self._texts(column), self._lines.tolist()
-            values = cells.numbers(
-                texts, lines, self._decimal or self._mark(texts, lines), self.name
-            )
+            texts, lines = self.texts(column), self._lines.tolist()
+            mark = self._decimal or cells.decimal_mark(texts, lines, self.name, self._shared_mark)
+            values = cells.numbers(texts, lines, mark, self.name)
         self._check_sums(values, column)
         return values
 
@@ -107,8 +106,14 @@ class TextTable(Table):
                 f"{self.place(row)} has {found}, and the sum of other rows: remove that line"
             )
 
+    @cached_property
+    def _unparsed_frame(self) -> Any:
+        return self._body(dtype=str)[0]
+
     def texts(self, column: int) -> list[str]:
-        return self._texts(column)
+        if not self._is_parsed(column):
+            return self._texts(column)
+        return self._unparsed_frame[column].loc[self._frame.index].str.strip().tolist()
 
     def is_whole(self, column: int) -> bool:
         return all(map(_WHOLE.fullmatch, self._texts(column, slice(_GLANCE))))
@@ -131,14 +136,6 @@ class TextTable(Table):
     def hint(self, column: int) -> str:
         percent = any(text.endswith("%") for text in self._texts(column, slice(_GLANCE)))
         return " (values with % count as hundredths)" if percent else ""
-
-    def _mark(self, texts: list[str], lines: list[int]) -> str:
-        try:
-            return cells.decimal_mark(texts, lines, self.name)
-        except FileError:  # The other columns may settle it.
-            return cells.decimal_mark(
-                texts + self._sample, lines + [0] * len(self._sample), self.name
-            )
 
     def place(self, row: int) -> str:
         return f"{self.name}, line {self._lines[row]}"

@@ -378,3 +378,41 @@ def test_a_workbook_s_numbers_are_never_text(tmp_path, decimal):
     if decimal != ".":
         pd.DataFrame({"dd": [1.125, "2,5"]}).to_excel(tmp_path / "a.xlsx", index=False)
         assert sg.read_initial(tmp_path / "a.xlsx", decimal=decimal).tolist() == [1.125, 2.5]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Kurs;Zins\n1.250;0,5\n990;0,7\n",
+        "Kurs;Zins\n1.250;0,5\n990;1\n",
+        "Kurs;Umsatz\n1.250;1.000.000\n990;7\n",
+        'Kurs,Zins\n1.250,"0,5"\n990,"0,7"\n',
+        "Kurs;Zins\n1,250;0.5\n990;0.7\n",
+    ],
+)
+def test_another_column_settles_the_decimal_mark(read, content):
+    assert read(content, column="Kurs", kind="samples") == [1250, 990]
+
+
+def test_a_column_that_proves_its_decimal_mark_keeps_it(read):
+    assert read("a;b\n1.250;0,5\n0.5;0,7\n", column="a", kind="samples") == [1.25, 0.5]
+    assert read("a;version\n1.250;1.2.3\n990;1.2.4\n", column="a", kind="samples") == [1.25, 990]
+
+
+@pytest.mark.parametrize("cell", ["1_5", "1.2_5", "1e1_0"])
+def test_an_underscore_only_groups_thousands(read, cell):
+    assert read("v\n1_500\n2\n") == [1500, 2]
+    with pytest.raises(sg.FileError, match=f"line 3.*'{cell}'"):
+        read(f"v\n1\n{cell}\n2\n")
+
+
+@pytest.mark.parametrize("content", [" ", "  \n \n", "\n \r\n\t\n", "[0 rows x 0 columns]"])
+def test_a_blank_file(read, content):
+    with pytest.raises(sg.FileError):
+        read(content)
+
+
+@pytest.mark.parametrize("label", ["15 Jun 7{}", "Jun 15 7{}", "Fund 1 {}", "1 2 {}"])
+def test_the_header_shows_that_commas_separate(read, label):
+    rows = [f"{label.format(row)},{value}" for row, value in enumerate([1, 2, 4])]
+    assert read("\n".join(["name,v", *rows]), column="v") == [1, 2, 4]
