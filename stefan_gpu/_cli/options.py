@@ -87,6 +87,12 @@ COMMON = together(
     click.option(
         "--common-dayfirst/--common-monthfirst", default=None, help="For dates like 03/04/2020."
     ),
+    option(
+        "--common-date-format",
+        str,
+        "The dates' strptime pattern, such as %y%m%d.",
+        metavar="PATTERN",
+    ),
     option("--common-decimal", defaults.DECIMALS, "As --decimal."),
     option("--common-delimiter", str, "As --delimiter.", metavar="CHAR"),
     option("--common-missing", defaults.MISSING, "As --missing."),

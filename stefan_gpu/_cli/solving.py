@@ -30,7 +30,7 @@ from .printing import print_result
 from .values import Default, law
 
 _READING = ("column", "decimal", "delimiter", "missing")  # the options of both readers
-_PATH_READING = ("time", "changes", "scale", "stretch")
+_PATH_READING = ("time", "changes", "scale", "stretch", "date_format")
 
 
 def _take(given: dict[str, Any], *names: str) -> dict[str, Any]:

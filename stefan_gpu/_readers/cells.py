@@ -8,13 +8,15 @@ from contextlib import suppress
 import numpy as np
 
 from .._base import checks
+from .._base.dates import MONTH_NAMES
 from .._base.errors import FileError
 from .._base.types import Floats
 
 _SIGNS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e", "E": "e"})
 _GROUPS = " '’_\u00a0\u202f\u2009"
-_DOTTED_DATE = r"\d\d?\.\d\d?\.\d\d(\d\d)?$"
-_NUMERIC = re.compile(rf"(?!{_DOTTED_DATE})[-+−–]?[.,]?\d[\d.,{_GROUPS}]*([eEdD][-+−]?\d+)?\s?%?")
+# Dates that would pass for numbers: 2.3.2020, 2020.03.02, and 2020 MAR as an amount of a currency.
+_DATE = rf"(\d\d?|\d{{4}})[. ]+\d\d?[. ]+\d\d(\d\d)?\.?$|.*\b(?i:{MONTH_NAMES})\b"
+_NUMERIC = re.compile(rf"(?!{_DATE})[-+−–]?[.,]?\d[\d.,{_GROUPS}]*([eEdD][-+−]?\d+)?\s?%?")
 UNIT = (
     r"(in )?(1 ?/ ?)?([kcmµunM]?[mgsK]|°[CF]|[$€£¥]|[bm]n|[hdy]|yr|σ|sd|sigma|"
     r"(day|year|unit|[bm]illion|thousand)s?|dimensionless|unitless|percent|EUR|USD|GBP|CHF|JPY)"
@@ -23,9 +25,10 @@ UNIT = (
 # A number with a currency, a unit, a bound or an accountant's brackets: -$0.3, (0.6), <2 or 1.5 bn.
 _BEFORE = r"[-+−–(<>≤≥~≈ ]*(([A-Z]{0,2}[$€£¥₹₩₽]|[A-Z]{3} )[-+−–( ]*)?"
 _AFTER = rf"\s?%?[) ]*({UNIT}|[xkMB×*₹₩₽−-]|bps?|[A-Z]{{3}})?\)?"
-_DRESSED = re.compile(rf"{_BEFORE}(?!{_DOTTED_DATE})[.,]?\d[\d.,{_GROUPS}]*{_AFTER}")
+_DRESSED = re.compile(rf"(?!{_DATE}){_BEFORE}[.,]?\d[\d.,{_GROUPS}]*{_AFTER}")
 _MISSING = re.compile(
-    r"[-+]?(nan|inf|infinity)|#?n[/.]?[ad]\.?|null|none|missing|unknown|[-–?.]|#[a-z/0]+[!?]",
+    r"[-+]?(na[nt]|inf|infinity)|#?n[/.]?[acd]\.?|<na>|null|none|missing|unknown|"
+    r"[-–?:]|\.{1,3}|#[a-z/0]+[!?]",
     re.IGNORECASE,
 )
 # 1,234 and 1.234: the mark may be decimal, or may group thousands.
@@ -93,7 +96,8 @@ def decimal_mark(cells: Sequence[str], lines: Sequence[int], name: str, shared: 
         )
     if shared and not first.keys() & {".", ","}:
         return shared
-    if found := first.get("point" if "," in first else "comma"):
+    is_grouped = any("." in cell and "," in cell for cell in cells)  # 1,250.5 explains 1,100.
+    if not is_grouped and (found := first.get("point" if "," in first else "comma")):
         raise FileError(
             f"{name}, line {found[0]}: the mark in {found[1]!r} may be decimal or group "
             "thousands: name the decimal mark with decimal=',' or '.' (--decimal)"

@@ -39,11 +39,19 @@ def skips_missing(missing: Any) -> bool:
     return checks.choice("missing", missing, defaults.MISSING) == "skip"
 
 
-def warn_of_skipped(table: Table, skipped: int) -> None:
+def skip_missing(table: Table, columns: Sequence[int]) -> int:
+    """Leave out the rows that lack a value in one of the columns, and return how many they are."""
+    lacking = np.any([table.missing(column) for column in columns], axis=0)
+    table.keep(~lacking)
+    return int(lacking.sum())
+
+
+def warn_of_skipped(table: Table, skipped: int, remark: str = "") -> None:
     if skipped:
         rows = "row" if skipped == 1 else "rows"
         warnings.warn(
-            f"left out {skipped:,} {rows} of {table.name} with a missing value", stacklevel=3
+            f"left out {skipped:,} {rows} of {table.name} with a missing value{remark}",
+            stacklevel=3,
         )
 
 
@@ -52,7 +60,7 @@ def data_columns(table: Table) -> list[int]:
 
 
 def _holds_row_names(table: Table, column: int) -> bool:
-    """Row numbers and identifiers are numbers, but no data."""
+    """Whether a column holds row numbers or identifiers, which are numbers but not data."""
     title = table.title(column)
     if title is None or column == table.numeric[-1]:
         return False

@@ -1,28 +1,21 @@
-"""A common path from a user's file."""
+"""Read a common path from a user's file."""
 
 import re
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from .._base import checks
-from .._base.dates import AmbiguousDates, NoDate, parsed_dates
-from .._base.errors import FileError, ParameterError
-from .._base.types import Floats, Mask, PathLike
+from .._base.dates import EXAMPLE_DATE, parsed_dates
+from .._base.errors import FileError, ParameterError, one_line
+from .._base.types import Floats, PathLike
 from .._model import defaults
-from .cells import is_missing
-from .columns import column_names, data_columns, is_in_order, opened, skips_missing, warn_of_skipped
-from .tables import Table, folded
+from .cells import is_number
+from .columns import column_names, data_columns, opened, skips_missing, warn_of_skipped
+from .tables import Table
+from .times import TimeReader
 
-_NAMES_TIMES = re.compile(
-    r"(t|times?|dates?|datum|datetime|timestamp|days?|weeks?|months?|quarters?|years?|period|"
-    r"zeit|jahr)( ?[(\[_].*)?|.*[ _](date|time)"
-)
-_COMPACT_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
-_GLANCE = 3  # cells by which a column of dates is told, since one may be faulty
-_EVEN = 0.01  # of a step: times that are this close to an even grid are one, rounded
-_STRETCHED_DAYS = 1000  # Stretched times are given as durations up to this one.
+_STRETCHED_DAYS = 1000  # Stretched times are returned as durations from 0 to this many days.
 
 
 def read_common(
@@ -34,28 +27,96 @@ def read_common(
     scale: float = 1.0,
     stretch: bool = False,
     dayfirst: bool | None = None,
+    date_format: str | None = None,
     decimal: str | None = None,
     delimiter: str | None = None,
     missing: str = defaults.MISSING[0],
 ) -> Any:
-    """Reads a problem's `common` from a table: a pandas Series, or without times an array.
+    """Read a problem's common path from a table.
 
-    Numbers are the model's time. Dates and durations are stretched over the horizon.
+    The file may be delimited text, ``.npy``, ``.xlsx`` or Parquet, and may be
+    gzipped. Times that are numbers are the model's time. Dates and durations are
+    stretched over the horizon, so that the first is 0 and the last is T.
 
-    Args:
-        column: The path's name, or its number from 1.
-        time: Likewise that of its times, where the file leaves that open. False for none.
-        changes: "plain" or "log", to take the changes from the earliest row, as of a price.
-        scale: A factor on the path.
-        stretch: Stretches times that are numbers over the horizon too, such as years.
-        dayfirst: Whether 03/04/2020 is in April, where the dates leave that open.
-        decimal, delimiter, missing: As for `read_initial`. Rows that are left out do not move
-            the others.
+    Parameters
+    ----------
+    path : str or path-like
+        The file, or ``"-"`` for standard input.
+    column : str or int, optional
+        The column of the path, by its name or by its number from 1. It is needed
+        only if several columns could be the path.
+    time : str or int or False, optional
+        The column of the times, by its name or by its number from 1. ``False``
+        ignores any times and spreads the rows evenly. By default the times are
+        the column that has dates or a name such as ``t``, or else the first of
+        two columns of numbers.
+    changes : {"plain", "log"}, optional
+        Take the changes of the values, or of their logarithms, since the earliest
+        row. A common path must start at 0, so prices and rates need one of these.
+    scale : float, default 1.0
+        A factor on the path, applied after `changes`.
+    stretch : bool, default False
+        Stretch times that are numbers, such as years, over the horizon too.
+    dayfirst : bool, optional
+        Whether 03/04/2020 is 3 April or 4 March. It is needed only if every date
+        in the column could be either.
+    date_format : str, optional
+        A ``strptime`` pattern that every date follows, such as ``"%y%m%d"``, for
+        a spelling that is not recognised or is ambiguous. It overrides `dayfirst`.
+    decimal : {".", ","}, optional
+        The decimal mark, if the file does not show it.
+    delimiter : str, optional
+        One character, ``"tab"``, or ``"space"`` for any run of blanks. By default
+        it is found from the file.
+    missing : {"error", "skip"}, default "error"
+        Whether a row without a value is an error, or is left out with a warning.
+        The other rows keep their times. If the first or the last value is missing
+        and the times are stretched, the path is flat at that end.
+
+    Returns
+    -------
+    pandas.Series or numpy.ndarray
+        The values in order of time, for the ``common`` argument of `Problem`. The
+        index holds numbers, dates in UTC, or durations, which stand for stretched
+        numbers. Values on an even grid are returned as an array.
+
+    Raises
+    ------
+    FileError
+        If the file cannot be read, has a faulty row, or can be read in two ways.
+        The message names the line, or the option that settles the choice.
+    ParameterError
+        If an option is invalid.
+
+    See Also
+    --------
+    read_initial : Read an initial law from a table.
+    Problem : The problem that takes the path.
+
+    Notes
+    -----
+    :doc:`/how-to/read-files` lists the layouts and the spellings of dates that
+    are recognised.
+
+    Examples
+    --------
+    Downloads often list the newest row first.
+
+    >>> from pathlib import Path
+    >>> import stefan_gpu as sg
+    >>> _ = Path("index.csv").write_text("Date,Price\\n16/03/2020,88\\n02/03/2020,100")
+    >>> path = sg.read_common("index.csv", changes="plain", scale=0.5)
+    >>> path.tolist()
+    [0.0, -6.0]
+    >>> path.index[0].date()
+    datetime.date(2020, 3, 2)
     """
     if changes is not None:
         checks.choice("changes", changes, defaults.CHANGES)
     scale, stretch = checks.real("scale", scale), checks.flag("stretch", stretch)
     dayfirst = None if dayfirst is None else checks.flag("dayfirst", dayfirst)
+    if date_format is not None:
+        _check_date_format(date_format)
     skips, wanted = skips_missing(missing), column_names(column)
     if len(wanted) > 1:
         raise ParameterError(
@@ -64,66 +125,47 @@ def read_common(
     named_time = [] if time is False else column_names(time)
     table = opened(path, wanted + named_time, decimal, delimiter)
     chosen = table.find(wanted[0]) if wanted else None
+    reader = TimeReader(table, dayfirst, date_format)
     if named_time:
         clock: int | None = table.find(named_time[0])
     else:
-        clock = None if time is False else _time_column(table, chosen)
+        clock = None if time is False else reader.find(chosen)
+    if clock is None and date_format is not None:
+        raise FileError(
+            f"no times were found in {table.name} for the pattern {date_format!r}: name their "
+            "column with time= (--common-time), or leave out date_format (--common-date-format)"
+        )
     chosen = _path_column(table, clock) if chosen is None else chosen
 
-    lacking = table.skip_missing([chosen] if clock is None else [chosen, clock]) if skips else None
-    warn_of_skipped(table, 0 if lacking is None else int(lacking.sum()))
-    values = table.values(chosen)
-    if len(values) < 2:
-        raise FileError(
-            f"{table.name} has {len(values)} of the two or more values that a path needs"
-        )
-    if clock is None and (lacking is None or not lacking.any()):
-        return scale * _changes(table, values, changes, 0)
-    times = _row_times(table, lacking) if clock is None else _times(table, clock, dayfirst, stretch)
-    return _in_order(table, times, scale * _changes(table, values, changes, int(times.argmin())))
+    untimed = _skip_untimed_rows(table, chosen, clock) if skips and clock is not None else 0
+    lacking = table.missing(chosen) & skips
+    if (count := int((~lacking).sum())) < 2:
+        raise FileError(f"{table.name} has {count} of the two or more values that a path needs")
+    if clock is None and not lacking.any():
+        return scale * _changes(table, table.values(chosen), changes, 0)
+    # The rows without a value keep their times until the ends of the horizon are fixed.
+    times = np.arange(len(lacking)) if clock is None else reader.read(clock)
+    if clock is None or (stretch and times.dtype.kind == "f"):
+        times = _as_durations(times)
+    table.keep(~lacking)
+    values = _changes(table, table.values(chosen), changes, int(times[~lacking].argmin()))
+    known = _in_order(table, times[~lacking], scale * values)
+    whole = _with_flat_ends(known, times)
+    remark = ", and held the path flat at an end that has none" if len(whole) > len(known) else ""
+    warn_of_skipped(table, untimed + int(lacking.sum()), remark)
+    return whole
 
 
-def _is_dated(table: Table, column: int) -> bool:
-    firsts = list(islice((text for text in table.texts(column) if not is_missing(text)), _GLANCE))
-    if column in table.numeric:
-        return all(map(_COMPACT_DATE.fullmatch, firsts)) and column < table.numeric[-1]
-    return any(map(_is_date, firsts))
-
-
-def _is_date(text: str) -> bool:
+def _check_date_format(date_format: Any) -> None:
     try:
-        parsed_dates([text])
-    except AmbiguousDates:
-        return True
-    except NoDate:
-        return False
-    return True
-
-
-def _time_column(table: Table, chosen: int | None) -> int | None:
-    """The one with dates or with a time's name, or else the first of two with numbers."""
-    others = [column for column in range(table.width) if column != chosen]
-    free = [column for column in data_columns(table) if column != chosen]
-    found = [column for column in others if _is_dated(table, column)]
-    named = [c for c in free if _NAMES_TIMES.fullmatch(folded(table.title(c) or ""))]
-    found += [column for column in named if column not in found]
-    if len(found) > 1:
-        raise FileError(
-            f"{table.name} may have its times in columns {', '.join(map(table.label, found))}: "
-            "choose one with time= (--common-time)"
-        )
-    if found or not free:
-        return found[0] if found else None
-    if chosen is None:
-        return free[0] if len(free) == 2 else None
-    if free[0] < chosen and is_in_order(table, free[0]) and table.values(free[0]).min() >= 0:
-        if not table.title(free[0]):
-            return free[0]
-        raise FileError(
-            f"column {table.label(free[0])} of {table.name} may hold the times: name it with time= "
-            "(--common-time), or pass time=False (--common-time none)"
-        )
-    return None
+        if "%" not in date_format:
+            raise ValueError("it has no % directive")
+        parsed_dates([EXAMPLE_DATE.strftime(date_format)], date_format=date_format)
+    except (TypeError, ValueError, re.error) as error:
+        raise ParameterError(
+            "date_format must be a strptime pattern such as '%d.%m.%Y', got "
+            f"{checks.shown(date_format)} ({one_line(error)})"
+        ) from None
 
 
 def _path_column(table: Table, clock: int | None) -> int:
@@ -140,43 +182,27 @@ def _path_column(table: Table, clock: int | None) -> int:
     return free[0]
 
 
-def _durations(numbers: Floats) -> Any:
+def _skip_untimed_rows(table: Table, path: int, clock: int) -> int:
+    """Leave out the rows without a time, and return how many they are.
+
+    A row without a value is a footnote, and not a holiday, if its label is unlike every time.
+    """
+    untimed, lacking = table.missing(clock), table.missing(path)
+    if lacking.any():
+        labels = table.texts(clock)
+        shapes = np.array(["0" if is_number(x) else re.sub(r"[^\W_]+", "0", x) for x in labels])
+        has_digit = np.array([bool(re.search(r"\d", label)) for label in labels])
+        untimed = untimed | (lacking & ~(has_digit & np.isin(shapes, shapes[~lacking])))
+    table.keep(~untimed)
+    return int(untimed.sum())
+
+
+def _as_durations(numbers: Any) -> Any:
+    """Turn numbers into durations in proportion, which a problem stretches over its horizon."""
     import pandas as pd
 
-    shares = (numbers - numbers.min()) / (np.ptp(numbers) or 1.0)
+    shares = np.asarray(numbers - numbers.min()) / (np.ptp(numbers) or 1.0)
     return pd.to_timedelta(shares * _STRETCHED_DAYS, unit="D")
-
-
-def _row_times(table: Table, lacking: Mask | None) -> Any:
-    """The rows of an even grid that are left."""
-    assert lacking is not None
-    if lacking[0] or lacking[-1]:
-        raise FileError(f"{table.name} lacks its first or last value: a path needs both its ends")
-    return _durations(np.flatnonzero(~lacking).astype(np.float64))
-
-
-def _times(table: Table, column: int, dayfirst: bool | None, stretch: bool) -> Any:
-    import pandas as pd
-
-    if column in table.numeric and not _is_dated(table, column):
-        times = table.values(column)
-        even = np.linspace(times[0], times[-1], len(times))
-        if np.abs(times - even).max() < _EVEN * np.ptp(times) / len(times):
-            times = even
-        return _durations(times) if stretch else pd.Index(times)
-    texts = table.texts(column)
-    try:
-        return parsed_dates(texts, dayfirst)
-    except AmbiguousDates as error:
-        raise FileError(
-            f"{table.name}: {error}: say which with dayfirst=True or False "
-            "(--common-dayfirst or --common-monthfirst)"
-        ) from None
-    except NoDate as error:
-        raise FileError(
-            f"{table.place(error.row)}: a date is needed, got {checks.shown(texts[error.row])}: "
-            "correct or remove that line"
-        ) from None
 
 
 def _changes(table: Table, values: Floats, changes: str | None, earliest: int) -> Floats:
@@ -197,3 +223,10 @@ def _in_order(table: Table, times: Any, values: Floats) -> Any:
     if (repeats := np.flatnonzero(times.duplicated())).size:
         raise FileError(f"{table.place(int(repeats[0]))} has a second value for its time: keep one")
     return pd.Series(values, times).sort_index()
+
+
+def _with_flat_ends(path: Any, times: Any) -> Any:
+    """Extend a path to the first and last of the `times`, which fix how it is stretched."""
+    if times.dtype.kind == "f":
+        return path
+    return path.reindex(path.index.union(times[[times.argmin(), times.argmax()]])).ffill().bfill()

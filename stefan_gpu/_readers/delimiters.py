@@ -4,13 +4,16 @@ import re
 from typing import Any
 
 from .._base import checks
+from .._base.dates import MONTH_NAMES
 from .._base.errors import FileError, ParameterError
 from .cells import is_number, looks_numeric
 
 SPACES = " "  # any run of spaces and tabs
 _SAMPLE = 200  # lines from which it is judged
 # Quoted text is one cell, and so is a date such as 15 Jun 74 that a delimiter follows.
-_ONE_CELL = re.compile(r'"[^"]*"|\b\d\d? [A-Z][a-z]{2,8} (\d\d){1,2}(?=[,;|])')
+_ONE_CELL = re.compile(
+    rf'"[^"]*"|\b(\d\d?\.? [A-Z][A-Za-z]{{2,8}}|(?i:{MONTH_NAMES}) \d\d?) (\d\d){{1,2}}(?=[,;|])'
+)
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, "whitespace": SPACES}
 _ALLOWED = re.compile(r"[\t !#-*,/:-@[-`{-~]")
 
@@ -52,7 +55,7 @@ def _is_spaced(line: str) -> bool:
 def _header_has_commas(lines: list[str], last_row: str) -> bool:
     """Whether a line such as "Date,Rate" names as many columns as commas make of the last row."""
     return any(
-        re.search(r"[^\d\s],\S", line) and line.count(",") == last_row.count(",")
+        re.search(r"(^|[^\d\s]),\S", line) and line.count(",") == last_row.count(",")
         for line in lines
         if not _is_spaced(line)
     )

@@ -10,7 +10,15 @@ from .._base.errors import FileError, ParameterError
 from .._base.types import Floats, PathLike
 from .._model import defaults
 from .._model.densities import TabulatedDensity
-from .columns import column_names, data_columns, is_in_order, opened, skips_missing, warn_of_skipped
+from .columns import (
+    column_names,
+    data_columns,
+    is_in_order,
+    opened,
+    skip_missing,
+    skips_missing,
+    warn_of_skipped,
+)
 from .tables import Table, folded
 
 _X = re.compile(r"x( ?[(\[_].*)?")
@@ -27,19 +35,63 @@ def read_initial(
     delimiter: str | None = None,
     missing: str = defaults.MISSING[0],
 ) -> Floats | TabulatedDensity:
-    """Reads a problem's `initial` from a table: text, .npy, .xlsx or Parquet, perhaps gzipped.
+    """Read a problem's initial law from a table.
 
-    One column of numbers is samples, returned as an array. Two are x and a density.
+    The file may be delimited text, ``.npy``, ``.xlsx`` or Parquet, and may be
+    gzipped. One column of numbers holds samples of the initial position. Two
+    columns hold x and the values of a density at x.
 
-    Args:
-        path: The file, or "-" for standard input.
-        column: A name, or a number from 1. Two of them are a density's x and value.
-        kind: "samples" or "density", where the file leaves that open.
-        normalize: Rescales a density whose integral is not 1, which is otherwise refused.
-        decimal: "." or ",", where the file leaves its decimal mark open.
-        delimiter: One character, "tab", or "space" for any run of blanks. By default it is found.
-        missing: "error", or "skip" to leave out the rows that lack a value, with a warning
-            that counts them.
+    Parameters
+    ----------
+    path : str or path-like
+        The file, or ``"-"`` for standard input.
+    column : str or int or sequence, optional
+        The column to read, by its name in any letter case or by its number from
+        1. Two columns are a density's x and its values.
+    kind : {"samples", "density"}, optional
+        What the column holds, if the file could be either.
+    normalize : bool, default False
+        Rescale a density whose integral is not 1. Otherwise it is refused.
+    decimal : {".", ","}, optional
+        The decimal mark, if the file does not show it.
+    delimiter : str, optional
+        One character, ``"tab"``, or ``"space"`` for any run of blanks. By default
+        it is found from the file.
+    missing : {"error", "skip"}, default "error"
+        Whether a row without a value is an error, or is left out with a warning
+        that counts such rows.
+
+    Returns
+    -------
+    numpy.ndarray or TabulatedDensity
+        The samples or the density, for the ``initial`` argument of `Problem`.
+
+    Raises
+    ------
+    FileError
+        If the file cannot be read, has a faulty row, or can be read in two ways.
+        The message names the line, or the option that settles the choice.
+    ParameterError
+        If an option is invalid.
+
+    See Also
+    --------
+    read_common : Read a common path from a table.
+    TabulatedDensity : A density that is given by its values at some points.
+
+    Notes
+    -----
+    :doc:`/how-to/read-files` lists the layouts that are recognised.
+
+    Examples
+    --------
+    The delimiter and the decimal mark are found from the file.
+
+    >>> from pathlib import Path
+    >>> import stefan_gpu as sg
+    >>> _ = Path("banks.csv").write_text("bank;assets;distance\\nA;10;0,25\\nB;7;1,5")
+    >>> sg.read_initial("banks.csv", column="distance")
+    array([0.25, 1.5 ])
     """
     if kind is not None:
         checks.choice("kind", kind, defaults.KINDS)
@@ -51,11 +103,11 @@ def read_initial(
         )
     table = opened(path, wanted, decimal, delimiter)
     chosen = [table.find(name) for name in wanted]
-    skipped = int(table.skip_missing(chosen or data_columns(table)).sum()) if skips else 0
+    skipped = skip_missing(table, chosen or data_columns(table)) if skips else 0
     if skipped and not table.values(chosen[0] if chosen else table.numeric[-1]).size:
         raise FileError(f"{table.name} has a missing value in every row: choose another column")
     columns = _columns(table, chosen, kind)
-    warn_of_skipped(table, skipped + (int(table.skip_missing(columns).sum()) if skips else 0))
+    warn_of_skipped(table, skipped + (skip_missing(table, columns) if skips else 0))
     if len(columns) == 2:
         return _density(table, *columns, normalize=normalize)
     if normalize:

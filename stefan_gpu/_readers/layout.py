@@ -5,14 +5,19 @@ import statistics
 from collections.abc import Sequence
 from itertools import pairwise
 
+from .._base.dates import looks_like_date
 from .._base.errors import FileError
 from .cells import UNIT, is_missing, looks_like_data, looks_like_number, looks_numeric
 from .delimiters import SPACES
-from .tables import folded
+from .tables import NAMES_TIMES, folded
 from .text import Row, Text
 
 _UNIT = re.compile(rf"[-–%‰]?|[(\[].*[)\]]|{UNIT}")
 _PROSE = re.compile(r"\w (of|in|for|the|and|by|from|at|to|on) \w")
+# The labels of metadata whose values are numbers, as in "Decimals,4" or "Multiplier:,1".
+_METADATA = re.compile(
+    r".*:|.*\b(decimals|dezimalstellen|multiplier|units?|scale|ticker)\b.*", re.I
+)
 
 
 def _cell(row: Row, column: int) -> str:
@@ -52,7 +57,10 @@ class Layout:
             raise FileError(
                 f"{text.name} has no column of numbers: pass samples, or x and a density"
             )
+        self._dates = next((c for c in range(widest) if self._holds_dates(c)), None)
         first = self._first_data_row(data, wanted, header)
+        if self._dates is not None and not self._is_dated(data[first]):
+            first = self._first_row_under_metadata(data, first)
         self.line, self.rows = data[first].line, data[first:]
         widths = [len(row.cells) for row in self.rows]
         filled = statistics.median_high(_filled(row.cells) for row in self.rows)
@@ -63,6 +71,9 @@ class Layout:
         self.headers = self._settled([(row, names) for row, names in aligned if names])
         if len(self.headers) > 1 and all(map(_UNIT.fullmatch, self.headers[0])):
             self.headers.insert(1, self.headers.pop(0))
+        if self._dates is not None:
+            # Among rows of metadata, the one that tells most columns apart gives their titles.
+            self.headers.sort(key=lambda names: -len(set(self._values(names)) - {""}))
         self.misaligned = [(row.line, row.cells) for row, names in aligned if not names]
         self.width = len(self.headers[0]) if self.headers else statistics.median_high(widths)
         self._check_late_header()
@@ -142,6 +153,35 @@ class Layout:
         quoted = all(row.text.lstrip()[0] == '"' != row.text.rstrip()[-1] for row in self.rows)
         return counted or quoted or (0 not in self.numeric and len(set(firsts)) == len(firsts))
 
+    def _holds_dates(self, column: int) -> bool:
+        """Whether most cells look like dates. Numbers such as years do so only as row labels."""
+        dated = sum(looks_like_date(_cell(row, column)) for row in self._sample)
+        is_label = column not in self.numeric or (column == 0 and len(self.numeric) > 1)
+        return is_label and 2 * dated > len(self._sample)
+
+    def _values(self, cells: list[str]) -> list[str]:
+        """Return a row's cells in the columns of numbers, other than that of the dates."""
+        return [cells[c] for c in self.numeric if c != self._dates and c < len(cells)]
+
+    def _is_dated(self, row: Row) -> bool:
+        has_value = any(map(looks_like_number, self._values(row.cells)))
+        return has_value and looks_like_date(_cell(row, self._dates or 0))
+
+    def _first_row_under_metadata(self, rows: list[Row], start: int) -> int:
+        """Pass over the tickers, units and the like that stand between a header and dated rows."""
+        first = next((i for i in range(start, len(rows)) if self._is_dated(rows[i])), start)
+        while first > 0 and self._is_faulty_data(rows[first - 1]):
+            first -= 1
+        return first
+
+    def _is_faulty_data(self, row: Row) -> bool:
+        """Whether a row has a date or has values, so that it must be reported and not skipped."""
+        label = _cell(row, self._dates or 0)
+        if NAMES_TIMES.fullmatch(folded(label)) or _METADATA.fullmatch(label):
+            return False
+        has_date = label[:1].isdigit() and looks_like_date(label)
+        return has_date or any(map(looks_like_number, self._values(row.cells)))
+
     def _first_data_row(self, rows: list[Row], wanted: Sequence[str], header: int | None) -> int:
         def is_data(row: Row) -> bool:
             found = self._numeric_cells(row)
@@ -203,11 +243,14 @@ class Layout:
         """A header may be all numbers: years, or the 0, 1, ... that pandas writes."""
         row, rest = rows[index], rows[index + 1 : index + 200]
         names = self._numeric_cells(row)
+        counted = names == [str(i) for i in range(len(names))] and index == 0
+        label = folded(row.cells[0])
+        if self._dates == 0 and (NAMES_TIMES.fullmatch(label) or (counted and not label)):
+            return True
         years = all(re.fullmatch(r"(19|20)\d\d", name) for name in names)
         if years and set(wanted) & set(names):
             return True
         fractional = all(not _cell(other, self.numeric[-1]).isdigit() for other in rest)
-        counted = names == [str(i) for i in range(len(names))] and index == 0
         # A density may well start at x = 0 with the value 1, and then x goes on from there.
         if counted and len(names) > 1:
             counted = not _cell(rest[0], self.numeric[0]).strip("0.,")

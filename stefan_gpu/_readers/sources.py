@@ -140,11 +140,17 @@ def _sheet(data: bytes, name: str, wanted: Sequence[str], decimal: str | None) -
 def _parquet(contents: bytes | Path, name: str) -> Table:
     frame = _by_pandas("read_parquet", contents, name, "a Parquet file")
     is_counted = not any(frame.index.names) and frame.index.dtype.kind in "iu"
+    items = list(frame.reset_index(drop=is_counted).items())
+    if is_counted:
+        items.append(("", frame.index))  # It comes last, so that the columns keep their numbers.
     columns = []
-    for _, column in (frame := frame.reset_index(drop=is_counted)).items():
+    for _, column in items:
         has_gaps = column.dtype.kind in "fiu" and column.hasnans
         columns.append(column.to_numpy(float, na_value=np.nan) if has_gaps else column.to_numpy())
-    return ArrayTable(columns, list(map(str, frame.columns)), name)
+    table = ArrayTable(columns, [str(title) for title, _ in items], name)
+    if is_counted:
+        table.numeric.insert(0, table.numeric.pop())
+    return table
 
 
 def read_table(

@@ -13,6 +13,11 @@ from .._base.errors import FileError
 from .._base.machine import require_memory
 from .._base.types import Counts, Floats, Mask
 
+NAMES_TIMES = re.compile(
+    r"(t|times?|dates?|datum|datetime|timestamp|days?|weeks?|months?|quarters?|years?|period|"
+    r"zeit|jahr)( ?[(\[_].*)?|.*[ _](date|time)"
+)
+
 
 def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
@@ -33,11 +38,16 @@ class Table(ABC):
         """Where a row of the values stands in the file."""
 
     @abstractmethod
-    def skip_missing(self, columns: Sequence[int]) -> Mask:
-        """Leaves out the rows that lack a value in one of these. Returns which."""
+    def missing(self, column: int) -> Mask:
+        """Return which rows lack a value in a column."""
 
     @abstractmethod
-    def texts(self, column: int) -> list[str]: ...
+    def keep(self, rows: Mask) -> None:
+        """Leave out all other rows from now on."""
+
+    @abstractmethod
+    def texts(self, column: int) -> list[str]:
+        """Return a column's cells as they are written."""
 
     @abstractmethod
     def is_whole(self, column: int) -> bool:
@@ -117,18 +127,19 @@ class ArrayTable(Table):
         return f"{self.name}, index {row if self._kept is None else self._kept[row]}"
 
     def texts(self, column: int) -> list[str]:
-        return list(map(str, self._columns[column]))
+        return [str(cell).removesuffix(".0") for cell in self._columns[column]]
 
     def is_whole(self, column: int) -> bool:
         return self._columns[column].dtype.kind in "iu"
 
-    def skip_missing(self, columns: Sequence[int]) -> Mask:
-        before = np.arange(len(self._columns[0])) if self._kept is None else self._kept
-        lacking = np.zeros(len(before), bool)
-        for column in set(columns) & set(self.numeric):
-            lacking |= np.isnan(self._columns[column])
-        self._columns, self._kept = [column[~lacking] for column in self._columns], before[~lacking]
-        return lacking
+    def missing(self, column: int) -> Mask:
+        import pandas as pd
+
+        return pd.isna(self._columns[column])
+
+    def keep(self, rows: Mask) -> None:
+        self._kept = np.flatnonzero(rows) if self._kept is None else self._kept[rows]
+        self._columns = [column[rows] for column in self._columns]
 
 
 def table_of_array(array: NDArray[Any], name: str) -> ArrayTable:

@@ -16,6 +16,7 @@ from .tables import Table
 from .text import Text
 
 _GLANCE = 200  # rows from which a column's kind is judged
+_SHEET_NUMBER = re.compile(r"\d+e-\d")
 _WHOLE = re.compile(r"-?\d*")
 
 
@@ -31,12 +32,12 @@ class TextTable(Table):
         self._body = partial(text.body, layout.line, self.width)
         self._frame, self._lines = self._body(decimal=mark if self._has_own_mark else ".")
         if not any(map(self._is_parsed, self._frame)):
-            self._keep(np.any([self._has_text(column) for column in self._frame], axis=0))
+            self.keep(np.any([self._has_text(column) for column in self._frame], axis=0))
         self._check_widths(text)
         if totals.may_be_named_in(text.whole):
             self._check_labels()
 
-    def _keep(self, rows: Any) -> None:
+    def keep(self, rows: Any) -> None:
         self._frame, self._lines = self._frame[rows], self._lines[rows]
 
     def _is_parsed(self, column: int) -> bool:
@@ -113,18 +114,17 @@ class TextTable(Table):
     def texts(self, column: int) -> list[str]:
         if not self._is_parsed(column):
             return self._texts(column)
-        return self._unparsed_frame[column].loc[self._frame.index].str.strip().tolist()
+        texts = self._unparsed_frame[column].loc[self._frame.index].str.strip().tolist()
+        # A workbook's 2019.1 arrives as 20191e-1.
+        return [str(float(text)) if _SHEET_NUMBER.fullmatch(text) else text for text in texts]
 
     def is_whole(self, column: int) -> bool:
         return all(map(_WHOLE.fullmatch, self._texts(column, slice(_GLANCE))))
 
-    def skip_missing(self, columns: Sequence[int]) -> Mask:
-        lacking = np.zeros(len(self._lines), bool)
-        for column in columns:
-            if not self._is_parsed(column):
-                lacking |= self._where(cells.is_missing, column)
-        self._keep(~lacking)
-        return lacking
+    def missing(self, column: int) -> Mask:
+        if self._is_parsed(column):
+            return np.zeros(len(self._lines), bool)
+        return self._where(cells.is_missing, column)
 
     def is_empty(self, column: int) -> bool:
         return not self._has_text(column).any()

@@ -95,6 +95,7 @@ def test_samples(read, content, options):
 
 
 def test_grouped_thousands(read):
+    assert read("v;w\n1.234,5;a\n1.100;b\n") == [1234.5, 1100]
     assert read('v\n"1,234.5"\n−2\n') == read("v;w\n1.234,5;a\n-2;b\n") == [1234.5, -2]
     assert read("v;w\n1,234;a\n", decimal=".") == read("v;w\n1 234;a\n") == [1234]
 

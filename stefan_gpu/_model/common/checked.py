@@ -8,7 +8,7 @@ from ..._base.errors import ParameterError
 from ..drivers import Brownian, FractionalBrownian
 from .functions import FunctionCommon
 from .kinds import Common, RandomCommon
-from .series import common_of_series
+from .series import common_of_series, series_of_data_array
 from .tabulated import EvenCommon
 
 
@@ -26,6 +26,8 @@ def checked_common(common: Any, horizon: float) -> Common:
             f"Series or an array of two or more values, got {checks.shown(common)}"
         )
     common = only_column(common)
+    if hasattr(common, "coords") and common.ndim == 1:
+        common = series_of_data_array(common)
     if hasattr(common, "iloc") and common.ndim == 1:
         return common_of_series(common, horizon)
     return EvenCommon(common, horizon)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._base import checks
-from ..._base.dates import AmbiguousDates, NoDate, parsed_dates
+from ..._base.dates import COMPACT_DATE, AmbiguousDates, UnreadableDate, parsed_dates
 from ..._base.errors import ParameterError
 from ..._base.types import Floats
 from .kinds import Common
@@ -17,22 +17,32 @@ _YEARS = range(1800, 2300)  # Whole numbers that start here are no row numbers.
 _LEAST_USED = 0.1  # of a path's times. A horizon that takes less suggests another unit of time.
 _EVEN = 1e-12  # of the horizon: times that are so close to an even grid are one
 _ROUNDED = 0.01  # of its step, by which such a grid may miss the horizon
+_CONVERT = "convert it with pandas.to_datetime, or pass series.to_numpy() for an even grid"
 _STRETCH = "read_common's stretch=True (--common-stretch)"
 
 
+def series_of_data_array(array: Any) -> Any:
+    """Return a one-dimensional xarray ``DataArray`` as a Series, indexed by its coordinate."""
+    along = [name for name, coordinate in array.coords.items() if coordinate.ndim == 1]
+    if len(along) == 1:
+        array = array.swap_dims({array.dims[0]: along[0]})
+    return array.to_series() if array.indexes else array.to_numpy()
+
+
 def common_of_series(series: Any, horizon: float) -> Common:
+    """Return the path of a Series whose index holds times, dates, durations or row numbers."""
     index = series.index
     if index.nlevels > 1:
         raise ParameterError(
             f"common has an index of {index.nlevels} levels: keep the one with the times"
         )
-    if _holds_row_numbers(index, horizon):
-        return EvenCommon(series, horizon)
     shares = _shares_of_dates(index)
+    if shares is None and _holds_row_numbers(index, horizon):
+        return EvenCommon(series, horizon)
     if shares is None and index.dtype.kind not in "fiu":
         raise ParameterError(
             f"common's index must hold times, dates or row numbers, got {checks.shown(index[0])}: "
-            "convert it with pandas.to_datetime, or pass series.to_numpy() for an even grid"
+            f"{_CONVERT}"
         )
     times = checks.vector("common's times", index if shares is None else shares * horizon)
     order = np.argsort(times, kind="stable")
@@ -48,22 +58,18 @@ def common_of_series(series: Any, horizon: float) -> Common:
     return TimedCommon(ordered, times, checks.vector("common", ordered), horizon)
 
 
-def _count_rows(numbers: Any, name: object) -> bool:
-    """They count up from 0 or 1, under a name that does not speak of time."""
-    is_counting = numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
-    return is_counting and str(name or "").strip().lower() in _ROW_NAMES
-
-
 def _holds_row_numbers(index: Any, horizon: float) -> bool:
+    """Whether an index of whole numbers only numbers the rows, so that the grid is even."""
     if index.dtype.kind not in "iu":
         return False
-    if _count_rows(index.to_numpy(), index.name):
+    steps = set(np.diff(index.to_numpy().astype(np.int64)).tolist())
+    if index[0] in (0, 1) and steps == {1} and str(index.name or "").strip().lower() in _ROW_NAMES:
         return True
     if index.name is not None or index.min() in _YEARS:
         return False
     if index.min() == 0 and index.max() == horizon and index.is_unique:
         return False
-    if len(set(np.diff(index.to_numpy().astype(np.int64)).tolist())) > 1:
+    if len(steps) > 1:
         warnings.warn(
             "common's index is taken as row numbers, and its values are spread evenly though some "
             "rows are missing: if it holds times, make it an index of floats",
@@ -72,31 +78,45 @@ def _holds_row_numbers(index: Any, horizon: float) -> bool:
     return True
 
 
-def _shares_of_dates(index: Any) -> Floats | None:
-    """If it holds dates or durations: how far each lies from the first towards the last."""
+def _as_dates(index: Any) -> Any:
+    """Return an index as pandas' own dates or durations, or None if it holds something else."""
     import pandas as pd
 
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        return index
     if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif index.inferred_type in ("date", "datetime"):
-        index = pd.to_datetime(index, utc=True)
-    elif index.inferred_type == "timedelta":
-        index = pd.to_timedelta(index)
-    elif index.inferred_type == "string":
-        try:
-            index = parsed_dates(index.tolist())
-        except AmbiguousDates as error:
-            raise ParameterError(
-                f"in common's index, {error}: convert it with pandas.to_datetime and dayfirst="
-            ) from None
-        except NoDate:
-            return None
-    if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        return index.to_timestamp()
+    if index.dtype.kind in "fiu" and not all(COMPACT_DATE.fullmatch(str(x)) for x in index):
         return None
-    if index.hasnans:
+    labels = index.astype(object)  # This unwraps Arrow's types and categories.
+    kind = pd.api.types.infer_dtype(labels)
+    if kind in ("date", "datetime", "datetime64"):
+        return pd.to_datetime(labels, utc=True)
+    if kind in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(labels)
+    try:
+        return parsed_dates(list(map(str, labels))) if kind in ("string", "integer") else None
+    except AmbiguousDates as error:
+        raise ParameterError(
+            f"in common's index, {error}: convert it with pandas.to_datetime and dayfirst= or "
+            "format="
+        ) from None
+    except UnreadableDate as error:
+        raise ParameterError(
+            "common's index must hold times, dates or row numbers, got "
+            f"{checks.shown(labels[error.row])}: {_CONVERT}"
+        ) from None
+
+
+def _shares_of_dates(index: Any) -> Floats | None:
+    """Return how far each date or duration lies from the first (0) towards the last (1)."""
+    if index.hasnans and index.dtype.kind != "f":
         raise ParameterError("common has a value without a date: drop it, or give it one")
-    elapsed = index - index.min()
-    return np.asarray(elapsed / elapsed.max() if elapsed.max() else np.zeros(len(index)), float)
+    if (dates := _as_dates(index)) is None:
+        return None
+    # A span of more than 292 years overflows pandas' signed nanoseconds, but not unsigned ones.
+    elapsed = (dates.asi8 - dates.asi8.min()).view(np.uint64)
+    return elapsed / max(elapsed.max(), np.uint64(1))
 
 
 def _check_reach(times: Floats, horizon: float) -> None:
