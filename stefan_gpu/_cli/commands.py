@@ -32,19 +32,24 @@ def _solve(function: str, given: dict[str, Any]) -> int:
     option(
         "--method",
         (*defaults.SOLVE_METHODS, *defaults.METHODS),
-        "The integral equation, or particles. A way to make fractional paths means particles.",
+        "How to compute the limit. Circulant and bisection choose particles with such paths.",
         "auto",
     )
 )
 @option("--tolerance", REAL, "The width of the final loss's interval.  [default: the method's]")
-@option("--budget", REAL, "The most work, in about seconds on two cores.", defaults.BUDGET)
+@option(
+    "--budget", REAL, "The limit on the work, roughly in seconds on two cores.", defaults.BUDGET
+)
 @flags.SEED
 @flags.MACHINE
 @flags.STUDY
 @flags.DENSITY
 @flags.OUTPUT
 def solve(**given: Any) -> int:
-    """Find the limit of continuous time and many particles, with all its errors."""
+    """Compute the limit, with an estimate of its error.
+
+    The limit is the loss in continuous time and for infinitely many particles.
+    """
     if given["method"] in defaults.SOLVE_METHODS:
         given |= {"arguments": {"method": given["method"]}, "method": None}
     return _solve("solve", given)
@@ -71,7 +76,7 @@ def simulate(**given: Any) -> int:
 @flags.SCHEME
 @option("--masses", defaults.MASSES, "Where the initial masses come from.", defaults.MASS)
 @option("--increments", INCREMENTS, "The law of a step, in nodes.", "-1:1/2,1:1/2")
-@option("--seed", COUNT, "Of a random common path. By default one is drawn and reported.")
+@option("--seed", COUNT, "The seed of a random common path. By default one is drawn and reported.")
 @option("--replicate", COUNT, "Take this replicate's common path.")
 @switch("--perturbation", "Lift the initial positions by floor(log(h)^2) nodes.")
 @flags.DENSITY
@@ -84,9 +89,16 @@ def donsker(**given: Any) -> int:
 @cli.command()
 @flags.PROBLEM
 @flags.replicates(defaults.REPLICATES)
-@option("--particles", COUNT, "In each replicate.", defaults.VALIDATION_PARTICLES)
-@option("--steps", COUNT, "Of the particles.", defaults.STEPS)
-@option("--tree-steps", COUNT, "By default 16 times the steps.")
+@option(
+    "--particles",
+    COUNT,
+    "The number of particles in each replicate.",
+    defaults.VALIDATION_PARTICLES,
+)
+@option("--steps", COUNT, "The number of time steps of the particles.", defaults.STEPS)
+@option(
+    "--tree-steps", COUNT, "The number of time steps of the tree. The default is 16 times --steps."
+)
 @option("--tree-alpha", REAL, "Another alpha for the tree, to see what error is caught.")
 @flags.sampling(defaults.VALIDATION_SAMPLING)
 @flags.solver(defaults.VALIDATION_MONITORING)
@@ -98,11 +110,20 @@ def validate(**given: Any) -> int:
 
 @cli.command()
 @flags.PROBLEM
-@option("--replicates", COUNT, f"Or the first, with --tolerance.  [default: {defaults.REPLICATES}]")
+@option(
+    "--replicates",
+    COUNT,
+    f"The number of systems. --tolerance may add more.  [default: {defaults.REPLICATES}]",
+)
 @flags.particles()
 @flags.steps()
 @option("--tolerance", REAL, "Add replicates until the final loss's interval is this wide.")
-@option("--max-replicates", COUNT, "Where --tolerance gives up.", defaults.MAX_REPLICATES)
+@option(
+    "--max-replicates",
+    COUNT,
+    "The number of replicates at which --tolerance gives up.",
+    defaults.MAX_REPLICATES,
+)
 @flags.sampling()
 @flags.solver()
 @flags.STUDY
@@ -110,8 +131,8 @@ def validate(**given: Any) -> int:
 def study(**given: Any) -> int:
     """Run replicates, and report confidence intervals.
 
-    The intervals cover sampling error, and not the bias of a finite mesh or particle count:
-    solve does.
+    The intervals describe the sampling error. They do not include the bias of a finite grid or of
+    a finite number of particles, which solve estimates.
     """
     return _solve("replicate", given)
 
@@ -119,7 +140,7 @@ def study(**given: Any) -> int:
 @cli.command()
 @flags.PROBLEM
 @flags.replicates(defaults.VARIANCE_REPLICATES)
-@option("--particles", COUNTS, "The counts to compare.", defaults.VARIANCE_PARTICLES)
+@option("--particles", COUNTS, "The numbers of particles to compare.", defaults.VARIANCE_PARTICLES)
 @flags.steps(64)
 @option("--sampling", WORDS, "The methods to compare.", defaults.PARTICLE_SAMPLINGS)
 @option("--reference", REAL, "The true final loss, for the bias and the root mean square error.")
@@ -135,7 +156,12 @@ def variance(**given: Any) -> int:
 @flags.PROBLEM
 @flags.replicates(defaults.REPLICATES)
 @flags.particles()
-@option("--steps", COUNTS, "Nested grids.", defaults.CONVERGENCE_STEPS)
+@option(
+    "--steps",
+    COUNTS,
+    "The steps of each grid. They must grow by a power of two.",
+    defaults.CONVERGENCE_STEPS,
+)
 @option("--order", REAL, "Extrapolate with this order, not the fitted one.")
 @flags.sampling()
 @flags.solver()
@@ -147,7 +173,12 @@ def convergence(**given: Any) -> int:
 
 
 @cli.command()
-@option("--alpha", REALS, "One, or several: A,B,... or FIRST:LAST:COUNT.", flags.EXAMPLE_ALPHA)
+@option(
+    "--alpha",
+    REALS,
+    "One value, or several to sweep: A,B,... or FIRST:LAST:COUNT.",
+    flags.EXAMPLE_ALPHA,
+)
 @flags.SETTING
 @option("--hurst", REALS, "One value, or several to sweep.")
 @flags.METHOD
@@ -201,7 +232,7 @@ def critical_alpha(**given: Any) -> int:
 @cli.command()
 @click.argument("files", nargs=-1, required=True)
 @option("--output", str, "Draw as .png, .svg or .pdf.", "plot.png", metavar="FILE")
-@option("--label", str, "One for each file. By default, their names.", (), multiple=True)
+@option("--label", str, "A label for each file. The default is the file's name.", (), multiple=True)
 @switch("--density", "Draw one result's surviving density.")
 def plot(files: tuple[str, ...], output: str, label: tuple[str, ...], density: bool) -> None:
     """Draw saved results, overlaid."""

@@ -34,14 +34,19 @@ def together(*decorators: Decorator) -> Decorator:
 
 
 ALPHA = option("--alpha", REAL, "Strength of the feedback.", EXAMPLE_ALPHA)
-HURST = option("--hurst", REAL, "Drive by fractional Brownian motion with this index.")
+HURST = option(
+    "--hurst", REAL, "Use fractional Brownian motion with this Hurst index as the driver."
+)
 METHOD = option(
     "--method",
     defaults.METHODS,
-    f"For --hurst: exact, or far faster.  [default: {defaults.METHOD}]",
+    f"How to make fractional paths. Bisection is far faster.  [default: {defaults.METHOD}]",
 )
 PATHS = option(
-    "--paths", str, "Drive by Z from an .npy file of shape (particles, steps + 1).", metavar="FILE"
+    "--paths",
+    str,
+    "Read the driver's paths from an .npy file of shape (particles, steps + 1).",
+    metavar="FILE",
 )
 SETTING = together(
     option("--horizon", REAL, "Final time T.", "0.02"),
@@ -51,41 +56,81 @@ SETTING = together(
         f"Law of X_0: a scipy.stats name, point:X or polynomial:C,A.  [default: {EXAMPLE}]",
         metavar="LAW",
     ),
-    option("--initial-file", str, "Samples or a density: a table, or - for stdin.", metavar="FILE"),
+    option(
+        "--initial-file",
+        str,
+        "Read initial positions or a density from a table, or from standard input with -.",
+        metavar="FILE",
+    ),
     option(
         "--column",
         str,
-        "A name, or a number from 1. Give two for x and a density.",
+        "The column to read, by name or by number from 1. Give two for x and a density.",
         (),
         multiple=True,
     ),
-    option("--kind", defaults.KINDS, "What the file holds, if that is ambiguous."),
+    option("--kind", defaults.KINDS, "What the initial file holds, if that is ambiguous."),
     option("--decimal", defaults.DECIMALS, "The file's decimal mark, if that is ambiguous."),
-    option("--delimiter", str, "Between its cells: a character, tab or space.", metavar="CHAR"),
-    option("--missing", defaults.MISSING, "For rows that lack a value.  [default: error]"),
+    option(
+        "--delimiter",
+        str,
+        "What separates the file's cells: a character, or the word tab or space.",
+        metavar="CHAR",
+    ),
+    option(
+        "--missing", defaults.MISSING, "What to do with rows that lack a value.  [default: error]"
+    ),
     switch("--normalize", "Rescale a density whose integral is not 1."),
     option(
-        "--feedback", defaults.FEEDBACKS, "The boundary is alpha times this of the loss.", "linear"
+        "--feedback",
+        defaults.FEEDBACKS,
+        "The function f, where the boundary is alpha * f(loss).",
+        "linear",
     ),
     option(
-        "--delay", str, "After which a loss is felt: a number, or a law.", "0", metavar="NUMBER|LAW"
+        "--delay",
+        str,
+        "The time until a loss moves the boundary, as a number or a law.",
+        "0",
+        metavar="NUMBER|LAW",
     ),
-    option("--volatility", REAL, "Scale of the noise.  [default: 1]"),
-    option("--drift", REAL, "Drift of the noise.  [default: 0]"),
+    option("--volatility", REAL, "Volatility of the driver.  [default: 1]"),
+    option("--drift", REAL, "Drift of the driver.  [default: 0]"),
 )
-COMMON_VOLATILITY = option("--common-volatility", REAL, "Add a noise that all the particles share.")
+COMMON_VOLATILITY = option(
+    "--common-volatility",
+    REAL,
+    "Add a random path with this volatility, which all the particles share.",
+)
 COMMON = together(
-    option("--common-hurst", REAL, "Make that noise fractional."),
+    option("--common-hurst", REAL, "The Hurst index of the random common path."),
     option(
-        "--common-file", str, "Or add a given path: a table, with times or not.", metavar="FILE"
+        "--common-file",
+        str,
+        "Read a given common path from a table, with or without a column of times.",
+        metavar="FILE",
     ),
-    option("--common-column", str, "Its column. Alone, it takes --column and its like too."),
-    option("--common-time", str, "The column of its times, or none, if that is ambiguous."),
-    option("--common-changes", defaults.CHANGES, "Take the changes from its earliest row."),
-    option("--common-scale", REAL, "Multiply it by this."),
-    switch("--common-stretch", "Stretch its times, such as years, over the horizon."),
+    option(
+        "--common-column",
+        str,
+        "The column of the common path. Without --initial-file, --column works too.",
+    ),
+    option(
+        "--common-time",
+        str,
+        "The column of the common path's times, or the word none if it has no times.",
+    ),
+    option(
+        "--common-changes",
+        defaults.CHANGES,
+        "Use the differences or the log returns since the file's earliest row.",
+    ),
+    option("--common-scale", REAL, "Multiply the common path by this factor."),
+    switch("--common-stretch", "Stretch the file's times, such as years, over the horizon."),
     click.option(
-        "--common-dayfirst/--common-monthfirst", default=None, help="For dates like 03/04/2020."
+        "--common-dayfirst/--common-monthfirst",
+        default=None,
+        help="How to read dates such as 03/04/2020.",
     ),
     option(
         "--common-date-format",
@@ -93,9 +138,9 @@ COMMON = together(
         "The dates' strptime pattern, such as %y%m%d.",
         metavar="PATTERN",
     ),
-    option("--common-decimal", defaults.DECIMALS, "As --decimal."),
-    option("--common-delimiter", str, "As --delimiter.", metavar="CHAR"),
-    option("--common-missing", defaults.MISSING, "As --missing."),
+    option("--common-decimal", defaults.DECIMALS, "Like --decimal, for the common file."),
+    option("--common-delimiter", str, "Like --delimiter, for the common file.", metavar="CHAR"),
+    option("--common-missing", defaults.MISSING, "Like --missing, for the common file."),
 )
 
 
@@ -109,15 +154,31 @@ SCHEME = option("--scheme", defaults.SCHEMES, "Time-stepping scheme.", defaults.
 
 
 def sampling(default: str = defaults.SAMPLING) -> Decorator:
-    return option("--sampling", defaults.SAMPLINGS, "Variance reduction.", default)
+    return option(
+        "--sampling",
+        defaults.SAMPLINGS,
+        "How the particles are drawn. All but iid reduce the variance.",
+        default,
+    )
 
 
-SEED = option("--seed", COUNT, "By default one is drawn and reported.")
+SEED = option("--seed", COUNT, "The random seed. By default one is drawn and reported.")
 MACHINE = together(
-    option("--backend", defaults.BACKENDS, "A named one never falls back.", defaults.BACKEND),
-    click.option("--prune/--no-prune", default=True, help="Pruning never changes the answer."),
-    option("--threads", COUNT, "By default, the available cores."),
-    option("--max-memory", SIZE, "Such as 2GB. By default, most of what is free."),
+    option(
+        "--backend",
+        defaults.BACKENDS,
+        "Where to compute. With auto, the first backend that works is used.",
+        defaults.BACKEND,
+    ),
+    click.option(
+        "--prune/--no-prune",
+        default=True,
+        help="Skip the parts of paths that are far from the boundary. The result is the same.",
+    ),
+    option("--threads", COUNT, "The number of threads. The default is one for each core."),
+    option(
+        "--max-memory", SIZE, "The memory limit, such as 2GB. The default is 90% of what is free."
+    ),
 )
 
 
@@ -125,7 +186,12 @@ def solver(monitoring: str = defaults.MONITORING) -> Decorator:
     return together(
         SEED,
         SCHEME,
-        option("--monitoring", defaults.MONITORINGS, "Correct for hits between steps.", monitoring),
+        option(
+            "--monitoring",
+            defaults.MONITORINGS,
+            "Detect hits at the grid times only, or correct for those between them.",
+            monitoring,
+        ),
         MACHINE,
     )
 
@@ -147,11 +213,11 @@ def steps(default: int = defaults.STEPS) -> Decorator:
 
 
 def replicates(default: int) -> Decorator:
-    return option("--replicates", COUNT, "Independent runs from the one seed.", default)
+    return option("--replicates", COUNT, "The number of independent systems.", default)
 
 
 STUDY = together(
-    option("--confidence", REAL, "Level of the intervals.", defaults.CONFIDENCE),
+    option("--confidence", REAL, "The confidence level of the intervals.", defaults.CONFIDENCE),
     option("--folder", str, "Keep finished replicates here, and resume from them.", metavar="DIR"),
     option("--scheduler", str, "Run on this Dask cluster.", metavar="ADDRESS"),
 )
@@ -161,8 +227,18 @@ DENSITY = together(
     option(
         "--density-times", REALS, "Measure the surviving density: T1,T2,... or FIRST:LAST:COUNT."
     ),
-    option("--density-bins", _BINS, "Its bins in x.", defaults.DENSITY_BINS),
-    option("--density-plot", str, "Draw it, by default at 101 times.", metavar="FILE"),
+    option(
+        "--density-bins",
+        _BINS,
+        "The number of bins of the density, or their edges.",
+        defaults.DENSITY_BINS,
+    ),
+    option(
+        "--density-plot",
+        str,
+        "Draw the density in this file, by default at 101 times.",
+        metavar="FILE",
+    ),
 )
 
 OUTPUT = together(
@@ -176,5 +252,9 @@ OUTPUT = together(
     ),
     option("--plot", str, "Draw as .png, .svg or .pdf.", metavar="FILE"),
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
-    click.option("--progress/--no-progress", default=None, help="By default, a bar on a terminal."),
+    click.option(
+        "--progress/--no-progress",
+        default=None,
+        help="Show a progress bar. By default, only a terminal gets one.",
+    ),
 )
