@@ -15,7 +15,7 @@ from .._base.errors import ParameterError
 from .._base.progress import Progress
 from .._base.types import Floats, PathLike, Seed
 from .._model import defaults
-from .._model.problem import Problem, common_of, noise_of, recorded
+from .._model.problem import Problem, common_of, feedback_of, noise_of, recorded
 from .._model.settings import checked_settings
 from .._results import estimates
 from .._results.estimates import Estimate
@@ -61,6 +61,23 @@ def _richardson(levels: Floats, losses: Floats, order: float | None, confidence:
     return replace(limit, low=limit.low - drift, high=limit.high + drift)
 
 
+def _spanning(limit: Estimate, low: float, high: float) -> Estimate:
+    """Widen an interval to take in these ends. An unknown interval stays unknown."""
+    return replace(
+        limit, low=float(np.minimum(limit.low, low)), high=float(np.maximum(limit.high, high))
+    )
+
+
+def _has_unsettled_order(problem: Problem, monitoring: str) -> bool:
+    """Say whether the order approaches the Hurst index too slowly for the drift to show it.
+
+    A delay or a given path brings a time scale of its own, on which grid monitoring has a large
+    error of the next order.
+    """
+    has_time_scale = feedback_of(problem).delay is not None or common_of(problem).is_given
+    return has_time_scale and monitoring == "grid" and noise_of(problem).has_law
+
+
 def _with_grid_errors(
     limit: Estimate, levels: Floats, means: Sequence[Estimate], errors: Floats, order: float
 ) -> Estimate:
@@ -73,9 +90,7 @@ def _with_grid_errors(
     change = fine.value - coarse.value + np.array([-1, 1]) * (errors[-2] + errors[-1])
     to_come = np.append(change / ((levels[1] / levels[0]) ** order - 1), 0.0)
     low, high = fine.low - errors[-1] + to_come.min(), fine.high + errors[-1] + to_come.max()
-    return replace(
-        limit, low=float(np.minimum(limit.low, low)), high=float(np.maximum(limit.high, high))
-    )
+    return _spanning(limit, low, high)
 
 
 def convergence_study(
@@ -195,6 +210,13 @@ def convergence_study(
     resolved = (table["change_low"][1:] > 0).all() or (table["change_high"][1:] < 0).all()
     fitted = estimates.of_means(lambda means: _orders(grid, means), losses, confidence)
     limit, caution = _richardson(grid, losses, order, confidence), ""
+    if _has_unsettled_order(problem, finest.monitoring):
+        # The limit lies between those at the fitted order and at the order that it tends to.
+        settled = _richardson(grid, losses, noise_of(problem).hurst, confidence)
+        limit = _spanning(limit, settled.low, settled.high)
+        if resolved and fitted.low > 0:
+            at_fitted = _richardson(grid, losses, None, confidence).value
+            limit = _spanning(limit, at_fitted, at_fitted)
     misplaced = off_grid(study, levels)
     if misplaced.notes:
         # No error shrinks more slowly than a step's noise does.

@@ -48,13 +48,14 @@ def off_grid(finest: Study, levels: Sequence[int]) -> OffGrid:
     notes = []
     if delays.any():
         notes.append(
-            f"each grid rounds the delay in its own way, {consequence}: use steps of which "
-            "the delay is a whole number, or more of them, or solve"
+            f"each grid rounds the delay in its own way, {consequence}: use solve, or "
+            "monitoring='continuous' with steps of which the delay is a whole number"
         )
     if shocks.any():
         notes.append(
             f"the common path has a shock between the steps, which each grid times in its own "
-            f"way, {consequence}: use steps that have the shock on the grid, or solve"
+            f"way, {consequence}: use solve, or monitoring='continuous' with steps that have the "
+            "shock on the grid"
         )
     errors = np.array([_last_rise(finest.mean, shift) for shift in (delays + shocks).tolist()])
     if finest.monitoring == "grid" and steps_to_see_common(problem, levels[-1]):

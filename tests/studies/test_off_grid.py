@@ -41,6 +41,20 @@ def test_the_interval_is_widened_with_a_warning(cpu, name):
     assert name == "a trough" or limit.high - limit.low < 0.02
 
 
+LATE_SHOCK = sg.Problem(0, stats.uniform(0.5, 1), 1, common=lambda t: -0.5 * (t >= 31 / 32))
+
+
+# The delay's loss is from a Volterra solver, and the shock's from the reflection principle.
+@pytest.mark.parametrize("order", [None, 0.5])
+@pytest.mark.parametrize(
+    ("problem", "truth"), [(example(delay=0.00125), 0.26901), (LATE_SHOCK, 0.41971)]
+)
+def test_the_interval_allows_for_an_order_that_has_not_settled(cpu, problem, truth, order):
+    report = sg.convergence_study(problem, 16, order=order, **OPTIONS | {"particles": 4096})
+    limit = report.estimates["limit"]
+    assert limit.low < truth < limit.high < limit.low + 0.12 and report.notes == ()
+
+
 @pytest.mark.parametrize(
     "changes",
     [
