@@ -35,7 +35,13 @@ def _scaled(problem: Problem, scale: float) -> Any:
         )
     shapes, placement = delay.args[: family.numargs], delay.args[family.numargs :]
     if not scale:
-        return float(placement[0] if placement else delay.kwds.get("loc", 0.0))
+        location = float(placement[0] if placement else delay.kwds.get("loc", 0.0))
+        if location < 0:
+            raise ParameterError(
+                f"at a scale of 0, delay={feedback_of(problem).delay!r} shrinks to its loc of "
+                f"{location:g}, which is negative: leave that scale out of the sweep"
+            )
+        return location
     return family(*shapes, *placement[:1], **delay.kwds | {"scale": scale})
 
 

@@ -265,6 +265,12 @@ def test_a_sweep_to_a_scale_of_zero_keeps_the_law_s_location(law, limit):
     assert found[0] == found[1] == sg.replicate(example(delay=limit), **options).final_loss.value
 
 
+def test_a_sweep_refuses_to_shrink_a_law_to_a_negative_location():
+    problem = example(delay=stats.pareto(3, loc=-0.001, scale=0.002))
+    with pytest.raises(sg.ParameterError, match=r"scale of 0.* its loc of -0.001"):
+        sg.sweep(problem, 2, 100, 10, delay=[0, 0.002])
+
+
 def test_a_sweep_s_folder_that_dropped_the_location_resumes_with_it(tmp_path):
     options = {"replicates": 2, "particles": 2000, "steps": 50, "seed": 1}
     sg.replicate(example(), folder=tmp_path / "delay-0.0", **options)  # as format 3 had it
