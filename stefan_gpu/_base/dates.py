@@ -30,7 +30,7 @@ GIVE_FORMAT = "give the dates' pattern with date_format= (--common-date-format)"
 COMPACT_DATE = re.compile(rf"(?!1[6-8]\d{{8}})({YEAR})({MONTH})(?:({DAY})((?:\d\d){{0,3}}))?")
 # What a person would take for a date or a time of day, whether or not it can be read.
 _DATE_SHAPE = re.compile(
-    rf"(?<![\d.,]){YEAR}(?![.,]?\d)|\d[/:]\d|\d[.-]\d\d?[.-]\d|\dq\d\d|q[1-4]\W?\d\d|"
+    rf"(?<![\d.,]){YEAR}(?![.,]?\d)|\d/\d|\d:\d\d|\d[.-]\d\d?[.-]\d|\dq\d\d|q[1-4]\W?\d\d|"
     rf"(?<![a-z])({MONTH_NAMES})\W{{0,2}}\d|(\d\W?|^)({MONTH_NAMES})($|\W\d)|"
     rf"^{COMPACT_DATE.pattern}$"
 )

@@ -57,7 +57,7 @@ def _header_has_commas(lines: list[str], last_row: str) -> bool:
     return any(
         re.search(r"(^|[^\d\s]),\S", line) and line.count(",") == last_row.count(",")
         for line in lines
-        if not _is_spaced(line)
+        if not _is_spaced(line) and not is_number(line.rpartition(",")[2])  # as in alpha,1.5
     )
 
 

@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Sequence
 from itertools import pairwise
 
-from .._base.dates import looks_like_date
+from .._base.dates import MONTHS, WEEKDAYS, looks_like_date
 from .._base.errors import FileError
 from .cells import UNIT, is_missing, looks_like_data, looks_like_number, looks_numeric
 from .delimiters import SPACES
@@ -14,6 +14,8 @@ from .text import Row, Text
 
 _UNIT = re.compile(rf"[-–%‰]?|[(\[].*[)\]]|{UNIT}")
 _PROSE = re.compile(r"\w (of|in|for|the|and|by|from|at|to|on) \w")
+# A name such as "Fund 2020" looks like a date, but does not start like one.
+_STARTS_A_DATE = re.compile("|".join([r"q?\d", *MONTHS, *WEEKDAYS]), re.IGNORECASE)
 # The labels of metadata whose values are numbers, as in "Decimals,4" or "Multiplier:,1".
 _METADATA = re.compile(
     r".*:|.*\b(decimals|dezimalstellen|multiplier|units?|scale|ticker)\b.*", re.I
@@ -73,7 +75,7 @@ class Layout:
             self.headers.insert(1, self.headers.pop(0))
         if self._dates is not None:
             # Among rows of metadata, the one that tells most columns apart gives their titles.
-            self.headers.sort(key=lambda names: -len(set(self._values(names)) - {""}))
+            self.headers.sort(key=self._count_names, reverse=True)
         self.misaligned = [(row.line, row.cells) for row, names in aligned if not names]
         self.width = len(self.headers[0]) if self.headers else statistics.median_high(widths)
         self._check_late_header()
@@ -154,10 +156,14 @@ class Layout:
         return counted or quoted or (0 not in self.numeric and len(set(firsts)) == len(firsts))
 
     def _holds_dates(self, column: int) -> bool:
-        """Whether most cells look like dates. Numbers such as years do so only as row labels."""
-        dated = sum(looks_like_date(_cell(row, column)) for row in self._sample)
+        """Whether a column looks like dates. Numbers such as years do so only as row labels."""
         is_label = column not in self.numeric or (column == 0 and len(self.numeric) > 1)
-        return is_label and 2 * dated > len(self._sample)
+        cells = [_cell(row, column) for row in self._sample]
+        return is_label and all(_STARTS_A_DATE.match(x) and looks_like_date(x) for x in cells)
+
+    def _count_names(self, header: list[str]) -> int:
+        """Count the different words that a row has over the columns of values."""
+        return len({name for name in self._values(header) if name and not looks_numeric(name)})
 
     def _values(self, cells: list[str]) -> list[str]:
         """Return a row's cells in the columns of numbers, other than that of the dates."""
@@ -179,7 +185,7 @@ class Layout:
         label = _cell(row, self._dates or 0)
         if NAMES_TIMES.fullmatch(folded(label)) or _METADATA.fullmatch(label):
             return False
-        has_date = label[:1].isdigit() and looks_like_date(label)
+        has_date = label[:1].isdigit() or looks_like_date(label)
         return has_date or any(map(looks_like_number, self._values(row.cells)))
 
     def _first_data_row(self, rows: list[Row], wanted: Sequence[str], header: int | None) -> int:

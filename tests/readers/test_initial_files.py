@@ -217,6 +217,8 @@ def test_ordinary_tables(read, lines, expected):
         ("bank distance/A secret/B 1.5/C 0.125", "line 2.*'secret'"),
         ("bank name  distance/A  secret/B  1.5/C  0.125", "line 2.*'secret'"),
         ("bank,distance/A,-/B,1.5/C,0.125", "line 2.*'-'"),
+        ("month,distance/Jan 2020,secret/Feb 2020,1.5/Mar 2020,0.125", "line 2.*'secret'"),
+        ("bank,distance/A,secret/Fund 2020,1.5/C,1/Fund 2021,2/Fund 2022,3", "line 2.*'secret'"),
         ("id,bank,distance/1,A,0.25/2,B,1.5/,Total,1.75", "line 4"),
         ("bank,distance/A,0.25/B,1.5/,1.75", "line 4 has no label"),
         ("id,bank,distance/1,A,0.25/2,B,1.5/3,All banks,1.75", "line 4.*'All banks'"),
@@ -263,6 +265,10 @@ def test_densities_with_units(read):
     for cell, named in (("{}%", "with %"), ("{} K", "'0 K'")):
         with pytest.raises(sg.FileError, match=named):
             read("x,density\n" + "".join(f"{x / 2},{cell.format(20 * x)}\n" for x in range(3)))
+
+
+def test_a_parameter_with_a_comma_is_no_header(read):
+    assert read("alpha,1.5\n\nid distance\n1 0,25\n2 1,5\n", column="distance") == TWO
 
 
 def test_a_named_delimiter(read):
