@@ -11,55 +11,27 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-YEAR = r"(?:1[6-9]|2[0-2])\d\d"  # A number is taken for a year only from 1600 to 2299.
-MONTH, DAY = r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
-MONTH_NAMES = (
-    "jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|"
-    "sep(?:t(?:ember)?)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
-)
-MONTHS = [name[:3] for name in MONTH_NAMES.split("|")]
-WEEKDAYS = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+from .date_spellings import DAY, MONTH_NAMES, WEEKDAYS, DateParts, date_parts
+
 EXAMPLE_DATE = datetime(2020, 12, 28, 16, 30, 45, tzinfo=UTC)  # No field has a leading zero.
 GIVE_FORMAT = "give the dates' pattern with date_format= (--common-date-format)"
-
-# 202003, 20200302 or 202003021600. A longer one that starts with 16 to 18 is a Unix time.
-COMPACT_DATE = re.compile(rf"(?!1[6-8]\d{{8}})({YEAR})({MONTH})(?:({DAY})((?:\d\d){{0,3}}))?")
-# What a person would take for a date or a time of day, whether or not it can be read.
-_DATE_SHAPE = re.compile(
-    rf"(?<![\d.,]){YEAR}(?![.,]?\d)|\d/\d|\d:\d\d|\d[.-]\d\d?[.-]\d|\dq\d\d|q[1-4]\W?\d\d|"
-    rf"(?<![a-z])({MONTH_NAMES})\W{{0,2}}\d|(\d\W?|^)({MONTH_NAMES})($|\W\d)|"
-    rf"^{COMPACT_DATE.pattern}$"
-)
-
-_CLOCK = re.compile(
-    r"(?<![\d:])(?P<time>\d\d?([:h]\d\d(:\d\d([.,]\d+)?)?|(?= ?[ap]m))( ?[ap]\.?m\b\.?)?) ?"
-    r"((gmt|utc)?(?P<offset>[-+]\d\d?(:?\d\d)?) ?)?"
-    rf"\(?(?!{'|'.join(MONTHS + WEEKDAYS)})(?P<zone>(z|[a-z]{{3,4}})\b)?\)?"
-)
-# The zones whose names change in summer, in hours ahead of UTC.
-_ZONES = {"": 0, "z": 0, "utc": 0, "gmt": 0, "bst": 1, "wet": 0, "west": 1, "cet": 1, "cest": 2}
-_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
-_WEEKDAY = re.compile(rf"\b({'|'.join(WEEKDAYS)})(?:s|r|rs|[a-z]*day)?\b")
-# An ordinal's ending, a small word, or the end of a range of days as pandas writes a week.
-_FILLER = re.compile(r"(?<=\d)(st|nd|rd|th|t)\b|\b(of|at)\b|(?<=-\d\d)/\d{4}-\d\d-\d\d$")
-# A month's name, or a numbered month, quarter or half-year: M03, Q1, H2, S2, or the 3Q of 3Q19.
-_PERIOD = re.compile(rf"\b(?:({MONTH_NAMES})|([mqhs]) (\d\d?)|^([1-4]) ([qh])(?= \d\d))\b")
-# Jan-20 is left out, since it is how spreadsheets show a month.
-_MONTH_AND_NUMBER = rf"({DAY}|\d)\W*({MONTH_NAMES})\.?|({MONTH_NAMES})\.? ({DAY}|\d)"
-_MONTHS_IN_PERIOD = {"m": 1, "q": 3, "h": 6, "s": 6}
 
 # Patterns for the standard spelling, in which "March 2nd, 2020" is "M3 2 2020".
 _BY_DAY = ("%Y %m %d", "M%m %d %Y", "M%m %Y %d", "M%m %d %y")
 _BY_PERIOD = ("%G w %V %u", "%Y %m", "%m %Y", "M%m %Y", "M%m %y", "%Y")
 _DAY_FIRST = ("%d %m %Y", "%d %m %y", *_BY_DAY, *_BY_PERIOD)
 _MONTH_FIRST = ("%m %d %Y", "%m %d %y", *_BY_DAY, *_BY_PERIOD)
-# Rare readings of two-digit years. They are never chosen, but they can put a column in doubt.
+# These are rare readings of dates with two-digit years. They are never chosen, but a column is
+# refused if one of them is in order while the usual reading is not, or spreads the rows over more
+# than _RIVAL_SPAN times as long. Taking days for years stretches time by a factor of 12 to 365.
 _YEAR_FIRST_OR_NONE = ("%y %m %d", "M%m %y %d", "M%m %d")
-_RIVAL_SPAN = 10  # They do so if the usual reading spreads the rows over this many times as long.
+_RIVAL_SPAN = 10
+# "20 Jan" and "Jan 20" may be days or months. "Jan-20" is how spreadsheets show a month.
+_MONTH_AND_NUMBER = rf"({DAY}|\d)\W*({MONTH_NAMES})\.?|({MONTH_NAMES})\.? ({DAY}|\d)"
 
 # strptime reads 69 as 1969 and 68 as 2068, so years that cross that seam lie about 99 apart. A
 # column whose years lie this far apart is taken to cross it.
@@ -82,23 +54,9 @@ class AmbiguousDates(ValueError):
         self.remedy = remedy
 
 
-class _Cell(NamedTuple):
-    """The parts of a cell, each empty if the cell does not have it."""
-
-    date: str  # in the standard spelling
-    weekday: str
-    clock: str  # with its offset from UTC
-    unknown_zone: str
-
-
 def all_match(pattern: str, texts: Sequence[str]) -> bool:
     """Whether every text matches a regular expression, in any letter case."""
     return all(re.fullmatch(pattern, text, re.IGNORECASE) for text in texts)
-
-
-def looks_like_date(text: str) -> bool:
-    """Whether a person would take the text for a date or a time, though it may not be readable."""
-    return bool(_DATE_SHAPE.search(text.lower()))
 
 
 def parsed_dates(
@@ -118,13 +76,13 @@ def parsed_dates(
         if all_match(r"\d{4}.*", texts):
             with suppress(ValueError):
                 return pd.to_datetime(texts, format="ISO8601", utc=True)
-        cells = list(map(_split_cell, texts))
+        cells = list(map(date_parts, texts))
         try:
             if all(cell.clock and not cell.date for cell in cells) and texts[0][0] != "-":
                 return _complete(_times_of_day(cells))
             return _only_reading(texts, cells, dayfirst) + _complete(_times_of_day(cells))
         except UnreadableDate as fault:
-            if fault.row and cells[0].date:
+            if fault.row and cells[0].date:  # The column starts with a date.
                 raise
         return _durations(texts)
 
@@ -150,33 +108,7 @@ def _durations(texts: list[str]) -> Any:
     return _complete(pd.to_timedelta(with_units, errors="coerce"))
 
 
-def _split_cell(text: str) -> _Cell:
-    """Take the clock and the weekday out of a cell, and spell the rest in the standard way."""
-    text, clock, unknown_zone = text.lower(), "", ""
-    if compact := COMPACT_DATE.fullmatch(text):
-        year, month, day, time = compact.groups("")
-        text = f"{year} {month} {day} " + ":".join(re.findall("..", time and time.ljust(4, "0")))
-    if found := _CLOCK.search(text):
-        zone = "" if found["offset"] else found["zone"] or ""
-        clock = f"{found['time']} {found['offset'] or f'{_ZONES.get(zone, 0):+03}00'}"
-        text, unknown_zone = text.replace(found[0], " "), "" if zone in _ZONES else zone
-    weekday = _WEEKDAY.search(text)
-    date = " ".join(re.findall(r"\d+|[^\W\d_年月日]+", _FILLER.sub(" ", _WEEKDAY.sub(" ", text))))
-    if period := _PERIOD.search(date):
-        date = " ".join([f"M{_first_month(period)}", *_PERIOD.sub("", date, count=1).split()])
-    date = re.sub(r"^\d{4} w \d\d?$", r"\g<0> 1", date)  # A week starts on its first day.
-    return _Cell(date, weekday[1] if weekday else "", clock, unknown_zone)
-
-
-def _first_month(period: re.Match[str]) -> int:
-    """Return the number of the month in which a match of `_PERIOD` starts."""
-    if name := period[1]:
-        return MONTHS.index(name[:3]) + 1
-    letter, number = period[2] or period[5], period[3] or period[4]
-    return (int(number) - 1) * _MONTHS_IN_PERIOD[letter] + 1
-
-
-def _times_of_day(cells: list[_Cell]) -> Any:
+def _times_of_day(cells: list[DateParts]) -> Any:
     """Return the time from midnight in UTC to each cell's clock."""
     import pandas as pd
 
@@ -190,7 +122,7 @@ def _times_of_day(cells: list[_Cell]) -> Any:
     return times - pd.Timestamp("2000-01-01", tz="UTC")
 
 
-def _only_reading(texts: list[str], cells: list[_Cell], dayfirst: bool | None) -> Any:
+def _only_reading(texts: list[str], cells: list[DateParts], dayfirst: bool | None) -> Any:
     """Return the cells' dates, with one order of day and month for all of them."""
     spelt = [cell.date for cell in cells]
     orders = {True: [_DAY_FIRST], False: [_MONTH_FIRST], None: [_DAY_FIRST, _MONTH_FIRST]}
@@ -215,7 +147,7 @@ def _only_reading(texts: list[str], cells: list[_Cell], dayfirst: bool | None) -
 
 
 def _is_rival(rare: Any, readings: list[Any]) -> bool:
-    """Whether a rare reading is in order, while the usual ones are not or take days for years."""
+    """Whether a rare reading of a column is at least as plausible as the usual ones."""
     if not _is_in_order(rare):
         return False
     spans = [np.ptp(dates.date) for dates in readings if _is_in_order(dates)]
@@ -277,6 +209,7 @@ def _with_centuries(dates: Any) -> Any:
 
 
 def _is_in_order(index: Any) -> bool:
+    """Whether an index is complete, and rises or falls throughout."""
     return bool(index.is_monotonic_increasing or index.is_monotonic_decreasing)
 
 

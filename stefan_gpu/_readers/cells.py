@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from .._base import checks
-from .._base.dates import MONTH_NAMES
+from .._base.date_spellings import MONTH_NAMES
 from .._base.errors import FileError
 from .._base.types import Floats
 

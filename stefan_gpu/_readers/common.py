@@ -127,25 +127,27 @@ def read_common(
     chosen = table.find(wanted[0]) if wanted else None
     reader = TimeReader(table, dayfirst, date_format)
     if named_time:
-        clock: int | None = table.find(named_time[0])
+        time_column: int | None = table.find(named_time[0])
     else:
-        clock = None if time is False else reader.find(chosen)
-    if clock is None and date_format is not None:
+        time_column = None if time is False else reader.find(chosen)
+    if time_column is None and date_format is not None:
         raise FileError(
             f"no times were found in {table.name} for the pattern {date_format!r}: name their "
             "column with time= (--common-time), or leave out date_format (--common-date-format)"
         )
-    chosen = _path_column(table, clock) if chosen is None else chosen
+    chosen = _path_column(table, time_column) if chosen is None else chosen
 
-    untimed = _skip_untimed_rows(table, chosen, clock) if skips and clock is not None else 0
+    untimed = (
+        _skip_untimed_rows(table, chosen, time_column) if skips and time_column is not None else 0
+    )
     lacking = table.missing(chosen) & skips
     if (count := int((~lacking).sum())) < 2:
         raise FileError(f"{table.name} has {count} of the two or more values that a path needs")
-    if clock is None and not lacking.any():
+    if time_column is None and not lacking.any():
         return scale * _changes(table, table.values(chosen), changes, 0)
     # The rows without a value keep their times until the ends of the horizon are fixed.
-    times = np.arange(len(lacking)) if clock is None else reader.read(clock)
-    if clock is None or (stretch and times.dtype.kind == "f"):
+    times = np.arange(len(lacking)) if time_column is None else reader.read(time_column)
+    if time_column is None or (stretch and times.dtype.kind == "f"):
         times = _as_durations(times)
     table.keep(~lacking)
     values = _changes(table, table.values(chosen), changes, int(times[~lacking].argmin()))
@@ -157,6 +159,7 @@ def read_common(
 
 
 def _check_date_format(date_format: Any) -> None:
+    """Check that a pattern can read back a date that it has written."""
     try:
         if "%" not in date_format:
             raise ValueError("it has no % directive")
@@ -168,8 +171,9 @@ def _check_date_format(date_format: Any) -> None:
         ) from None
 
 
-def _path_column(table: Table, clock: int | None) -> int:
-    free = [column for column in data_columns(table) if column != clock]
+def _path_column(table: Table, time_column: int | None) -> int:
+    """Return the only column of data beside the times."""
+    free = [column for column in data_columns(table) if column != time_column]
     if not free:
         raise FileError(
             f"{table.name} has times and no column of numbers beside them: add the path"
@@ -182,14 +186,14 @@ def _path_column(table: Table, clock: int | None) -> int:
     return free[0]
 
 
-def _skip_untimed_rows(table: Table, path: int, clock: int) -> int:
+def _skip_untimed_rows(table: Table, path: int, time_column: int) -> int:
     """Leave out the rows without a time, and return how many they are.
 
     A row without a value is a footnote, and not a holiday, if its label is unlike every time.
     """
-    untimed, lacking = table.missing(clock), table.missing(path)
+    untimed, lacking = table.missing(time_column), table.missing(path)
     if lacking.any():
-        labels = table.texts(clock)
+        labels = table.texts(time_column)
         shapes = np.array(["0" if is_number(x) else re.sub(r"[^\W_]+", "0", x) for x in labels])
         has_digit = np.array([bool(re.search(r"\d", label)) for label in labels])
         untimed = untimed | (lacking & ~(has_digit & np.isin(shapes, shapes[~lacking])))
@@ -206,6 +210,7 @@ def _as_durations(numbers: Any) -> Any:
 
 
 def _changes(table: Table, values: Floats, changes: str | None, earliest: int) -> Floats:
+    """Return the values, or their plain or logarithmic changes since the `earliest` row."""
     if changes == "log":
         if (values <= 0).any():
             row = int(np.argmax(values <= 0))
@@ -218,6 +223,7 @@ def _changes(table: Table, values: Floats, changes: str | None, earliest: int) -
 
 
 def _in_order(table: Table, times: Any, values: Floats) -> Any:
+    """Return the values as a Series in order of time, or name a row that repeats a time."""
     import pandas as pd
 
     if (repeats := np.flatnonzero(times.duplicated())).size:

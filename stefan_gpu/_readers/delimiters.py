@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from .._base import checks
-from .._base.dates import MONTH_NAMES
+from .._base.date_spellings import MONTH_NAMES
 from .._base.errors import FileError, ParameterError
 from .cells import is_number, looks_numeric
 
@@ -73,7 +73,7 @@ def _commas_part(lines: list[tuple[int, str]], other: str) -> bool:
 
 
 def find_delimiter(lines: list[tuple[int, str]], decimal: str | None, name: str) -> str:
-    """Judged from the last lines of the sample, since titles stand at the top."""
+    """Judge the delimiter from the later of the first lines, since titles stand at the top."""
     unquoted = [(n, _ONE_CELL.sub("q", text)) for n, text in lines[:_SAMPLE]]
     numbered = [(n, text) for n, text in unquoted if re.search(r"\d|q", text)]
     body = numbered[len(numbered) // 2 :]

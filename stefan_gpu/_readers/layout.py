@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Sequence
 from itertools import pairwise
 
-from .._base.dates import MONTHS, WEEKDAYS, looks_like_date
+from .._base.date_spellings import MONTHS, WEEKDAYS, looks_like_date
 from .._base.errors import FileError
 from .cells import UNIT, is_missing, looks_like_data, looks_like_number, looks_numeric
 from .delimiters import SPACES

@@ -11,7 +11,7 @@ _TAIL = 200  # characters at the end of a file, which hold a footer if it has on
 
 
 def as_tabbed(text: str, name: str) -> str | None:
-    """None if it is no printout. Each row keeps its line."""
+    """Return a printout with tabs between its cells, or None if the text is not a printout."""
     footer = text[-_TAIL:].rstrip().rpartition("\n")[2].strip()
     series = _SERIES_FOOTER.fullmatch(footer)
     has_footer = series or _SIZE.fullmatch(footer)

@@ -138,6 +138,7 @@ def _sheet(data: bytes, name: str, wanted: Sequence[str], decimal: str | None) -
 
 
 def _parquet(contents: bytes | Path, name: str) -> Table:
+    """Read a Parquet file, with its index as one more column."""
     frame = _by_pandas("read_parquet", contents, name, "a Parquet file")
     is_counted = not any(frame.index.names) and frame.index.dtype.kind in "iu"
     items = list(frame.reset_index(drop=is_counted).items())
@@ -149,7 +150,7 @@ def _parquet(contents: bytes | Path, name: str) -> Table:
         columns.append(column.to_numpy(float, na_value=np.nan) if has_gaps else column.to_numpy())
     table = ArrayTable(columns, [str(title) for title, _ in items], name)
     if is_counted:
-        table.numeric.insert(0, table.numeric.pop())
+        table.numeric.insert(0, table.numeric.pop())  # The readers look for an index first.
     return table
 
 

@@ -151,7 +151,7 @@ class Text:
         return self.whole.split("\n", line - 1)[-1].rstrip("\n")
 
     def body(self, line: int, width: int, **options: Any) -> tuple[Any, Counts]:
-        """The rows from this line on, and their lines. Columns of plain numbers come as numbers."""
+        """Return the rows from a line on, as pandas parses them, and their line numbers."""
         text = self._from(line)
         count = text.count("\n") + 1
         if "#" not in text and "\n\n" not in text:

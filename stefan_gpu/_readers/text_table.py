@@ -28,9 +28,9 @@ class TextTable(Table):
         self._shared_mark = cells.shared_mark(cell for row in layout.rows for cell in row.cells)
         mark = decimal or self._shared_mark or "."
         # pandas cannot use one sign as both the delimiter and the decimal mark.
-        self._has_own_mark = mark != text.delimiter
+        self._pandas_has_mark = mark != text.delimiter
         self._body = partial(text.body, layout.line, self.width)
-        self._frame, self._lines = self._body(decimal=mark if self._has_own_mark else ".")
+        self._frame, self._lines = self._body(decimal=mark if self._pandas_has_mark else ".")
         if not any(map(self._is_parsed, self._frame)):
             self.keep(np.any([self._has_text(column) for column in self._frame], axis=0))
         self._check_widths(text)
@@ -90,7 +90,7 @@ class TextTable(Table):
                 )
 
     def values(self, column: int) -> Floats:
-        is_parsed = self._is_parsed(column) and self._has_own_mark
+        is_parsed = self._is_parsed(column) and self._pandas_has_mark
         values = self._frame[column].to_numpy(float, copy=True) if is_parsed else None
         if values is None or not np.isfinite(values).all():
             texts, lines = self.texts(column), self._lines.tolist()
@@ -109,6 +109,7 @@ class TextTable(Table):
 
     @cached_property
     def _unparsed_frame(self) -> Any:
+        """The rows as text, since parsing a number loses the zeros of 01022020 or 2019.10."""
         return self._body(dtype=str)[0]
 
     def texts(self, column: int) -> list[str]:

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from .._base import checks, dates
-from .._base.dates import DAY, GIVE_FORMAT, MONTH, YEAR, AmbiguousDates, UnreadableDate, all_match
+from .._base.date_spellings import COMPACT_DATE, DAY, MONTH, MONTHS, WEEKDAYS, YEAR, looks_like_date
+from .._base.dates import GIVE_FORMAT, AmbiguousDates, UnreadableDate, all_match
 from .._base.errors import FileError
 from .cells import is_missing, is_number
 from .columns import data_columns, is_in_order
@@ -28,7 +29,7 @@ _CALENDAR_CODES = (
     rf"\d\d{MONTH}{DAY}|\d?\d{MONTH}\d\d",
     rf"\d{{3,4}}{YEAR}",
 )
-_LABEL_CYCLES = (dates.MONTHS, dates.WEEKDAYS, ["q1", "q2", "q3", "q4"])
+_LABEL_CYCLES = (MONTHS, WEEKDAYS, ["q1", "q2", "q3", "q4"])
 _FIRST_CELLS = 3  # A column of dates is recognised by this many cells, since one may be faulty.
 _ROUNDED_GRID = 0.01  # Times within this share of a step of an even grid are that grid, rounded.
 # Two columns of dates are the same times if they differ by a constant, to within this share of a
@@ -48,26 +49,20 @@ class TimeReader:
     def find(self, path: int | None) -> int | None:
         """Return the column of times, or None for an even grid. `path` is the user's column."""
         table = self.table
-        others = [column for column in range(table.width) if column != path]
         free = [column for column in data_columns(table) if column != path]
-        found = [c for c in others if self._is_dated(c) or (c in free and self._is_named(c))]
-        if len(found) > 1:
-            found = found[:1] + [c for c in found[1:] if not self._adds_nothing(c, found[0])]
-        # Text that cannot be read matters if it may be the times, or the months of their years.
-        if all(map(self._holds_years, found)):
-            found += [c for c in others if c not in table.numeric and self._may_be_dated(c)]
-        if len(found) > 1:
+        if len(found := self._named_or_dated(free, path)) > 1:
             raise FileError(
                 f"{table.name} may have its times in columns {', '.join(map(table.label, found))}: "
                 "choose one with time= (--common-time)"
             )
         if found:
             return found[0]
-        # The first column of numbers is an index if it is neither data nor the path.
+        # The first column of numbers is an index if it is not data, the path or an identifier.
         index = table.numeric[0]
-        has_index = index not in (*free, path) and not self._title(index).endswith("id")
-        first = None if has_index and self._holds_years(index) else self._first_of(free, path)
-        return index if first is None and has_index and self._is_index_of_times(index) else first
+        if index in (*free, path) or self._title(index).endswith("id"):
+            return self._leading_numbers(free, path)
+        leading = None if self._holds_years(index) else self._leading_numbers(free, path)
+        return index if leading is None and self._is_index_of_times(index) else leading
 
     def read(self, column: int) -> Any:
         """Return a column as a pandas index of numbers, dates or durations."""
@@ -89,6 +84,16 @@ class TimeReader:
                 f"correct or remove that line, {remedy}, or pass {_NO_TIMES}"
             ) from None
 
+    def _named_or_dated(self, free: list[int], path: int | None) -> list[int]:
+        """Return the columns that have dates or the name of a time. `free` are those of data."""
+        others = [column for column in range(self.table.width) if column != path]
+        found = [c for c in others if self._is_dated(c) or (c in free and self._is_named(c))]
+        found = found[:1] + [c for c in found[1:] if not self._adds_nothing(c, found[0])]
+        # Text that cannot be read matters if nothing was found, or only years that it may divide.
+        if all(map(self._holds_years, found)):
+            found += [c for c in others if c not in self.table.numeric and self._may_be_dated(c)]
+        return found
+
     def _title(self, column: int) -> str:
         return folded(self.table.title(column) or "")
 
@@ -107,12 +112,13 @@ class TimeReader:
         texts = self._known(column, _FIRST_CELLS)
         if column not in self.table.numeric:
             return any(map(self._is_date, texts))
-        is_date = self._is_date if self.date_format else dates.COMPACT_DATE.fullmatch
+        is_date = self._is_date if self.date_format else COMPACT_DATE.fullmatch
         if column == self.table.numeric[-1]:  # It is more likely the path, so every cell must fit.
             texts = self._known(column)
         return len(self.table.numeric) > 1 and all(map(is_date, texts))
 
     def _is_date(self, text: str) -> bool:
+        """Whether one cell can be read as a date or a duration, in one way or more."""
         try:
             with suppress(AmbiguousDates):
                 dates.parsed_dates([text], date_format=self.date_format)
@@ -125,7 +131,7 @@ class TimeReader:
         labels = self._known(column)
         if len(set(labels)) < 2 or _count_rows(labels):
             return False
-        return self._is_named(column) or 2 * sum(map(dates.looks_like_date, labels)) > len(labels)
+        return self._is_named(column) or 2 * sum(map(looks_like_date, labels)) > len(labels)
 
     def _adds_nothing(self, column: int, first: int) -> bool:
         """Whether a column of dates only repeats or groups those of the `first` column."""
@@ -138,16 +144,18 @@ class TimeReader:
         offsets, step = others - times, (times.max() - times.min()) / max(len(times) - 1, 1)
         return not others.is_unique or offsets.max() - offsets.min() < _SAME_TIMES * step
 
-    def _first_of(self, free: list[int], path: int | None) -> int | None:
-        """Return the first of two columns of numbers. Before a chosen path, ask about it."""
+    def _leading_numbers(self, free: list[int], path: int | None) -> int | None:
+        """Return the first column of data if it holds the times, though it has no time's name.
+
+        It does if it is the first of two. If the user has chosen a path after it, it does if it
+        could be times and has no name or holds years. With another name, the user must say.
+        """
         table = self.table
-        if path is None or not free:
-            return free[0] if len(free) == 2 else None
+        if path is None or not free or free[0] > path:
+            return free[0] if path is None and len(free) == 2 else None
         first = free[0]
-        if first > path or not (
-            (is_in_order(table, first) and table.values(first).min() >= 0)
-            or (table.is_readable(first) and self._date_texts(first) is not None)
-        ):
+        could_be_times = is_in_order(table, first) and table.values(first).min() >= 0
+        if not (could_be_times or (table.is_readable(first) and self._date_texts(first))):
             return None
         if not table.title(first) or self._holds_years(first):
             return first
@@ -183,7 +191,7 @@ class TimeReader:
         if self.date_format:
             width = len(dates.EXAMPLE_DATE.strftime(self.date_format))
             return [text.zfill(width) if text.isdigit() else text for text in texts]
-        is_compact = all(map(dates.COMPACT_DATE.fullmatch, first))
+        is_compact = all(map(COMPACT_DATE.fullmatch, first))
         return texts if is_compact or all_match(rf"{MONTH}\.{YEAR}", texts) else None
 
     def _numbers(self, column: int) -> Any:

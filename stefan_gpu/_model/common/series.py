@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 
 from ..._base import checks
-from ..._base.dates import COMPACT_DATE, AmbiguousDates, UnreadableDate, parsed_dates
+from ..._base.date_spellings import COMPACT_DATE
+from ..._base.dates import AmbiguousDates, UnreadableDate, parsed_dates
 from ..._base.errors import ParameterError
 from ..._base.types import Floats
 from .kinds import Common
 from .tabulated import EvenCommon, TimedCommon
 
+# An index that counts up from 0 or 1 under one of these names holds row numbers.
 _ROW_NAMES = ("", "row", "index", "step", "i", "k", "n", "no", "id", "#", "unnamed: 0")
-_YEARS = range(1800, 2300)  # Whole numbers that start here are no row numbers.
-_LEAST_USED = 0.1  # of a path's times. A horizon that takes less suggests another unit of time.
-_EVEN = 1e-12  # of the horizon: times that are so close to an even grid are one
-_ROUNDED = 0.01  # of its step, by which such a grid may miss the horizon
+_YEARS = range(1800, 2300)  # An index that starts in this range holds years, not row numbers.
+_LEAST_USED = 0.1  # A horizon that uses a smaller share of the times suggests another unit of time.
+_EVEN = 1e-12  # Times within this share of the horizon of an even grid are that grid.
+_ROUNDED = 0.01  # Such a grid may miss the horizon by this share of its step.
 _CONVERT = "convert it with pandas.to_datetime, or pass series.to_numpy() for an even grid"
 _STRETCH = "read_common's stretch=True (--common-stretch)"
 
@@ -120,6 +122,7 @@ def _shares_of_dates(index: Any) -> Floats | None:
 
 
 def _check_reach(times: Floats, horizon: float) -> None:
+    """Check that the times reach from 0 to the horizon, and warn if they go far beyond it."""
     slack = checks.ROUNDING * horizon
     if abs(times[0]) > slack or times[-1] < horizon - slack:
         raise ParameterError(
