@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -14,8 +14,8 @@ from .._base.types import Floats
 
 _SIGNS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e", "E": "e"})
 _GROUPS = " '’_\u00a0\u202f\u2009"
-# Dates that would pass for numbers: 2.3.2020, 2020.03.02, and 2020 MAR as an amount of a currency.
-_DATE = rf"(\d\d?|\d{{4}})[. ]+\d\d?[. ]+\d\d(\d\d)?\.?$|.*\b(?i:{MONTH_NAMES})\b"
+# Dates such as 2.3.2020 or 2020.03.02 would otherwise pass for numbers.
+_DATE = r"(\d\d?|\d{4})[. ]+\d\d?[. ]+\d\d(\d\d)?\.?$"
 _NUMERIC = re.compile(rf"(?!{_DATE})[-+−–]?[.,]?\d[\d.,{_GROUPS}]*([eEdD][-+−]?\d+)?\s?%?")
 UNIT = (
     r"(in )?(1 ?/ ?)?([kcmµunM]?[mgsK]|°[CF]|[$€£¥]|[bm]n|[hdy]|yr|σ|sd|sigma|"
@@ -25,7 +25,8 @@ UNIT = (
 # A number with a currency, a unit, a bound or an accountant's brackets: -$0.3, (0.6), <2 or 1.5 bn.
 _BEFORE = r"[-+−–(<>≤≥~≈ ]*(([A-Z]{0,2}[$€£¥₹₩₽]|[A-Z]{3} )[-+−–( ]*)?"
 _AFTER = rf"\s?%?[) ]*({UNIT}|[xkMB×*₹₩₽−-]|bps?|[A-Z]{{3}})?\)?"
-_DRESSED = re.compile(rf"(?!{_DATE}){_BEFORE}[.,]?\d[\d.,{_GROUPS}]*{_AFTER}")
+_HAS_MONTH = rf".*\b(?i:{MONTH_NAMES})\b"  # 2020 MAR is not an amount of a currency.
+_DRESSED = re.compile(rf"(?!{_DATE}|{_HAS_MONTH}){_BEFORE}[.,]?\d[\d.,{_GROUPS}]*{_AFTER}")
 _MISSING = re.compile(
     r"[-+]?(na[nt]|inf|infinity)|#?n[/.]?[acd]\.?|<na>|null|none|missing|unknown|"
     r"[-–?:]|\.{1,3}|#[a-z/0]+[!?]",
@@ -72,10 +73,14 @@ def _proven_mark(cell: str) -> str | None:
     return marks[-1]
 
 
-def shared_mark(cells: Iterable[str]) -> str | None:
+def shared_mark(cells: Sequence[str]) -> str | None:
     """Return the decimal mark that some of a table's cells prove, if no others contradict it."""
-    marks = set(map(_proven_mark, cells)) - {None}
-    return marks.pop() if len(marks) == 1 else None
+    marks = [
+        mark
+        for mark, other in ((".", ","), (",", "."))
+        if any(_proven_mark(x) == mark for x in cells if mark in x or x.count(other) > 1)
+    ]
+    return marks[0] if len(marks) == 1 else None
 
 
 def decimal_mark(cells: Sequence[str], lines: Sequence[int], name: str, shared: str | None) -> str:

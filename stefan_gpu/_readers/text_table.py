@@ -16,7 +16,6 @@ from .tables import Table
 from .text import Text
 
 _GLANCE = 200  # rows from which a column's kind is judged
-_SHEET_NUMBER = re.compile(r"\d+e-\d")
 _WHOLE = re.compile(r"-?\d*")
 
 
@@ -25,7 +24,7 @@ class TextTable(Table):
         layout = Layout(text, wanted)
         self.name, self._decimal, self.numeric = text.name, decimal, layout.numeric
         self.headers, self.misaligned, self.width = layout.headers, layout.misaligned, layout.width
-        self._shared_mark = cells.shared_mark(cell for row in layout.rows for cell in row.cells)
+        self._shared_mark = cells.shared_mark([cell for row in layout.rows for cell in row.cells])
         mark = decimal or self._shared_mark or "."
         # pandas cannot use one sign as both the delimiter and the decimal mark.
         self._pandas_has_mark = mark != text.delimiter
@@ -115,9 +114,11 @@ class TextTable(Table):
     def texts(self, column: int) -> list[str]:
         if not self._is_parsed(column):
             return self._texts(column)
-        texts = self._unparsed_frame[column].loc[self._frame.index].str.strip().tolist()
+        texts = self._unparsed_frame[column].loc[self._frame.index].tolist()
         # A workbook's 2019.1 arrives as 20191e-1.
-        return [str(float(text)) if _SHEET_NUMBER.fullmatch(text) else text for text in texts]
+        return [
+            str(float(x)) if x[-3:-1] == "e-" and x[:-3].isdigit() else x.strip() for x in texts
+        ]
 
     def is_whole(self, column: int) -> bool:
         return all(map(_WHOLE.fullmatch, self._texts(column, slice(_GLANCE))))
