@@ -11,6 +11,7 @@ from .types import Floats
 _CONTEXT = decimal.Context(prec=25)
 _LOG_2 = 0.6931471805599453
 _LAST_TERM = 23  # of the logarithm's series: the next is under 1e-19
+_EXPONENTIAL_TERMS = 14  # of the exponential's series: the next is under 1e-19
 
 
 @lru_cache(4096)
@@ -51,3 +52,12 @@ def logarithm(x: Floats) -> Floats:
     for odd in range(_LAST_TERM, 0, -2):
         series = series * (ratio * ratio) + 1 / odd
     return 2 * ratio * series + (exponent - 1) * _LOG_2
+
+
+def exponential(x: Floats) -> Floats:
+    """Compute exp(x) as 2**k exp(r), with the Taylor series for the remainder r."""
+    exponent = np.rint(x / _LOG_2)
+    remainder, series = x - exponent * _LOG_2, np.ones(len(x))
+    for term in range(_EXPONENTIAL_TERMS, 0, -1):
+        series = series * remainder / term + 1
+    return np.ldexp(series, exponent.astype(np.int32))
