@@ -100,7 +100,7 @@ class Estimate:
         return {name: self.value, f"{name}_low": self.low, f"{name}_high": self.high}
 
 
-def student_factor(samples: int, confidence: float) -> float:
+def student_factor(samples: float, confidence: float) -> float:
     """The standard errors to either side of a mean."""
     from scipy import special
 
@@ -123,11 +123,11 @@ def mean(samples: Floats, confidence: float, grain: float = 0.0) -> Estimate:
     value = float(known.mean())
     if grain and not np.ptp(known):
         margin = grain * proportion(0, len(known), confidence).high
-        return _with_stderr(Estimate(value, 0.0, value - margin, value + margin), confidence)
+        return with_stderr(Estimate(value, 0.0, value - margin, value + margin), confidence)
     return _student(value, float(known.std(ddof=1)) / math.sqrt(len(known)), len(known), confidence)
 
 
-def _with_stderr(found: Estimate, confidence: float) -> Estimate:
+def with_stderr(found: Estimate, confidence: float) -> Estimate:
     """Where the samples show no spread, the interval tells the standard error."""
     from scipy import special
 
@@ -160,7 +160,7 @@ def mean_share(shares: Floats, confidence: float, particles: int, trials: float)
         size = len(shares) * (particles if 0 < share < 1 else trials)
     exact = proportion(share * size, size, confidence)
     wide = Estimate(share, stderr, min(found.low, exact.low), max(found.high, exact.high))
-    return _with_stderr(within(wide, 0, 1), confidence)
+    return with_stderr(within(wide, 0, 1), confidence)
 
 
 def proportion(hits: float, trials: float, confidence: float) -> Estimate:
@@ -171,7 +171,7 @@ def proportion(hits: float, trials: float, confidence: float) -> Estimate:
     low = special.betaincinv(hits, trials - hits + 1, tail) if hits else 0.0
     high = special.betaincinv(hits + 1, trials - hits, 1 - tail) if hits < trials else 1.0
     stderr = math.sqrt(share * (1 - share) / trials)
-    return _with_stderr(Estimate(share, stderr, float(low), float(high)), confidence)
+    return with_stderr(Estimate(share, stderr, float(low), float(high)), confidence)
 
 
 def quantile(losses: Floats, level: float, confidence: float) -> Estimate:
@@ -181,7 +181,7 @@ def quantile(losses: Floats, level: float, confidence: float) -> Estimate:
     ranks = stats.binom(len(losses), level).ppf([(1 - confidence) / 2, (1 + confidence) / 2])
     low, high = np.concatenate([[0], np.sort(losses), [1]])[ranks.astype(int) + [0, 1]].tolist()  # noqa: RUF005
     value = float(np.quantile(losses, level))  # It interpolates, and may lie under both ends.
-    return _with_stderr(Estimate(value, 0.0, min(low, value), max(high, value)), confidence)
+    return with_stderr(Estimate(value, 0.0, min(low, value), max(high, value)), confidence)
 
 
 def expected_shortfall(losses: Floats, level: float, confidence: float) -> Estimate:
@@ -193,7 +193,7 @@ def expected_shortfall(losses: Floats, level: float, confidence: float) -> Estim
     # With few losses in the tail, the quantile's own error matters too.
     around = quantile(losses, level, confidence)
     low, high = np.minimum(low, value - edge + around.low), np.maximum(high, around.high)
-    return within(_with_stderr(Estimate(value, scale * excess.stderr, low, high), confidence), 0, 1)
+    return within(with_stderr(Estimate(value, scale * excess.stderr, low, high), confidence), 0, 1)
 
 
 def of_means(statistic: Callable[[Floats], Floats], samples: Floats, confidence: float) -> Estimate:
