@@ -24,7 +24,7 @@ COMPACT_DATE = re.compile(rf"(?!1[6-8]\d{{8}})({YEAR})({MONTH})(?:({DAY})((?:\d\
 _DATE_SHAPE = re.compile(
     rf"""(?<![\d.,]){YEAR}(?![.,]?\d) | ^{COMPACT_DATE.pattern}$  # a year, or 20200302
     | \d/\d | \d[.-]\d\d?[.-]\d | \d:\d\d                         # 2/3, 2.3.20, 16:00
-    | \dq\d\d | q[1-4]\W?\d\d                                     # 1Q20, Q1-20
+    | \dq\d\d | (q[1-4]|\bfy)\W?\d\d                              # 1Q20, Q1-20, FY20
     | (?<![a-z])({MONTH_NAMES})\W{{0,2}}\d | (\d\W?|^)({MONTH_NAMES})$  # Mar-20, 2 Mar, Mar""",
     re.VERBOSE,
 )

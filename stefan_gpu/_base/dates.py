@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,7 @@ def parsed_dates(
         cells = list(map(date_parts, texts))
         try:
             if all(cell.clock and not cell.date for cell in cells) and texts[0][0] != "-":
-                return _complete(_times_of_day(cells))
+                return _in_order_without(_complete(_times_of_day(cells)), "day")
             return _only_reading(texts, cells, dayfirst) + _complete(_times_of_day(cells))
         except UnreadableDate as fault:
             if fault.row and cells[0].date:  # The column starts with a date.
@@ -89,7 +90,10 @@ def parsed_dates(
 
 def _refuse_double_meanings(texts: list[str]) -> None:
     """Refuse columns such as 2019:4, 2020:1 or Jan 15, Jan 20, which two calendars fit."""
-    if all_match(_MONTH_AND_NUMBER, texts):
+    # In Dec-30, Dec-31, Jan-02 the month stays while the number moves, as only days do.
+    stays = [upper[:3] == lower[:3] for upper, lower in pairwise(texts)]
+    has_days = all_match(rf"({MONTH_NAMES})-{DAY}", texts) and 0.5 <= np.mean(stays or 0) < 1
+    if has_days or all_match(_MONTH_AND_NUMBER, texts):
         raise AmbiguousDates(f"the number in {texts[0]!r} may be a day or a year")
     years, periods = {text[:4] for text in texts}, {text[-1:] for text in texts}
     if all_match(r"\d{4}(\W[1-4]|:0[1-4])", texts) and len(years) > 1 and len(periods) > 1:
@@ -175,11 +179,21 @@ def _by_given_format(texts: list[str], pattern: str) -> Any:
     """Parse every text with the user's own ``strptime`` pattern."""
     if re.search("%[UVW]", pattern) and not re.search("%[aAduw]", pattern):
         # strptime ignores the number of a week unless it is given a day of that week.
-        texts, pattern = [f"{text} 1" for text in texts], f"{pattern} %u"
+        texts, pattern = [f"{text} 1" for text in texts], f"{pattern} %w"
     dates = _complete(_by_patterns(texts, [pattern]))
-    if not re.search("%[YyGcx]", pattern) and not _is_in_order(dates):
-        raise AmbiguousDates("the dates have no year and are out of order", "add their years")
+    if not re.search("%[YyGcx]", pattern):
+        return _in_order_without(dates, "year")
     return _with_centuries(dates) if "%y" in pattern else dates
+
+
+def _in_order_without(times: Any, unit: str) -> Any:
+    """Return times that lack their day or year, unless they may run into the next one."""
+    if not _is_in_order(times):
+        raise AmbiguousDates(
+            f"the times have no {unit} and are out of order, so they may run into the next {unit}",
+            f"write the {unit} in the same cell, or sort the rows if they share one {unit}",
+        )
+    return times
 
 
 def _with_centuries(dates: Any) -> Any:
@@ -195,15 +209,17 @@ def _with_centuries(dates: Any) -> Any:
     crosses_seam = np.ptp(years) >= _SEAM_YEARS
     if _is_in_order(dates) and not crosses_seam:
         return dates
-    if _is_in_order(pd.Index(unwrapped)) or np.ptp(unwrapped) < 50:
+    # 10, 24, 70, 99 may run from 1910 to 1999, or may be 1970 to 2024 sorted as text.
+    may_be_sorted = _is_in_order(pd.Index(years % 100)) and np.ptp(unwrapped) > np.ptp(years)
+    if (_is_in_order(pd.Index(unwrapped)) and not may_be_sorted) or np.ptp(unwrapped) < 50:
         # The latest date stays in the century that strptime chose for it.
         shifts = (unwrapped - years - (unwrapped - years)[unwrapped.argmax()]).tolist()
         pairs = zip(dates, shifts, strict=True)
         return pd.DatetimeIndex([date + pd.DateOffset(years=shift) for date, shift in pairs])
-    if crosses_seam:
+    if crosses_seam or may_be_sorted:
         raise AmbiguousDates(
-            "the rows are out of order, so the centuries of their years are not clear",
-            "sort the rows, or write the years with four digits",
+            "the order of the rows does not show the centuries of their years",
+            "write the years with four digits, or sort the rows by date",
         )
     return dates
 

@@ -159,10 +159,14 @@ def read_common(
 
 
 def _check_date_format(date_format: Any) -> None:
-    """Check that a pattern can read back a date that it has written."""
+    """Check that a pattern can read back a date that it has written, and has no common slip."""
     try:
         if "%" not in date_format:
             raise ValueError("it has no % directive")
+        if "%M" in date_format and not re.search("%[HIS]", date_format):
+            raise ValueError("%M is the minute, and the month is %m")
+        if "%p" in date_format and "%I" not in date_format:
+            raise ValueError("AM and PM count only if the hour is %I")
         parsed_dates([EXAMPLE_DATE.strftime(date_format)], date_format=date_format)
     except (TypeError, ValueError, re.error) as error:
         raise ParameterError(

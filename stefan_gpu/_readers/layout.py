@@ -57,7 +57,7 @@ class Layout:
         self.numeric = [c for c in range(widest) if self._is_numeric(c, numbered)]
         if not self.numeric:
             raise FileError(
-                f"{text.name} has no column of numbers: pass samples, or x and a density"
+                f"{text.name} has no column of numbers: check the file and its delimiter"
             )
         self._dates = next((c for c in range(widest) if self._holds_dates(c)), None)
         first = self._first_data_row(data, wanted, header)

@@ -68,7 +68,12 @@ class Table(ABC):
         return False
 
     def label(self, column: int) -> str:
-        return repr(self.title(column)) if self.title(column) else str(column + 1)
+        """Return a column's name for a message, or its number if no name tells it apart."""
+        title = self.title(column)
+        if title and self.headers[0].count(title) > 1:
+            names = [header[column] for header in self.headers if any(header[column : column + 1])]
+            return f"{column + 1} ({' '.join(names)})"
+        return repr(title) if title else str(column + 1)
 
     def find(self, wanted: str) -> int:
         """A column by its name in any letter case, or by its number from 1."""
@@ -127,7 +132,7 @@ class ArrayTable(Table):
         return f"{self.name}, index {row if self._kept is None else self._kept[row]}"
 
     def texts(self, column: int) -> list[str]:
-        return [str(cell).removesuffix(".0") for cell in self._columns[column]]
+        return list(map(str, self._columns[column]))
 
     def is_whole(self, column: int) -> bool:
         return self._columns[column].dtype.kind in "iu"

@@ -24,8 +24,8 @@ _MARKS = (
 # UTF-8 is here for a file with a stray byte in it.
 _CODE_PAGES = ("cp1252", "utf-8", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk")
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-# A spreadsheet's error such as #N/A, and a label such as #12, start no comment.
-_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|\d+\D*[,;\t])")
+# A spreadsheet's #N/A or ######## and a label such as #12 do not start a comment.
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|\d+\D*[,;\t]|#{2,}[,;\t|].*\d)")
 _RULE = re.compile(r"[-=:+|\s]*(---|===)[-=:+|\s]*")  # as under a Markdown table's header
 _HEAD, _LONGEST_CELL = 1000, 200  # lines
 _END = "\x01"  # a last cell, which tells a short row from one with empty cells

@@ -35,6 +35,7 @@ _ROUNDED_GRID = 0.01  # Times within this share of a step of an even grid are th
 # Two columns of dates are the same times if they differ by a constant, to within this share of a
 # step. The first and the last days of months do so to within 3 days in 30.
 _SAME_TIMES = 0.15
+_NAME_PERIODS = f"write quarters as 2020Q1 and weeks as 2020-W01, or {GIVE_FORMAT}"
 _NO_TIMES = "time=False (--common-time none) for an even grid"
 
 
@@ -53,7 +54,7 @@ class TimeReader:
         if len(found := self._named_or_dated(free, path)) > 1:
             raise FileError(
                 f"{table.name} may have its times in columns {', '.join(map(table.label, found))}: "
-                "choose one with time= (--common-time)"
+                "choose one with time= (--common-time), or join them if each has a part of the time"
             )
         if found:
             return found[0]
@@ -72,22 +73,41 @@ class TimeReader:
         if texts is None:
             return pd.Index(self._numbers(column))
         try:
+            self._check_months(column, texts)
             return dates.parsed_dates(texts, self.dayfirst, self.date_format)
         except AmbiguousDates as error:
             raise FileError(f"{table.name}: {error}: {error.remedy}") from None
         except UnreadableDate as error:
             form = f" of the form {self.date_format!r}" if self.date_format else ""
             cell = texts[error.row]
-            remedy = "pass missing='skip' (--missing skip)" if is_missing(cell) else GIVE_FORMAT
             raise FileError(
                 f"{table.place(error.row)}: a date{form} is needed, got {checks.shown(cell)}: "
-                f"correct or remove that line, {remedy}, or pass {_NO_TIMES}"
+                f"correct or remove that line, {self._remedy(cell)}, or pass {_NO_TIMES}"
             ) from None
+
+    def _check_months(self, column: int, texts: list[str]) -> None:
+        """Refuse to read 201904 as April under a header that speaks of quarters or weeks."""
+        for name, number in (("quarter", "0?[1-4]"), ("week", r"\d\d?")):
+            is_named = self._title(column).startswith(name) and not self.date_format
+            if is_named and all_match(rf"{YEAR}\W?{number}", texts):
+                raise AmbiguousDates(f"{texts[0]!r} may be a {name} or a month", _NAME_PERIODS)
+
+    def _remedy(self, cell: str) -> str:
+        """Return the change of options that is most likely to make a faulty cell readable."""
+        if is_missing(cell):
+            return "pass missing='skip' (--missing skip)"
+        if self.date_format:
+            return "change or leave out date_format (--common-date-format)"
+        if self.dayfirst is not None:
+            return "change dayfirst (--common-dayfirst or --common-monthfirst)"
+        return GIVE_FORMAT + (" if its words are English" if re.search("[a-z]{2}", cell) else "")
 
     def _named_or_dated(self, free: list[int], path: int | None) -> list[int]:
         """Return the columns that have dates or the name of a time. `free` are those of data."""
         others = [column for column in range(self.table.width) if column != path]
         found = [c for c in others if self._is_dated(c) or (c in free and self._is_named(c))]
+        if len(found) > 1:  # A column that never changes cannot be the times.
+            found = [c for c in found if len(set(self._known(c))) > 1] or found
         found = found[:1] + [c for c in found[1:] if not self._adds_nothing(c, found[0])]
         # Text that cannot be read matters if nothing was found, or only years that it may divide.
         if all(map(self._holds_years, found)):
@@ -101,11 +121,16 @@ class TimeReader:
         return bool(NAMES_TIMES.fullmatch(self._title(column)))
 
     def _holds_years(self, column: int) -> bool:
-        return column in self.table.numeric and all_match(YEAR, self.table.texts(column))
+        return column in self.table.numeric and all_match(YEAR, self._texts(column))
+
+    def _texts(self, column: int) -> list[str]:
+        """Return a column's cells, without the .0 that pandas writes after whole numbers."""
+        texts = self.table.texts(column)
+        return [x.removesuffix(".0") for x in texts] if column in self.table.numeric else texts
 
     def _known(self, column: int, most: int | None = None) -> list[str]:
         """Return the first cells of a column that are not missing."""
-        return list(islice((x for x in self.table.texts(column) if not is_missing(x)), most))
+        return list(islice((x for x in self._texts(column) if not is_missing(x)), most))
 
     def _is_dated(self, column: int) -> bool:
         """Whether a column starts with dates or durations that can be read."""
@@ -182,7 +207,7 @@ class TimeReader:
 
     def _date_texts(self, column: int) -> list[str] | None:
         """Return a column's cells as dates to parse, or None if they are plain numbers."""
-        texts, first = self.table.texts(column), self._known(column, _FIRST_CELLS)
+        texts, first = self._texts(column), self._known(column, _FIRST_CELLS)
         if column not in self.table.numeric or not any(map(is_number, first)):
             return texts
         # As a number, October 2019 loses the last digit of 2019.10.
@@ -197,16 +222,21 @@ class TimeReader:
     def _numbers(self, column: int) -> Any:
         """Return times that are plain numbers, unless they may be a calendar's."""
         table = self.table
-        times, texts = table.values(column), table.texts(column)
+        times, texts = table.values(column), self._texts(column)
         even = np.linspace(times[0], times[-1], len(times))
         if np.abs(times - even).max() < _ROUNDED_GRID * np.ptp(times) / len(times):
             return even
         is_unpadded = all_match(rf"{YEAR}\.(\d|1[012])", texts) and len(set(map(len, texts))) > 1
         is_coded = any(all_match(code, texts) for code in _CALENDAR_CODES)
-        if is_unpadded or (is_coded and len({text[:4] for text in texts}) > 1):
+        hours = {text[:2] for text in texts}  # as in 0930, 1000
+        is_clock = (
+            all_match(r"[0-2]\d([0-5]\d){1,2}", texts) and min(hours) < "10" and len(hours) > 1
+        )
+        if is_unpadded or is_clock or (is_coded and len({text[:4] for text in texts}) > 1):
             raise FileError(
                 f"{table.place(0)}: the time {texts[0]} may be a number or a date: "
-                f"{GIVE_FORMAT}, subtract the first time from all, or pass {_NO_TIMES}"
+                f"{_NAME_PERIODS}. If it is a number, subtract the first time from all. Or pass "
+                f"{_NO_TIMES}"
             )
         return times
 

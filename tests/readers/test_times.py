@@ -43,6 +43,8 @@ def on_grid(common, steps):
         ("2020Jan|2020Feb|2020Sep|2020Dec", "2020-01-01 2020-02-01 2020-09-01 2020-12-01"),
         ("2019 NOV|2019 DEC|2020 MAR", "2019-11-01 2019-12-01 2020-03-01"),
         ("201911|201912|202001", "2019-11-01 2019-12-01 2020-01-01"),
+        ("201912.0|202001.0", "2019-12-01 2020-01-01"),
+        ("20191231.0|20200102.0", "2019-12-31 2020-01-02"),
         ("2019.09|2019.1|2019.11", "2019-09-01 2019-10-01 2019-11-01"),
         ("12.2019|01.2020|10.2020", "2019-12-01 2020-01-01 2020-10-01"),
         ("2019M12|2020m1|2020-M10", "2019-12-01 2020-01-01 2020-10-01"),
@@ -94,6 +96,8 @@ def test_durations(read_path, labels, hours):
         ("31012020|1022020|11022020", "%d%m%Y", "2020-01-31 2020-02-01 2020-02-11"),
         ("2019364|2019365|2020002", "%Y%j", "2019-12-30 2019-12-31 2020-01-02"),
         ("201951|201952|202001", "%G%V", "2019-12-16 2019-12-23 2019-12-30"),
+        ("201951|201952|202001", "%Y%W", "2019-12-23 2019-12-30 2020-01-06"),
+        ("0930|0959|1000", "%H%M", "1900-01-01T09:30 1900-01-01T09:59 1900-01-01T10:00"),
         ("2019.9|2019.10|2020.1", "%Y.%m", "2019-09-01 2019-10-01 2020-01-01"),
         ("2019-4|2020-1", "%Y-%m", "2019-04-01 2020-01-01"),
         ("Jan 20|Feb 20|Jan 21", "%b %y", "2020-01-01 2020-02-01 2021-01-01"),
@@ -122,6 +126,17 @@ def test_other_spellings_need_a_format(read_path, labels, date_format, dates, ti
         (",a,b / 2018,1,1 / 2019,2,3 / 2022,4,2", {}, "choose the path"),
         ("Year,Month,Rate / 2018,Jan,1 / 2019,Jul,2", {}, "'Year', 'Month'"),
         (table("2020-01-01||2020-01-03"), {}, "line 3.*missing='skip'"),
+        ("Date,Rate / 2020-01-02,1 / ########,2 / 2020-01-06,4", {}, "line 3.*'########'"),
+        ("Date,Rate / ########,1 / 2020-01-03,2 / 2020-01-06,4", {}, "line 2.*'########'"),
+        (table("22:00|23:00|00:00|01:00"), {}, "next day"),
+        (table("11:00 PM|12:00 AM|2:00 AM"), {}, "next day"),
+        (table("01/15/10|01/15/24|01/15/70|01/15/99"), {}, "centuries"),
+        (table("201903|201904|202001", "Quarter"), {}, "quarter or a month"),
+        (table("2019-01|2019-02|2019-05", "Week"), {}, "week or a month"),
+        (table("Dec-30|Dec-31|Jan-02"), {}, "day or a year"),
+        (table("FY19|FY20|FY24", "FY"), {}, "line 2.*time=False"),
+        (table("01/13/2020|01/14/2020"), {"dayfirst": True}, "change dayfirst"),
+        ("P,Close,Close,Vol / T,A,B,A / 2020-01-02,1,2,3 / 2020-01-03,1,2,3", {}, r"2 \(A Close"),
         (table("13/01/2020|01/14/2020"), {}, "line 3: a date is needed"),
         (table("2020-01-01|today"), {}, "line 3: a date is needed"),
         (table("13/01/68|13/01/20|13/01/69|13/01/99"), {}, "centuries"),
@@ -140,7 +155,7 @@ def test_doubtful_times_are_refused(read_path, content, options, cause):
         read_path(content, **options)
 
 
-@pytest.mark.parametrize("date_format", ["YYYY-MM-DD", "%Q", "%d%d", 5])
+@pytest.mark.parametrize("date_format", ["YYYY-MM-DD", "%Q", "%d%d", 5, "%Y-%M-%d", "%H:%M %p"])
 def test_a_format_that_is_no_pattern(read_path, date_format):
     with pytest.raises(sg.ParameterError, match="date_format must be a strptime pattern"):
         read_path(table("2020-01-01|2020-01-02"), date_format=date_format)
@@ -231,6 +246,10 @@ DOWNLOADS = {
         "Close,Price / 7203,Ticker / ,Date / 1,2020-01-02 / 2,2020-01-03 / 3,2020-01-20",
         {},
     ),
+    "SDMX": (
+        "TIME_PERIOD,v,TIME_FORMAT / 2020-01-02,1,P1D / 2020-01-03,2,P1D / 2020-01-20,3,P1D",
+        {},
+    ),
     "a title that is a date": (f"2020-03-05, / Date,Rate / {DAYS}", {}),
 }
 
@@ -294,6 +313,8 @@ VALUES, ON_GRID = [0, -3, 0.0], [0, -3, -2, -1, 0]
         pd.Index(DATES.astype(str), dtype="string[pyarrow]"),
         pd.CategoricalIndex(DATES),
         pd.Index([20200131, 20200201, 20200204]),
+        pd.Index([20200131.0, 20200201, 20200204]),
+        pd.MultiIndex.from_arrays([DATES]),
     ],
 )
 def test_other_indexes_of_dates(index):
@@ -315,6 +336,7 @@ def test_nanoseconds_that_span_three_centuries():
 
 
 def test_a_data_array_keeps_its_coordinate():
-    for coordinates in ({"row": DATES}, {"row": [0, 0.25, 1]}, {"time": ("row", DATES), "id": 7}):
+    beside = {"time": ("row", DATES), "id": 7}
+    for coordinates in ({"row": DATES}, {"row": [0, 0.25, 1]}, beside, beside | {"row": [0, 1, 2]}):
         assert on_grid(xarray.DataArray(VALUES, coordinates, "row"), 4) == pytest.approx(ON_GRID)
     assert on_grid(xarray.DataArray(VALUES, dims="time"), 2) == pytest.approx(VALUES)

@@ -26,6 +26,7 @@ _STRETCH = "read_common's stretch=True (--common-stretch)"
 def series_of_data_array(array: Any) -> Any:
     """Return a one-dimensional xarray ``DataArray`` as a Series, indexed by its coordinate."""
     along = [name for name, coordinate in array.coords.items() if coordinate.ndim == 1]
+    along = [name for name in along if array[name].dtype.kind in "Mm"] or along  # Dates come first.
     if len(along) == 1:
         array = array.swap_dims({array.dims[0]: along[0]})
     return array.to_series() if array.indexes else array.to_numpy()
@@ -38,6 +39,7 @@ def common_of_series(series: Any, horizon: float) -> Common:
         raise ParameterError(
             f"common has an index of {index.nlevels} levels: keep the one with the times"
         )
+    index = index.get_level_values(0)
     shares = _shares_of_dates(index)
     if shares is None and _holds_row_numbers(index, horizon):
         return EvenCommon(series, horizon)
@@ -88,8 +90,10 @@ def _as_dates(index: Any) -> Any:
         return index
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
-    if index.dtype.kind in "fiu" and not all(COMPACT_DATE.fullmatch(str(x)) for x in index):
-        return None
+    if index.dtype.kind in "fiu":
+        if not all(COMPACT_DATE.fullmatch(str(x).removesuffix(".0")) for x in index):
+            return None
+        index = index.astype(np.int64)
     labels = index.astype(object)  # This unwraps Arrow's types and categories.
     kind = pd.api.types.infer_dtype(labels)
     if kind in ("date", "datetime", "datetime64"):
@@ -127,8 +131,8 @@ def _check_reach(times: Floats, horizon: float) -> None:
     if abs(times[0]) > slack or times[-1] < horizon - slack:
         raise ParameterError(
             f"the common path's times must reach from 0 to the horizon {horizon:g}, got "
-            f"{times[0]:g} to {times[-1]:g}: change the horizon, or stretch them over it with "
-            f"{_STRETCH} or an index of dates"
+            f"{times[0]:g} to {times[-1]:g}: change the horizon, or stretch them over it with an "
+            f"index of dates or, for a file, with {_STRETCH}"
         )
     if horizon < _LEAST_USED * times[-1]:
         warnings.warn(
