@@ -14,6 +14,24 @@ struct Failures {
   float* values;  // of each failed path at its step
 };
 
+// The lowest and the highest of some values. Several chains of comparisons keep the processor busy.
+SG_FN std::pair<double, double> extremes(const double* from, const double* end) {
+  constexpr int CHAINS = 4;
+  double lowest[CHAINS], highest[CHAINS];
+  for (int i = 0; i < CHAINS; ++i) lowest[i] = highest[i] = *from;
+  for (; end - from >= CHAINS; from += CHAINS) {
+    for (int i = 0; i < CHAINS; ++i) {
+      lowest[i] = smaller(lowest[i], from[i]);
+      highest[i] = larger(highest[i], from[i]);
+    }
+  }
+  for (; from < end; ++from) {
+    lowest[0] = smaller(lowest[0], *from);
+    highest[0] = larger(highest[0], *from);
+  }
+  return {*std::min_element(lowest, lowest + CHAINS), *std::max_element(highest, highest + CHAINS)};
+}
+
 class NetworkMarch {
  public:
   // It hears the current step now and then, and may throw to end the march.
@@ -26,6 +44,7 @@ class NetworkMarch {
         team_(team),
         pressures_{std::vector<u64>(network.node_count), std::vector<u64>(network.node_count)},
         failed_(network.node_count),
+        living_(network.node_count),
         is_creditor_(network.node_count) {
     for (u64 shard = 0; shard < shards; ++shard) {
       const u32 first = (u32)(params.particles * shard / shards);
@@ -41,6 +60,7 @@ class NetworkMarch {
     listener_ = &listener;
     std::fill(pressures_.now.begin(), pressures_.now.end(), 0);
     std::fill(pressures_.settled.begin(), pressures_.settled.end(), 0);
+    std::fill(living_.begin(), living_.end(), params_.particles);
     each_shard(total, [&](NetworkPools& pools) { pools.draw(replicate); });
     visit(0, {0, 0, 0}, 0, 0);  // Step 0 is the end of an empty span.
     visit(0, {1, 0, params_.steps}, 0, 4);
@@ -71,19 +91,15 @@ class NetworkMarch {
     stage.is_step = first == span.end;
     stage.left = stage.is_step ? right : left;
     stage.right = right;
+    stage.reach = stage.is_step ? 0.0f : reach_of(params_, span);
+    stage.deviation = square_root(params_.step_variance * to_float(span.end + 1 - first));
     stage.first_time = share_of_horizon(params_, first);
     stage.last_time = share_of_horizon(params_, span.end);
     stage.common_lowest.resize(network_.common_rows);
     stage.common_highest.resize(network_.common_rows);
     for (u32 row = 0; row < network_.common_rows; ++row) {
       const double* path = common_path(params_, network_, replicate_, row);
-      double lowest = path[first], highest = lowest;
-      for (u32 step = first + 1; step <= span.end; ++step) {
-        lowest = smaller(lowest, path[step]);
-        highest = larger(highest, path[step]);
-      }
-      stage.common_lowest[row] = lowest;
-      stage.common_highest[row] = highest;
+      std::tie(stage.common_lowest[row], stage.common_highest[row]) = extremes(path + first, path + span.end + 1);
     }
     return stage;
   }
@@ -115,6 +131,7 @@ class NetworkMarch {
       });
       if (count && !failed_[node]) debtors_.push_back(node);
       failed_[node] += count;
+      living_[node] -= count;
     }
   }
 
@@ -125,6 +142,7 @@ class NetworkMarch {
       const u64 count = std::exchange(failed_[debtor], 0);
       for (u64 edge = network_.first_edges[debtor]; edge < network_.first_edges[debtor + 1]; ++edge) {
         const u32 creditor = network_.creditors[edge];
+        if (!living_[creditor]) continue;
         if (!std::exchange(is_creditor_[creditor], 1)) creditors_.push_back(creditor);
         if (pressures_.now[creditor] == pressures_.settled[creditor]) unsettled_.push_back(creditor);
         pressures_.now[creditor] += count * network_.weights[edge];
@@ -160,6 +178,7 @@ class NetworkMarch {
   Stage stages_[MAX_STAGES];
   Pressures pressures_;
   std::vector<u32> failed_;  // of each node, in the current round
+  std::vector<u32> living_;  // of each node
   std::vector<u8> is_creditor_;
   std::vector<u32> debtors_, creditors_;  // of the current round
   std::vector<u32> unsettled_;            // the nodes whose pressure has risen in the current step

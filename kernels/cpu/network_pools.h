@@ -17,6 +17,8 @@ struct Stage {
   Span span;
   u32 left, right;  // the columns of the source pool that hold the values at the span's ends
   bool is_step;     // A single step has no inner points, so only its right end matters.
+  float reach;     // as for stays_clear, and 0 for a single step
+  double deviation;  // of a path's move over the span, or over one step
   double first_time, last_time;                     // as shares of the horizon
   std::vector<double> common_lowest, common_highest;  // for each row of the common path
 };
@@ -141,8 +143,6 @@ class NetworkPools {
   // A ceiling stands this many standard deviations of its stage over the barrier, as in
   // small_march.h. Pruning already lets in paths that are 4.5 deviations away, so this adds few.
   static constexpr double MARGIN = 0.5;
-  // A smaller group is tested path by path. That is cheap to repeat, so its ceiling has no margin.
-  static constexpr u32 VECTOR_GROUP = 4;
   // A cascade that takes this many rounds may take one for each path. Sorting then keeps it from
   // costing the square of their number, and costs about as much as the scans before it.
   static constexpr u32 SCANS_BEFORE_SORTING = 64;
@@ -196,47 +196,49 @@ class NetworkPools {
   }
 
   // Raises each of a node's ceilings that its barrier has passed, and appends the paths that this
-  // lets in. What the barrier has gained since the first selection is doubled, so that a blow-up
-  // takes few tries.
+  // lets in.
   void select(Pool& from, Pool& to, u32 number, const Stage& stage, const Pressures& pressures, bool afresh) {
     const Node& node = network_.nodes[number];
     const u64 pressure = pressures.now[number];
     const double barrier = highest_barrier(node, pressure, stage);
-    const float reach = node.noisy && !stage.is_step ? reach_of(params_, stage.span) : 0.0f;
+    const float reach = node.noisy ? stage.reach : 0.0f;
     const u32 begin = to.paths.count;
     for (u32 g = from.last_groups[number]; g != NO_GROUP; g = from.groups[g].previous) {
       Group& group = from.groups[g];
-      const bool is_first = afresh || group.ceiling == -INFINITY;
-      if (!is_first && barrier <= group.ceiling) continue;
-      const float old_level = is_first ? -INFINITY : level_over(group.ceiling);
-      if (is_first) group.base = pressures.settled[number];
-      group.ceiling = barrier;
-      if (group.count >= VECTOR_GROUP) {
-        const double variance = (double)params_.step_variance * larger(stage.span.end - stage.span.begin, 1u);
-        group.ceiling += MARGIN * sqrt(variance) + (double)(pressure - group.base) * node.quantum * node.per_unit;
+      if (afresh) group.ceiling = -INFINITY;
+      if (barrier <= group.ceiling) continue;
+      if (group.count == 1) {
+        select_lone_path(from.paths, group, stage, barrier, reach, to.paths);
+        continue;
       }
-      const Band band = {old_level, level_over(group.ceiling), reach};
-      append(from.paths, group, stage, band, to.paths);
+      // What the barrier has gained since the first selection is doubled, so a blow-up takes few tries.
+      const bool is_first = group.ceiling == -INFINITY;
+      if (is_first) group.base = pressures.settled[number];
+      const double gain = (double)(pressure - group.base) * node.quantum * node.per_unit;
+      const float old_level = is_first ? -INFINITY : level_over(group.ceiling);
+      group.ceiling = barrier + gain + MARGIN * stage.deviation;
+      const u32 at = group.begin;
+      const List& paths = from.paths;
+      loops_.select_band({paths.ids + at, at, paths.value[stage.left] + at, paths.value[stage.right] + at, group.count},
+                         {old_level, level_over(group.ceiling), reach}, to.paths);
     }
     if (to.paths.count == begin) return;
     add_group(to, number, begin);
     if (!node.noisy) still_.push_back({begin, to.paths.count});
   }
 
-  void append(const List& from, const Group& group, const Stage& stage, const Band& band, List& to) {
-    const u32 at = group.begin;
-    const Segments source = {from.ids + at, at, from.value[stage.left] + at, from.value[stage.right] + at,
-                             group.count};
-    if (group.count >= VECTOR_GROUP) return loops_.select_band(source, band, to);
-    for (u32 i = 0; i < group.count; ++i) {
-      const float left = source.left[i], right = source.right[i];
-      if (stays_clear(left, right, band.high, band.reach) || source.ids[i] == DROPPED) continue;
-      if (band.low > -INFINITY && !stays_clear(left, right, band.low, band.reach)) continue;
-      to.ids[to.count] = source.ids[i];
-      to.origin[to.count] = at + i;
-      to.value[0][to.count] = left;
-      to.value[4][to.count++] = right;
-    }
+  // A single path, such as a bank's, is as quick to test again as a ceiling is, so it needs no guess.
+  static void select_lone_path(const List& from, Group& group, const Stage& stage, double barrier, float reach,
+                               List& to) {
+    const u32 item = group.begin;
+    const float left = from.value[stage.left][item], right = from.value[stage.right][item];
+    if (stays_clear(left, right, level_over(barrier), reach)) return;
+    group.ceiling = INFINITY;
+    if (from.ids[item] == DROPPED) return;
+    to.ids[to.count] = from.ids[item];
+    to.origin[to.count] = item;
+    to.value[0][to.count] = left;
+    to.value[4][to.count++] = right;
   }
 
   // Gives the paths of the groups from `first_group` on their values at the stage's inner cuts.
