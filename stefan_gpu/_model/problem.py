@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from .common.kinds import Common
 from .drivers import Brownian, Driver
 from .feedback import Feedback, checked_delay
 from .laws import Law
+from .network import monitoring
+from .network.network import Network
 from .noise import Noise, noise_for
 from .shapes import Shape, shape_for
 
@@ -192,7 +194,17 @@ def _unpickled(
     return with_delay(problem, delay)
 
 
+Model = Problem | Network  # what `simulate` and `replicate` take
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
 def checked_problem(problem: Any) -> Problem:
+    """Refuse anything but a `Problem`, on behalf of a function that takes no network."""
+    if isinstance(problem, Network):
+        raise ParameterError(
+            f"this function does not support networks, got {problem!r}: pass a Problem, or give "
+            "the network to simulate or replicate"
+        )
     if not isinstance(problem, Problem):
         raise ParameterError(f"problem must be a Problem, got {checks.shown(problem)}")
     return problem
@@ -205,11 +217,16 @@ def law_of(problem: Problem) -> Law:
     return problem._law
 
 
+def laws_of(problem: Model) -> tuple[Law, ...]:
+    """Return a problem's one initial law, or the different laws of a network's nodes."""
+    return problem._laws if isinstance(problem, Network) else (problem._law,)
+
+
 def noise_of(problem: Problem) -> Noise:
     return problem._noise
 
 
-def common_of(problem: Problem) -> Common:
+def common_of(problem: Model) -> Common:
     return problem._common
 
 
@@ -231,7 +248,14 @@ def time_grid(horizon: float, steps: int) -> Floats:
 
 def recorded(problem: Any) -> Problem:
     """Checked, and with a record in place of a function of time. Each result holds such a one."""
-    common = common_of(checked_problem(problem)).recorded()
+    return recorded_model(checked_problem(problem))
+
+
+def recorded_model(problem: AnyModel) -> AnyModel:
+    """Do the same for a function that takes a `Network` as well as a `Problem`."""
+    if not isinstance(problem, Problem | Network):
+        raise ParameterError(f"problem must be a Problem or a Network, got {checks.shown(problem)}")
+    common = common_of(problem).recorded()
     return problem if common is problem.common else replace(problem, common=common)
 
 
@@ -249,7 +273,9 @@ def continuity_lifts(problem: Problem, steps: int) -> Floats | None:
     return between_steps.lifts(common_of(problem), steps, step_noise, usual, noise.hurst)
 
 
-def steps_to_see_common(problem: Problem, steps: int) -> int:
+def steps_to_see_common(problem: Model, steps: int) -> int:
     """0, unless a plain grid of so many steps passes over a trough of a given path."""
+    if isinstance(problem, Network):
+        return monitoring.steps_to_see_common(problem, steps)
     step_size = partial(noise_of(problem).step_size, problem.horizon)
     return between_steps.steps_to_see(common_of(problem), steps, step_size)

@@ -93,8 +93,3 @@ class NetworkJob:
         )
         unharmed = point + drift * time + loading * common
         return (pressures * quantum - unharmed + lift * (time > 0)) * per_unit
-
-    def losses_to_fail(self, values: Singles, replicate: Any, node: Any, step: Any) -> Floats:
-        """Find how much a node must lose on its debtors for paths with these values to fail."""
-        unpressed = self.barriers(0, replicate, node, step)
-        return (values - unpressed) / self.layout.nodes["per_unit"][node]

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from ..._base import checks
 from ..._base.errors import ParameterError
@@ -45,6 +44,9 @@ class Layout:
     """What all the replicates of a network share. Edges are listed by debtor."""
 
     params: Any  # one record of dtype PARAMS
+    particles: int  # in each node
+    steps: int
+    is_implicit: bool
     nodes: NDArray[Any]  # of dtype NODE
     first_edges: Sums
     creditors: Words
@@ -54,17 +56,15 @@ class Layout:
     monitoring: Monitoring
 
     @property
-    def particles(self) -> int:
-        """The number of particles in each node."""
-        return int(self.params.particles)
-
-    @property
-    def steps(self) -> int:
-        """The number of time steps."""
-        return int(self.params.steps)
+    def nbytes(self) -> int:
+        """The memory that the kernels' tables take."""
+        tables = self.nodes, self.first_edges, self.creditors, self.weights, self.positions
+        return sum(table.nbytes for table in (*tables, *self.laws))
 
     def weight_matrix(self) -> Any:
         """Return the weights as a sparse array whose rows are creditors."""
+        from scipy import sparse
+
         edges = self.weights.view(np.int64), self.creditors, self.first_edges.view(np.int64)
         return sparse.csc_array(edges, shape=(len(self.nodes), len(self.nodes)))
 
@@ -105,6 +105,9 @@ def _new_layout(network: Network, settings: Settings) -> Layout:
     weights = np.ceil(by_debtor.data / nodes["quantum"][by_debtor.indices] / particles)
     return Layout(
         standard.params,
+        particles,
+        settings.steps,
+        settings.scheme == "implicit",
         nodes,
         by_debtor.indptr.astype(np.uint64),
         by_debtor.indices.astype(np.uint32),

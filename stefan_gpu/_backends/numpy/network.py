@@ -33,7 +33,7 @@ def solve_network(job: NetworkJob, meter: Meter) -> Failures:
                 break
             hit_steps[fails], hit_values[fails] = step, values[fails]
             pressures += (weights @ fails.sum(axis=2, dtype=np.int64).T).T
-            if not layout.params.implicit:
+            if not layout.is_implicit:
                 break
         meter(step / layout.steps)
     return failures

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from ..._base import checks
 from ..._base.arrays import adopted, on_host, only_column
@@ -55,6 +54,8 @@ def checked_table(exposures: Any, labels: Labels | None) -> tuple[Any, Labels | 
 
     A DataFrame's rows and columns are put in the order of `labels`, by default that of its rows.
     """
+    from scipy import sparse
+
     if hasattr(exposures, "iloc") and exposures.ndim == 2:
         return _table_of_frame(exposures, labels)
     table = _sparse_copy(exposures) if sparse.issparse(exposures) else None
@@ -64,6 +65,8 @@ def checked_table(exposures: Any, labels: Labels | None) -> tuple[Any, Labels | 
 
 
 def _sparse_copy(matrix: Any) -> Any:
+    from scipy import sparse
+
     _check_square(matrix.shape)
     entries = sparse.coo_array(matrix)  # Repeated entries stay apart until they are checked.
     amounts = as_numbers("exposures", entries.data)
@@ -79,6 +82,8 @@ def _check_square(shape: tuple[int, ...], advice: str = "") -> None:
 
 
 def _table_of_frame(frame: Any, labels: Labels | None) -> tuple[Any, Labels]:
+    from scipy import sparse
+
     _check_square(frame.shape, "move a column of labels into the index with index_col=0, or ")
     index, columns = plain_labels(frame.index), plain_labels(frame.columns)
     check_unique("the index of exposures", index)
@@ -94,6 +99,8 @@ def _table_of_frame(frame: Any, labels: Labels | None) -> tuple[Any, Labels]:
 
 def _entries_of_sparse_frame(frame: Any) -> Any:
     """Read the stored entries. pandas's own `to_coo` refuses or ignores a fill value of NaN."""
+    from scipy import sparse
+
     rows, columns, amounts = [], [], []
     for place, (label, column) in enumerate(frame.items()):
         stored = column.array
@@ -111,6 +118,8 @@ def _entries_of_sparse_frame(frame: Any) -> Any:
 
 def without_faults(table: Any, labels: Labels | range) -> Any:
     """Refuse missing, infinite and negative entries, and return the table as read-only."""
+    from scipy import sparse
+
     is_sparse = sparse.issparse(table)
     amounts = table.data if is_sparse else table.ravel()
     if fault := first_fault(amounts, may_be_negative=False):

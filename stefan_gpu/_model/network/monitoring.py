@@ -1,11 +1,11 @@
 """What continuous monitoring adds to each node's barrier. It is the rule of a `Problem`."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.errors import ParameterError
 from ..._base.types import Counts, Floats
 from .. import overshoot
 from ..common import between_steps
@@ -51,19 +51,9 @@ class _Mirrored(Common):
         return times, -values
 
 
-def felt_with_sign(common: Common, sign: float) -> Common:
+def _felt_with_sign(common: Common, sign: float) -> Common:
     """Return a given path as a node feels it whose loading has this sign."""
     return common if sign > 0 else _Mirrored(common)
-
-
-def check_continuous(network: Network) -> None:
-    """Refuse a random common path for which no correction is known."""
-    common = network._common
-    if common.is_random and common.hurst != 0.5:
-        raise ParameterError(
-            f"monitoring='continuous' needs one Hurst index for the nodes' Brownian noise and C, "
-            f"got {common!r}: use monitoring='grid'"
-        )
 
 
 def monitoring_of(network: Network, steps: int, monitoring: str) -> Monitoring:
@@ -88,10 +78,26 @@ def monitoring_of(network: Network, steps: int, monitoring: str) -> Monitoring:
     kinds, kind_of_node = np.unique(pairs, axis=0, return_inverse=True)
     lifts, row_of_kind = [np.zeros(steps + 1)], np.zeros(len(kinds), np.int64)
     for kind, (sign, noise) in enumerate(kinds):
-        felt = felt_with_sign(common, sign)
+        felt = _felt_with_sign(common, sign)
         found = between_steps.lifts(felt, steps, noise, overshoot.BROWNIAN * noise, 0.5)
         if found is not None:
             row_of_kind[kind] = len(lifts)
             lifts.append(sign * found)
     rows[loaded] = row_of_kind[kind_of_node.ravel()]
     return Monitoring(raises, rows, np.array(lifts))
+
+
+def steps_to_see_common(network: Network, steps: int) -> int:
+    """Return 0 if a plain grid shows every node a given path's troughs, or else steps that do."""
+    nodes, needed = nodes_of(network), 0
+    for sign in (1, -1) if network._common.is_given else ():
+        if (loaded := sign * nodes.loadings > 0).any():
+            calmest = float((nodes.volatility[loaded] / np.abs(nodes.loadings[loaded])).min())
+            step_noise = partial(_step_noise, calmest, network.horizon)
+            felt = _felt_with_sign(network._common, sign)
+            needed = max(needed, between_steps.steps_to_see(felt, steps, step_noise))
+    return needed
+
+
+def _step_noise(volatility: float, horizon: float, steps: int) -> float:
+    return volatility * math.sqrt(horizon / steps)

@@ -1,12 +1,11 @@
 """The problem of several banks or types that are exposed to each other."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ..._base import checks
 from ..._base.errors import ParameterError
@@ -188,6 +187,8 @@ class Network:
         >>> network.labels
         ('north', 'south', 'west')
         """
+        from scipy import sparse
+
         lenders, borrowers, numbers = edge_columns(creditors, debtors, amounts)
         columns = dict(zip(_COLUMNS, (initial, volatility, drift, loadings, sizes), strict=True))
         labels, remedy = _labels_of_edge_list(columns, lenders + borrowers)
@@ -211,6 +212,8 @@ class Network:
 
     @cached_property
     def _matrix(self) -> Any:
+        from scipy import sparse
+
         table = self.exposures if self.rows == "creditors" else self.exposures.T
         matrix = sparse.csr_array(table)
         matrix.sort_indices()
@@ -304,3 +307,10 @@ def nodes_of(network: Network) -> Nodes:
 def matrix_of(network: Network) -> Any:
     """Return A as a CSR array without stored zeros. Rows are creditors and columns debtors."""
     return network._matrix
+
+
+def with_laws(network: Network, laws: Sequence[Law]) -> Network:
+    """Return a copy that has these laws in place of its own, in the order of `Starts.laws`."""
+    if not laws:
+        return network
+    return replace(network, initial=replace(nodes_of(network).starts, laws=tuple(laws)).listed())

@@ -6,14 +6,14 @@ from ..._backends import get_backend, host_backend
 from ..._backends.job import make_job
 from ..._base.types import Floats
 from ..._model.common.tabulated import regridded
-from ..._model.problem import Problem, common_of
+from ..._model.problem import Model, Problem, common_of
 from ..._model.settings import Settings
 from .plans import whole_paths
 
 _STREAM = 2**8  # added to the purposes of its draws
 
 
-def common_paths(problem: Problem, settings: Settings, replicates: range) -> Floats | None:
+def common_paths(problem: Model, settings: Settings, replicates: range) -> Floats | None:
     """A row for each replicate. It is made on the host, so every backend gets the same."""
     common, steps = common_of(problem), settings.steps
     if not common.is_present:
