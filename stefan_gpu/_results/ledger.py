@@ -1,7 +1,7 @@
 """The finished replicates of a study, in whatever order they arrive."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.types import Absorbed, Counts, Floats
-from .._model.problem import Problem
+from .._model.problem import Model, Problem
 from .._model.settings import Settings
 from . import notes
 from .jumps import Verdict, largest
+from .node_failures import REPLICATE, Events
 from .studies import Study
 
 
@@ -26,6 +27,7 @@ class Batch:
     seconds: float
     backend: str
     jumps: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # as `jump_rows` makes them
+    node_failures: Events | None = None  # of a network
 
 
 def verdict_rows(verdicts: Iterable[Verdict]) -> Floats:
@@ -52,7 +54,7 @@ def joined(backends: Iterable[str]) -> str:
 
 
 class Ledger:
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Model, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
         self._batches: dict[int, Batch] = {}  # the batch that holds each replicate
 
@@ -68,11 +70,34 @@ class Ledger:
     def backends(self) -> str:
         return joined({batch.backend for batch in self._batches.values()})
 
+    def _pieces(self, replicates: Sequence[int]) -> Iterator[tuple[Batch, slice]]:
+        """Cut replicates that are in rising order into consecutive rows of one batch each."""
+        place = 0
+        while place < len(replicates):
+            first = replicates[place]
+            batch = self._batches[first]
+            count = min(batch.first + len(batch.absorbed) - first, len(replicates) - place)
+            if replicates[place + count - 1] != first + count - 1:  # Some are left out.
+                count = 1
+            yield batch, slice(first - batch.first, first - batch.first + count)
+            place += count
+
     def _rows(self, column: str, replicates: Sequence[int]) -> NDArray[Any]:
-        batches = [self._batches[replicate] for replicate in replicates]
-        return np.array(
-            [getattr(b, column)[r - b.first] for r, b in zip(replicates, batches, strict=True)]
-        )
+        pieces = self._pieces(replicates)
+        return np.concatenate([getattr(batch, column)[rows] for batch, rows in pieces])
+
+    def _node_failures(self, replicates: Sequence[int]) -> Events | None:
+        """Join a network's failures, with the replicates numbered by their place in the study."""
+        joined_events, place = [], 0
+        for batch, rows in self._pieces(replicates):
+            if (events := batch.node_failures) is None:
+                return None
+            row = events[:, REPLICATE] - batch.first
+            chosen = events[(rows.start <= row) & (row < rows.stop)]
+            chosen[:, REPLICATE] += place - (batch.first + rows.start)
+            joined_events.append(chosen)
+            place += rows.stop - rows.start
+        return np.concatenate(joined_events)
 
     def jumps(self, replicates: int) -> Floats:
         """Those of the first so many replicates."""
@@ -89,7 +114,9 @@ class Ledger:
         needed = self.steps_needed(replicates)
         undecided = int(np.count_nonzero(needed))
         share = f"{undecided:,} of {len(needed):,} replicates"
-        what = f"whether {share} blow up at alpha={self.problem.alpha:g}"
+        what = f"whether {share} blow up"
+        if isinstance(self.problem, Problem):
+            what += f" at alpha={self.problem.alpha:g}"
         jump_time = float(np.median(times[times > 0])) if (times > 0).any() else math.nan
         return Study(
             problem=self.problem,
@@ -97,11 +124,13 @@ class Ledger:
             + notes.of_grid(self.problem, self.settings, jump_time),
             _settings=replace(self.settings, backend=self.backends()),
             absorbed=self._rows("absorbed", replicates),
+            _node_failures=self._node_failures(replicates),
             jump_times=times,
             jump_sizes=sizes,
             _undecided=undecided,
             confidence=confidence,
             seconds=sum(
-                self._batches[r].seconds / len(self._batches[r].absorbed) for r in replicates
+                batch.seconds * (rows.stop - rows.start) / len(batch.absorbed)
+                for batch, rows in self._pieces(replicates)
             ),
         )

@@ -4,7 +4,9 @@ import math
 
 from .._base import checks
 from .._base.types import Counts
-from .._model.problem import Problem, feedback_of, noise_of, steps_to_see_common
+from .._model.network.network import Network
+from .._model.network.options import POPULATION
+from .._model.problem import Model, Problem, feedback_of, noise_of, steps_to_see_common
 from .._model.settings import Settings
 from .jumps import MORE_PATHS
 
@@ -30,7 +32,7 @@ def most_needed(needed: Counts) -> int:
     return int(needed.max() if needed.max() > 0 else needed.min())
 
 
-def unseen_trough(problem: Problem, steps: int, remedy: str = "") -> tuple[str, ...]:
+def unseen_trough(problem: Model, steps: int, remedy: str = "") -> tuple[str, ...]:
     if not (needed := steps_to_see_common(problem, steps)):
         return ()
     return (
@@ -56,9 +58,10 @@ def blurred_threshold(problem: Problem, particles: int) -> tuple[str, ...]:
     )
 
 
-def early_jump(problem: Problem, steps: int, time: float) -> tuple[str, ...]:
+def early_jump(problem: Model, steps: int, time: float) -> tuple[str, ...]:
     step = time / problem.horizon * steps
-    if not 0 < step < _EARLY * max(0.5 / noise_of(problem).hurst, 1) ** 2:
+    hurst = 0.5 if isinstance(problem, Network) else noise_of(problem).hurst
+    if not 0 < step < _EARLY * max(0.5 / hurst, 1) ** 2:
         return ()
     finer = steps * 2 ** math.ceil(math.log2(_WELL_TIMED / step))
     remedies = [f"{finer:,} steps"] if finer <= checks.MAX_STEPS else []
@@ -70,8 +73,18 @@ def early_jump(problem: Problem, steps: int, time: float) -> tuple[str, ...]:
     )
 
 
-def of_grid(problem: Problem, settings: Settings, first_jump: float) -> tuple[str, ...]:
+def _of_network(network: Network, settings: Settings, first_jump: float) -> tuple[str, ...]:
+    if settings.monitoring == "grid":
+        return unseen_trough(network, settings.steps, ", as would monitoring='continuous'")
+    if settings.particles < POPULATION:  # A cascade of banks is no blow-up, and is timed well.
+        return ()
+    return early_jump(network, settings.steps, first_jump)
+
+
+def of_grid(problem: Model, settings: Settings, first_jump: float) -> tuple[str, ...]:
     """For particles. `first_jump` is the time of the first jump after t = 0, or NaN."""
+    if isinstance(problem, Network):
+        return _of_network(problem, settings, first_jump)
     found = unresolved_delay(problem, settings.steps)
     found += blurred_threshold(problem, settings.particles)
     if settings.monitoring == "grid":

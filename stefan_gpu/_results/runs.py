@@ -9,13 +9,17 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base import checks
+from .._base.errors import ParameterError
 from .._base.signatures import hide_private_fields
 from .._base.types import Absorbed, Counts, Floats, PathLike
 from .._model import defaults
+from .._model.network.network import Network, matrix_of
 from .._model.problem import Problem, feedback_of, time_grid
 from .._model.settings import Settings
 from .._version import __version__
 from .jumps import Jump
+from .node_failures import Events, NodeFailures
 from .outlets import outlet
 
 if TYPE_CHECKING:
@@ -102,7 +106,7 @@ class Density(Guarded):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Guarded):
-    problem: Problem
+    problem: Any  # a Problem, or a Network if the function that made the result takes one
     version: str = __version__
     notes: tuple[str, ...] = ()  # what to know before trusting it
 
@@ -138,14 +142,27 @@ class Result(Guarded):
         """
         outlet("save")(self, path)
 
-    def to_frame(self) -> "DataFrame":
+    def to_frame(self, by: str = "time") -> "DataFrame":
         """Convert the result to a pandas table.
+
+        Parameters
+        ----------
+        by : {"time", "node"}, default "time"
+            With "node", the result of a `Network` gives a row for each node, under its label.
+            The columns are its ``loss``, its ``failure_time`` and its ``weight`` in the total
+            loss. The time is the mean over the node's particles that failed, or NaN if none did.
+            A `Study` adds the standard error and the interval of each loss.
 
         Returns
         -------
         pandas.DataFrame
             A table with a row for each time, or the table of a `Report`. Its ``attrs`` hold the
             parameters and the notes.
+
+        Raises
+        ------
+        ParameterError
+            If `by` is "node" and the problem is not a `Network`.
 
         See Also
         --------
@@ -159,7 +176,12 @@ class Result(Guarded):
         >>> list(run.to_frame().columns)
         ['step', 'time', 'loss', 'boundary', 'absorbed']
         """
-        return outlet("to_frame")(self)
+        checks.choice("by", by, ("time", "node"))
+        if by == "node" and isinstance(self.problem, Problem):
+            raise ParameterError(
+                "by='node' needs the result of a Network, and a Problem has no nodes: leave by out"
+            )
+        return outlet("to_frame")(self, by)
 
     def plot(
         self,
@@ -224,12 +246,31 @@ def announced(result: AnyResult, notes: Sequence[str] | None = None) -> AnyResul
 class HasSettings:
     """The options of a result that particles made."""
 
+    problem: Any
     _settings: Settings
 
     @property
     def particles(self) -> int:
-        """The number of particles in a system, or of paths with conditional sampling."""
+        """The number of particles in a system or in each node, or that of conditional paths."""
         return self._settings.particles
+
+    @property
+    def _population(self) -> int:
+        """The number of particles in all the nodes, out of which `absorbed` counts."""
+        nodes = len(self.problem.labels) if isinstance(self.problem, Network) else 1
+        return nodes * self.particles
+
+    @property
+    def _failures(self) -> NodeFailures:
+        """The failures of a network's nodes."""
+        replicates = len(np.atleast_2d(vars(self)["absorbed"]))
+        events = vars(self)["_node_failures"]
+        return NodeFailures(events, self.problem, replicates, self.particles, self.steps)
+
+    def _problem_text(self) -> str:
+        if isinstance(self.problem, Network):
+            return f"nodes={len(self.problem.labels)}"
+        return f"alpha={self.problem.alpha:g}"
 
     @property
     def steps(self) -> int:
@@ -274,6 +315,8 @@ class Curve(Result):
         @property
         def loss(self) -> Floats: ...
 
+        def node_curves(self, labels: Any = None) -> Floats: ...
+
     @property
     def times(self) -> Floats:
         """The even grid of times, from 0 to the horizon, at which the curves are given."""
@@ -281,7 +324,12 @@ class Curve(Result):
 
     @property
     def boundary(self) -> Floats:
-        """The boundary Λ at each time: alpha * loss, unless feedback is nonlinear or delayed."""
+        """The boundary Λ at each time: alpha * loss, unless feedback is nonlinear or delayed.
+
+        For a `Network` it has a row for each node, with what that node has lost on its debtors.
+        """
+        if isinstance(self.problem, Network):
+            return matrix_of(self.problem) @ self.node_curves()
         return feedback_of(self.problem).boundary(self.loss)
 
     def plot_density(self, path: PathLike | None = None, *, ax: Any = None) -> "Figure":
@@ -349,16 +397,18 @@ class Run(Solution, HasSettings):
 
     Attributes
     ----------
-    problem : Problem
+    problem : Problem or Network
         The problem that was simulated.
     absorbed : numpy.ndarray
         The number of particles absorbed by each of the ``steps + 1`` grid times. With conditional
-        sampling these are expected counts, and so not whole numbers.
+        sampling these are expected counts, and so not whole numbers. For a network, it counts
+        those of all the nodes, each weighted by its node's size relative to the mean size.
     jumps : tuple of Jump
         The jumps of the loss, in order of time.
     absorption_steps : numpy.ndarray or None
         If it was requested, the step at which each particle hit the boundary, or -1 for a
-        survivor. The explicit scheme counts a hit in the loss one step later.
+        survivor. The explicit scheme counts a hit in the loss one step later. For a network it
+        has a row for each node.
     density : Density or None
         The density of the survivors, if ``density_times`` was given.
     common : numpy.ndarray or None
@@ -391,11 +441,22 @@ class Run(Solution, HasSettings):
     absorbed: Absorbed
     replicate: int | None = None
     absorption_steps: NDArray[np.int32] | None = None
+    _node_failures: Events | None = None
 
     @property
     def loss(self) -> Floats:
-        """The absorbed fraction of the particles at each grid time."""
-        return self._own("absorbed") / self.particles
+        """The absorbed fraction of the particles at each grid time, weighted by any sizes."""
+        return self._own("absorbed") / self._population
+
+    @property
+    def node_losses(self) -> Floats:
+        """Each node's loss at the horizon, in the order of ``problem.labels``.
+
+        A bank has 1 if it failed and 0 if it did not. A `Problem` counts as one node.
+        """
+        if isinstance(self.problem, Network):
+            return self._failures.mean_losses()
+        return np.array([self.final_loss])
 
     @property
     def options(self) -> dict[str, Any]:
@@ -404,7 +465,7 @@ class Run(Solution, HasSettings):
 
     def __repr__(self) -> str:
         return (
-            f"Run({self._outcome_text()}, alpha={self.problem.alpha:g}, "
+            f"Run({self._outcome_text()}, {self._problem_text()}, "
             f"particles={self.particles}, steps={self.steps}, scheme={self.scheme!r}, "
             f"seed={self.seed}, backend={self.backend!r})"
         )

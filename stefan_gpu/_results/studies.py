@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,14 @@ from .._base import checks
 from .._base.signatures import hide_private_fields
 from .._base.types import Absorbed, Floats
 from .._model import defaults
-from .._model.problem import common_of, feedback_of, time_grid
+from .._model.network.network import Network
+from .._model.problem import Problem, common_of, feedback_of, time_grid
 from .._model.settings import Settings
 from . import estimates, unseen
 from .display import estimate_rows, html_table
 from .estimates import Estimate
 from .jumps import criticality
+from .node_failures import Events
 from .runs import HasSettings, Result
 
 _NOTICEABLE = 0.05  # An error under this share of an interval's width does not change its coverage.
@@ -37,11 +40,11 @@ class Study(Result, HasSettings):
 
     Attributes
     ----------
-    problem : Problem
+    problem : Problem or Network
         The problem that was simulated.
     absorbed : numpy.ndarray
         The number of absorbed particles, with a row for each replicate and a column for each of
-        the ``steps + 1`` grid times.
+        the ``steps + 1`` grid times. For a network, they are counted as in a `Run`.
     jump_times : numpy.ndarray
         The time of each replicate's largest jump, or NaN if it has none.
     jump_sizes : numpy.ndarray
@@ -79,6 +82,7 @@ class Study(Result, HasSettings):
     _undecided: int = 0  # replicates without a jump whose mesh was too coarse to tell
     confidence: float
     seconds: float  # spent on the replicates, summed over the workers
+    _node_failures: Events | None = None
 
     @property
     def replicates(self) -> int:
@@ -101,12 +105,12 @@ class Study(Result, HasSettings):
     @property
     def losses(self) -> Floats:
         """The loss, with a row for each replicate and a column for each grid time."""
-        return self._own("absorbed") / self.particles
+        return self._own("absorbed") / self._population
 
     @property
     def mean(self) -> Floats:
         """The mean loss over the replicates, at each grid time."""
-        return self._own("absorbed").sum(axis=0) / (self.particles * self.replicates)
+        return self._own("absorbed").sum(axis=0) / (self._population * self.replicates)
 
     @property
     def stderr(self) -> Floats:
@@ -114,7 +118,7 @@ class Study(Result, HasSettings):
         if self.replicates == 1:
             return np.full(self.steps + 1, np.nan)
         return self._own("absorbed").std(axis=0, ddof=1) / (
-            self.particles * math.sqrt(self.replicates)
+            self._population * math.sqrt(self.replicates)
         )
 
     def quantiles(self, levels: ArrayLike) -> Floats:
@@ -149,13 +153,13 @@ class Study(Result, HasSettings):
         0.22, 0.29, 0.37
         """
         checked = checks.between("levels", np.ravel(levels), 0, 1)
-        curves = np.quantile(self._own("absorbed"), checked, axis=0) / self.particles
+        curves = np.quantile(self._own("absorbed"), checked, axis=0) / self._population
         return curves.reshape(*np.shape(levels), -1)
 
     @property
     def final_losses(self) -> Floats:
         """The loss of each replicate at the horizon."""
-        return self._own("absorbed")[:, -1] / self.particles
+        return self._own("absorbed")[:, -1] / self._population
 
     @property
     def final_loss(self) -> Estimate:
@@ -174,11 +178,34 @@ class Study(Result, HasSettings):
     def _sampled_loss(self) -> Estimate:
         """With the interval that the replicates' spread gives."""
         losses, trials = self.final_losses, 1.0
-        if not losses.any():
+        if not losses.any() and isinstance(self.problem, Problem):
             # A first hit takes 1 / (1 - criticality) particles along at most, or else maybe all.
             gain = criticality(self.problem, feedback_of(self.problem).undelayed())
             trials = max(self.particles * (1 - gain), 1.0)
         return estimates.mean_share(losses, self.confidence, self.particles, trials)
+
+    @property
+    def node_losses(self) -> tuple[Estimate, ...]:
+        """Each node's mean loss at the horizon, as an `Estimate`, in the order of the labels.
+
+        For a bank it is the probability of failure. A `Problem` counts as one node.
+        """
+        if isinstance(self.problem, Network):
+            return self._node_estimates
+        return (self.final_loss,)
+
+    @cached_property
+    def _node_estimates(self) -> tuple[Estimate, ...]:
+        def estimate(losses: Floats) -> Estimate:
+            return estimates.mean_share(losses, self.confidence, self.particles, trials=1)
+
+        table, unharmed = self._failures.final_losses(), estimate(np.zeros(self.replicates))
+        found = [unharmed] * table.shape[1]
+        for node in np.flatnonzero(np.diff(table.indptr)):
+            stored, losses = slice(*table.indptr[node : node + 2]), np.zeros(self.replicates)
+            losses[table.indices[stored]] = table.data[stored]
+            found[node] = estimate(losses)
+        return tuple(found)
 
     def _extreme_paths(self, found: Estimate) -> float:
         if not common_of(self.problem).is_random:
@@ -338,7 +365,7 @@ class Study(Result, HasSettings):
         return (
             f"Study(final_loss={self.final_loss}, "
             f"blowup_probability={self.blowup_probability.value:.4g}, "
-            f"alpha={self.problem.alpha:g}, replicates={self.replicates}, "
+            f"{self._problem_text()}, replicates={self.replicates}, "
             f"particles={self.particles}, steps={self.steps}, sampling={self.sampling!r}, "
             f"seed={self.seed}, backend={self.backend!r})"
         )

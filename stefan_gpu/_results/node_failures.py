@@ -1,0 +1,116 @@
+"""When the particles of a network's nodes failed, in one replicate or in many."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base import checks
+from .._base.errors import ParameterError
+from .._base.machine import require_memory
+from .._base.types import Counts, Floats
+from .._model.network.network import Network, nodes_of
+from .._model.problem import Model
+
+# A row says that so many particles of a node were counted as failed at a step of a replicate.
+# Rows are sorted, and only steps with a failure have one, so a bank has one row at most.
+Events = NDArray[np.int32]
+REPLICATE, NODE, STEP, COUNT = range(4)
+
+
+@dataclass(frozen=True, eq=False)
+class NodeFailures:
+    """The summaries of a table of events. Replicates are numbered from 0."""
+
+    events: Events
+    network: Network
+    replicates: int
+    particles: int  # in each node
+    steps: int
+
+    @property
+    def node_count(self) -> int:
+        """The number of nodes."""
+        return len(nodes_of(self.network))
+
+    def check(self) -> None:
+        """Raise ValueError unless the events fit the sizes, as those of a damaged file may not."""
+        limits = self.replicates, self.node_count, self.steps + 1, self.particles + 1
+        if self.events.shape[1:] != (4,) or not ((self.events >= 0) & (self.events < limits)).all():
+            raise ValueError("its failures do not match its nodes and steps")
+
+    def absorbed(self) -> NDArray[Any]:
+        """Count the failed particles of each replicate by each step, weighted by the sizes."""
+        replicate, node, step, count = self.events.T
+        sizes, shape = nodes_of(self.network).sizes, (self.replicates, self.steps + 1)
+        has_equal_sizes = bool((sizes == 1).all())
+        curves = np.zeros(shape, np.int64 if has_equal_sizes else np.float64)
+        amounts = (count * sizes[node]).astype(curves.dtype)
+        np.add.at(curves.reshape(-1), replicate * np.int64(shape[1]) + step, amounts)
+        np.cumsum(curves, axis=1, out=curves)
+        if not has_equal_sizes:
+            # Rounding must neither carry the loss over 1, nor keep a total loss under it.
+            everybody = self.particles * self.node_count
+            counted = np.bincount(replicate, count * (sizes[node] > 0), self.replicates)
+            is_total = counted == self.particles * np.count_nonzero(sizes)
+            for row in np.flatnonzero(is_total | (curves[:, -1] > everybody)):
+                curve = curves[row]
+                curve[curve >= min(curve[-1], everybody)] = everybody
+        return curves
+
+    def final_losses(self) -> Any:
+        """Return each node's final loss, in a sparse array with a row for each replicate."""
+        from scipy import sparse
+
+        replicate, node, _, count = self.events.T
+        shape = self.replicates, self.node_count
+        table = sparse.csc_array((count.astype(np.float64), (replicate, node)), shape)
+        table.data /= self.particles
+        return table
+
+    def mean_losses(self) -> Floats:
+        """Return each node's final loss, averaged over the replicates."""
+        failed = np.bincount(self.events[:, NODE], self.events[:, COUNT], self.node_count)
+        return failed / (self.particles * self.replicates)
+
+    def mean_times(self) -> Floats:
+        """Return the mean time at which each node's particles failed, or NaN if none did."""
+        _, node, step, count = self.events.T
+        failed = np.bincount(node, count, self.node_count)
+        summed_steps = np.bincount(node, count * step.astype(np.float64), self.node_count)
+        mean_steps = summed_steps / np.where(failed > 0, failed, np.nan)
+        return mean_steps * (self.network.horizon / self.steps)
+
+    def mean_curves(self, chosen: Counts) -> Floats:
+        """Return the loss of the chosen nodes at each step, averaged over the replicates."""
+        from scipy import sparse
+
+        require_memory("the nodes' curves", len(chosen), 3 * 8 * (self.steps + 1), "nodes")
+        _, node, step, count = self.events.T
+        shape = self.node_count, self.steps + 1
+        rises = sparse.csr_array((count.astype(np.float64), (node, step)), shape)[chosen].toarray()
+        return np.cumsum(rises, axis=1) / (self.particles * self.replicates)
+
+    def most_endangered(self, count: int) -> Counts:
+        """Find the nodes with the highest losses. Among equal ones, the earlier come first."""
+        return np.lexsort((self.mean_times(), -self.mean_losses()))[:count]
+
+
+def node_numbers(network: Model, labels: Any) -> Counts:
+    """Find the nodes with these labels, or all of them for None. One label may stand alone."""
+    if not isinstance(network, Network):
+        raise ParameterError("node_curves needs the result of a Network: a Problem has one loss")
+    if labels is None:
+        return np.arange(len(network.labels))
+    places = {label: place for place, label in enumerate(network.labels)}
+    is_list = hasattr(labels, "__iter__") and not isinstance(labels, str)
+    try:
+        is_one = not is_list or (isinstance(labels, tuple) and labels in places)
+        return np.array([places[label] for label in ([labels] if is_one else labels)], np.int64)
+    except (KeyError, TypeError) as error:
+        offender = error.args[0] if isinstance(error, KeyError) else labels
+        raise ParameterError(
+            f"no node has the label {checks.shown(offender)}: choose among those in "
+            f"problem.labels, such as {checks.shown(network.labels[0])}"
+        ) from None
