@@ -16,7 +16,7 @@ from .._base.machine import available_memory, size_text
 from .._base.types import PathLike
 
 FORMAT = "stefan-gpu"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Meta = dict[str, Any]
 Arrays = dict[str, NDArray[Any]]

@@ -10,39 +10,52 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._model.problem import common_of, feedback_of, law_of
+from .._model.network.network import Network, matrix_of, nodes_of
+from .._model.problem import Model, common_of, feedback_of, law_of
 from .._results.limits import Limit
 from .._results.reports import Report, Validation
 from .._results.runs import Curve, Result, Run, Solution, Tree
 from .._results.studies import Study
 from .archive import Arrays, Meta
-from .problems import describe_driver
+from .networks import stored_label
+from .parts import describe_driver
 from .results import kind_of
 
 _QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _ROWS_AT_ONCE = 2**14
+_DRIVER_FIELDS = ("hurst", "method", "volatility", "drift", "checksum")
 
 
-def parameters(result: Result) -> Meta:
-    """What was solved, and how."""
-    assert isinstance(result, Run | Tree | Study | Limit | Report)
-    problem = result.problem
+def _common_parameters(problem: Model) -> Meta:
+    if not common_of(problem).is_random:
+        return {} if problem.common is None else {"common": repr(common_of(problem))}
+    common = describe_driver(problem.common)
+    fields = {f"common_{name}": common[name] for name in _DRIVER_FIELDS if name in common}
+    return {"common": common["kind"]} | fields
+
+
+def _problem_parameters(problem: Model) -> Meta:
+    if isinstance(problem, Network):
+        sizes = {"nodes": len(problem.labels), "edges": int(matrix_of(problem).nnz)}
+        given = {"rows": problem.rows, "horizon": problem.horizon}
+        return sizes | given | _common_parameters(problem)
     found = {"alpha": problem.alpha, "horizon": problem.horizon, "initial": repr(law_of(problem))}
     driver = describe_driver(problem.driver)
     found["driver"] = driver["kind"]
-    kept = ("hurst", "method", "volatility", "drift", "checksum")
-    found |= {name: driver[name] for name in kept if name in driver}
-    if common_of(problem).is_random:
-        common = describe_driver(problem.common)
-        found["common"] = common["kind"]
-        found |= {f"common_{name}": common[name] for name in kept if name in common}
-    elif problem.common is not None:
-        found["common"] = repr(common_of(problem))
+    found |= {name: driver[name] for name in _DRIVER_FIELDS if name in driver}
+    found |= _common_parameters(problem)
     feedback = feedback_of(problem)
     if feedback.shape.table is not None:
         found["feedback"] = str(feedback.shape.value)
     if feedback.delay is not None:
         found["delay"] = problem.delay if isinstance(problem.delay, float) else repr(feedback.delay)
+    return found
+
+
+def parameters(result: Result) -> Meta:
+    """What was solved, and how."""
+    assert isinstance(result, Run | Tree | Study | Limit | Report)
+    found = _problem_parameters(result.problem)
     if isinstance(result, Limit) and "method" in found:
         found["driver_method"] = found.pop("method")
     found |= {name: value for name, value in result.options.items() if value is not None}
@@ -65,16 +78,38 @@ def table(result: Result) -> Arrays:
     columns["loss"] = result.loss
     if isinstance(result, Limit):
         columns |= {"low": result.low, "high": result.high}
-    columns["boundary"] = result.boundary
+    if not isinstance(result.problem, Network):  # Each of its nodes has a boundary of its own.
+        columns["boundary"] = result.boundary
     if result.common is not None:
         columns["common_path"] = result.common
     return columns | ({"absorbed": result.absorbed} if isinstance(result, Run) else {})
 
 
-def frame(result: Result) -> Any:
+def node_table(result: Result) -> Arrays:
+    """Return the columns that have a row for each node of a network."""
+    assert isinstance(result, Run | Study)
+    columns: Arrays
+    if isinstance(result, Run):
+        columns = {"loss": result.node_losses}
+    else:
+        fields = {"loss": "value", "loss_stderr": "stderr", "loss_low": "low", "loss_high": "high"}
+        columns = {
+            column: np.array([getattr(loss, field) for loss in result.node_losses])
+            for column, field in fields.items()
+        }
+    sizes = nodes_of(result.problem).sizes
+    return columns | {"failure_time": result._failures.mean_times(), "weight": sizes / len(sizes)}
+
+
+def frame(result: Result, by: str = "time") -> Any:
     import pandas as pd
 
-    made = pd.DataFrame(table(result))
+    if by == "node":
+        made = pd.DataFrame(node_table(result), pd.Index(list(result.problem.labels)))
+        if made.index.nlevels == 1:  # Tuples make a MultiIndex, whose levels have no names.
+            made.index.name = "node"
+    else:
+        made = pd.DataFrame(table(result))
     made.attrs = parameters(result) | {"notes": list(result.notes)}
     return made
 
@@ -117,7 +152,11 @@ def json_text(meta: Meta) -> str:
 
 
 def write_json(result: Result, file: BinaryIO) -> None:
-    file.write(json_text(summary(result) | {"table": table(result)}).encode() + b"\n")
+    tables: Meta = {"table": table(result)}
+    if isinstance(result.problem, Network):
+        labels = list(map(stored_label, result.problem.labels))
+        tables["node_table"] = {"node": labels} | node_table(result)
+    file.write(json_text(summary(result) | tables).encode() + b"\n")
 
 
 def _cell(value: Any) -> Any:

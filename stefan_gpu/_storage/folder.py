@@ -12,14 +12,17 @@ from .._base.atomic import checked_path
 from .._base.errors import FileError, one_line
 from .._base.types import PathLike
 from .._model import defaults
-from .._model.problem import Problem, feedback_of, law_of, with_delay, with_law
+from .._model.network.network import Network
+from .._model.problem import Model, Problem, feedback_of, law_of, with_delay, with_law
 from .._model.settings import Settings
 from .._results.jumps import judge
 from .._results.ledger import Batch, Ledger, verdict_rows
+from .._results.node_failures import NodeFailures
 from .._results.studies import Study
 from .._version import __version__
 from . import archive
 from .archive import Arrays, Meta
+from .networks import differing_parts, with_tables_of
 from .problems import decode_problem, encode_problem, finest_steps
 
 MANIFEST = "manifest.npz"
@@ -39,9 +42,13 @@ def stored_seed(path: PathLike | None) -> int | None:
 
 def _identity(meta: Meta) -> dict[str, Any]:
     problem = meta["problem"]
-    # These two are sums, which another machine may round differently.
-    driver = {k: v for k, v in problem["driver"].items() if k not in ("step_size", "spread")}
-    named = {"alpha": problem["alpha"], "horizon": problem["horizon"], "driver": driver}
+    if problem.get("kind") == "network":
+        named = {"problem": "Network", "horizon": problem["horizon"]}
+    else:
+        # These two are sums, which another machine may round differently.
+        driver = {k: v for k, v in problem["driver"].items() if k not in ("step_size", "spread")}
+        named = {"problem": "Problem", "alpha": problem["alpha"], "horizon": problem["horizon"]}
+        named["driver"] = driver
     named["common"] = problem.get("common")
     return json.loads(json.dumps({"study": meta["function"]} | named | meta["options"]))
 
@@ -80,7 +87,7 @@ def _with_stored_feedback(problem: Problem, kept: Problem) -> Problem:
     return problem
 
 
-def claim(path: PathLike, function: str, problem: Problem, options: Meta) -> tuple[Problem, int]:
+def claim(path: PathLike, function: str, problem: Model, options: Meta) -> tuple[Model, int]:
     """Starts a study's folder, or checks that it holds this study.
 
     Returns the problem with the stored quantile tables, from which the study must go on, and the
@@ -102,29 +109,53 @@ def claim(path: PathLike, function: str, problem: Problem, options: Meta) -> tup
         archive.write(folder / MANIFEST, *given, replace=False)
 
     with archive.reading(folder / MANIFEST, _REMEDY) as stored:
+        version = stored[0]["format_version"]
         before, now = _identity(stored[0]), _identity(given[0])
-        if stored[0]["format_version"] < SEES_BETWEEN_SINCE and callable(problem.common):
+        if version < SEES_BETWEEN_SINCE and callable(problem.common):
             now["common"].pop("outline", None)
-        changes = [
-            (name, before.get(name), now[name]) for name in now if before.get(name) != now[name]
-        ]
-        kept = decode_problem(stored[0]["problem"], stored[1])
-        if stored[0]["format_version"] <= _BLURRED_STEPS_UNTIL:
-            problem = _with_stored_feedback(problem, kept)
-        changes += _other_parts(stored, given, kept, problem)
-        if changes:
-            name, old, new = changes[0]
-            raise FileError(
-                f"{path} holds a study with {name}={old}, got {new}: "
-                f"repeat its parameters to resume it, or {_REMEDY}"
-            )
+        for name in now:
+            if before.get(name) != now[name]:
+                raise _another_study(path, name, before.get(name), now[name])
+        kept: Any = decode_problem(stored[0]["problem"], stored[1])
+        if isinstance(problem, Network):
+            return _resumed_network(path, kept, problem), version
+        return _resumed_problem(path, stored, given, kept, problem), version
+
+
+def _another_study(path: PathLike, name: str, old: object, new: object) -> FileError:
+    return FileError(
+        f"{path} holds a study with {name}={old}, got {new}: "
+        f"repeat its parameters to resume it, or {_REMEDY}"
+    )
+
+
+def _resumed_network(path: PathLike, kept: Network, network: Network) -> Network:
+    if name := next(differing_parts(kept, network), None):
+        raise FileError(
+            f"{path} holds a study of a network that differs in its {name}: "
+            f"repeat its parameters to resume it, or {_REMEDY}"
+        )
+    return with_tables_of(kept, network)
+
+
+def _resumed_problem(
+    path: PathLike,
+    stored: tuple[Meta, Arrays],
+    given: tuple[Meta, Arrays],
+    kept: Problem,
+    problem: Problem,
+) -> Problem:
+    if stored[0]["format_version"] <= _BLURRED_STEPS_UNTIL:
+        problem = _with_stored_feedback(problem, kept)
+    if change := next(_other_parts(stored, given, kept, problem), None):
+        raise _another_study(path, *change)
     problem = with_law(problem, law_of(problem).with_table_of(law_of(kept)))
     if (delay := feedback_of(problem).delay) and (its_delay := feedback_of(kept).delay):
         problem = with_delay(problem, delay.with_table_of(its_delay))
-    return problem, stored[0]["format_version"]
+    return problem
 
 
-def batches(path: PathLike, problem: Problem, settings: Settings) -> Iterator[Batch]:
+def batches(path: PathLike, problem: Model, settings: Settings) -> Iterator[Batch]:
     for file in sorted(checked_path(path).iterdir()):
         if match := _BATCH.fullmatch(file.name):
             with archive.reading(file, "delete it, and its replicates are run again") as stored:
@@ -136,17 +167,21 @@ def batches(path: PathLike, problem: Problem, settings: Settings) -> Iterator[Ba
             yield batch
 
 
-def _decode_batch(meta: Meta, arrays: Arrays, problem: Problem, settings: Settings) -> Batch:
+def _decode_batch(meta: Meta, arrays: Arrays, problem: Model, settings: Settings) -> Batch:
     absorbed, n = arrays["absorbed"], settings.particles
     if (meta["seed"], absorbed.shape[1:]) != (settings.seed, (settings.steps + 1,)):
         raise ValueError("it belongs to another study")
-    if meta["format_version"] == 1:
+    if meta["format_version"] == 1 and isinstance(problem, Problem):
         judged = (judge(problem, counts / n, n, settings.scheme, None) for counts in absorbed)
         arrays["verdicts"] = verdict_rows(judged)
     verdicts = arrays["verdicts"].reshape(len(absorbed), 3)
     jumps = arrays.get("jumps", np.zeros(0)).reshape(-1, 3)
     seconds, backend = float(meta["seconds"]), str(meta["backend"])
-    return Batch(meta["first"], absorbed, verdicts, seconds, backend, jumps)
+    events = None
+    if isinstance(problem, Network):
+        events = arrays["node_failures"]
+        NodeFailures(events, problem, meta["first"] + len(absorbed), n, settings.steps).check()
+    return Batch(meta["first"], absorbed, verdicts, seconds, backend, jumps, events)
 
 
 def add(path: PathLike, settings: Settings, batch: Batch) -> None:
@@ -154,6 +189,8 @@ def add(path: PathLike, settings: Settings, batch: Batch) -> None:
     meta = {"kind": "batch", "first": batch.first, "seed": settings.seed}
     meta |= {"seconds": batch.seconds, "backend": batch.backend}
     arrays: Arrays = {"absorbed": batch.absorbed, "verdicts": batch.verdicts, "jumps": batch.jumps}
+    if batch.node_failures is not None:
+        arrays["node_failures"] = batch.node_failures
     archive.write(checked_path(path) / name, meta, arrays, replace=False)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._model.network.network import Network
 from .._model.settings import Settings
 from .._results.estimates import Estimate
 from .._results.jumps import Jump
@@ -34,9 +35,9 @@ _VALUES = {
     "validation": ("options", "backend"),
 }
 _ARRAYS = {
-    "run": ("absorbed", "absorption_steps", "common"),
+    "run": ("absorbed", "absorption_steps", "common", "_node_failures"),
     "tree": ("loss", "iterations", "common"),
-    "study": ("absorbed", "jump_times", "jump_sizes"),
+    "study": ("absorbed", "jump_times", "jump_sizes", "_node_failures"),
     "limit": ("loss", "low", "high", "common", "_boundary"),
 }
 # These follow from the others, and are stored for readers with plain NumPy.
@@ -60,7 +61,10 @@ def encode(result: Result) -> tuple[Meta, Arrays]:
     meta: Meta = {"kind": kind, "version": result.version, "problem": problem}
     meta["notes"] = result.notes
     meta |= {name: getattr(result, name) for name in _VALUES[kind]}
-    for name in (*_ARRAYS.get(kind, ()), *_DERIVED.get(kind, ())):
+    derived = _DERIVED.get(kind, ())
+    if isinstance(result.problem, Network):  # Its boundary has a curve for every node.
+        derived = tuple(name for name in derived if name != "boundary")
+    for name in (*_ARRAYS.get(kind, ()), *derived):
         if (array := getattr(result, name)) is not None:
             arrays[name] = array
     if isinstance(result, Run | Study):
@@ -115,4 +119,7 @@ def decode(meta: Meta, arrays: Arrays) -> Result:
                 name: Estimate(*arrays[f"estimate_{name}"].tolist()) for name in meta["estimates"]
             },
         }
-    return cls(problem=decode_problem(meta["problem"], arrays), **fields)
+    result = cls(problem=decode_problem(meta["problem"], arrays), **fields)
+    if isinstance(result, Run | Study) and isinstance(result.problem, Network):
+        result._failures.check()
+    return result

@@ -42,7 +42,7 @@ def test_a_saved_result_loads_whole(tmp_path, kind):
     with np.load(tmp_path / "result.NPZ", allow_pickle=False) as arrays:
         assert all(arrays[name].dtype != object for name in arrays)
         meta = json.loads(str(arrays["meta"]))
-    assert (meta["format_version"], meta["version"]) == (3, sg.__version__)
+    assert (meta["format_version"], meta["version"]) == (4, sg.__version__)
 
 
 @pytest.mark.parametrize("kind", ["convergence", "sweep", "critical", "validation"])
@@ -182,12 +182,12 @@ def test_foreign_newer_and_missing_files(tmp_path):
     np.savez(tmp_path / "arrays.npz", loss=[1])
     np.savez(tmp_path / "pickled.npz", meta=np.array({}))
     made("run").save(tmp_path / "run.csv")
-    archive.write(tmp_path / "newer.npz", {"format_version": 4}, {})
+    archive.write(tmp_path / "newer.npz", {"format_version": 5}, {})
     for name, cause in {
         "arrays.npz": "not a saved stefan-gpu result",
         "pickled.npz": "not a saved stefan-gpu result",
         "run.csv": "not a saved stefan-gpu result",
-        "newer.npz": "format version 4.*upgrade",
+        "newer.npz": "format version 5.*upgrade",
         "absent.npz": "No such file",
         ".": "no study in it",
     }.items():
