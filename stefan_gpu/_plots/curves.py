@@ -78,12 +78,15 @@ def draw_study(ax: Axes, study: Study, label: str, **style: Any) -> None:
         ax.fill_between(study.times[kept], under, over, step="post", color=colour, alpha=0.18, lw=0)
 
 
-def draw_tail(fan: Axes, ax: Axes, study: Study) -> None:
-    """Curves from the best to the worst, and beside them the histogram of all the final losses."""
+def draw_fan(ax: Axes, study: Study) -> None:
+    """Draw some of the replicates' curves, from the best to the worst."""
     ranks = evenly_spaced(study.replicates, _FAN)
     for loss in study.losses[np.argsort(study.final_losses)[ranks]]:
-        draw_curve(fan, study.problem.horizon, loss, "", color="0.45", lw=0.4, zorder=0)
-    ax.sharey(fan)
+        draw_curve(ax, study.problem.horizon, loss, "", color="0.45", lw=0.4, zorder=0)
+
+
+def draw_tail(ax: Axes, study: Study) -> None:
+    """Draw the histogram of the final losses, with their quantile and expected shortfall."""
     ax.hist(study.final_losses, 40, orientation="horizontal", log=True, alpha=0.6)
     for (name, estimate), style in zip(study._tail().items(), ("--", "-"), strict=True):
         ax.axhline(

@@ -9,12 +9,15 @@ from matplotlib.figure import Figure
 
 from .._base.errors import ParameterError
 from .._base.types import PathLike
+from .._model.network.network import Network
 from .._results.runs import Curve, Density
 from .curves import evenly_spaced, kept_points
 from .figures import given_axes, legend, new_figure, save_figure
 
 
 def plot_density(result: Curve, path: PathLike | None = None, ax: Any = None) -> Figure:
+    if isinstance(result.problem, Network):
+        raise ParameterError("plot_density does not support networks: use plot for the losses")
     density = result.density
     if density is None:
         raise ParameterError(
