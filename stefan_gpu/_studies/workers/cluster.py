@@ -19,7 +19,8 @@ from ..._base.errors import BackendError, ParameterError, StefanError, one_line
 from ..._base.progress import Meter
 from ..._model.drivers import Paths
 from ..._model.laws import Law
-from ..._model.problem import Problem, feedback_of, law_of, with_delay, with_law
+from ..._model.network.network import Network, with_laws
+from ..._model.problem import Model, Problem, feedback_of, law_of, laws_of, with_delay, with_law
 from ..._model.settings import Settings
 from ..._results.ledger import Batch
 from .tasks import Order, backend_name, solve_task, split, task_size
@@ -47,18 +48,23 @@ class _Rows:
         return self.rows[rows.start - self.first : rows.stop - self.first, columns]
 
 
-def _with_rows(problem: Problem, rows: _Rows | None) -> Problem:
-    if not isinstance(problem.driver, Paths):
+def _with_rows(problem: Model, rows: _Rows | None) -> Model:
+    if not (isinstance(problem, Problem) and isinstance(problem.driver, Paths)):
         return problem
     driver = copy.copy(problem.driver)
     driver.array = rows
     return replace(problem, driver=driver)
 
 
-def _portable(problem: Problem) -> Problem:
+def _table_alone(law: Law) -> Law:
+    return Law(law.table) if law.positions is None else law
+
+
+def _portable(problem: Model) -> Model:
     """Workers need a law's table alone, and may lack the module that defines the law."""
-    if law_of(problem).positions is None:
-        problem = with_law(problem, Law(law_of(problem).table))
+    if isinstance(problem, Network):
+        return with_laws(problem, [_table_alone(law) for law in laws_of(problem)])
+    problem = with_law(problem, _table_alone(law_of(problem)))
     if (delay := feedback_of(problem).delay) is not None:
         problem = with_delay(problem, Law(delay.table))
     return _with_rows(problem, None)
@@ -70,7 +76,7 @@ def _seats(addresses: Iterable[str]) -> dict[str, int]:
     return {address: seat for _, group in hosts for seat, address in enumerate(group)}
 
 
-def solve_seated(problem: Problem, settings: Settings, task: range, seat: int) -> Batch:
+def solve_seated(problem: Model, settings: Settings, task: range, seat: int) -> Batch:
     """Workers that see the same GPUs spread over them."""
     devices = list(working_devices(problem, settings)) or [0]
     with backend_for(problem, settings).using(devices[seat % len(devices)]):
@@ -78,7 +84,7 @@ def solve_seated(problem: Problem, settings: Settings, task: range, seat: int) -
 
 
 def _solve(
-    problem: Problem, settings: Settings, task: range, rows: _Rows | None, seats: dict[str, int]
+    problem: Model, settings: Settings, task: range, rows: _Rows | None, seats: dict[str, int]
 ) -> Batch:
     from distributed import get_worker
 
@@ -166,7 +172,7 @@ class ClusterWorkers:
         self._next(done)
         return self._result(future)
 
-    def backend(self, problem: Problem, settings: Settings) -> str:
+    def backend(self, problem: Model, settings: Settings) -> str:
         return str(self._call(backend_name, _portable(problem), settings))
 
     def run(self, order: Order, finished: Callable[[Batch], None], meter: Meter) -> None:
@@ -190,7 +196,7 @@ class ClusterWorkers:
             wanted, seats = 2 * sum(threads.values()) + 2, _seats(threads)
             for task in islice(upcoming, max(wanted - len(pending), 0)):
                 rows = None
-                if isinstance(problem.driver, Paths):
+                if isinstance(problem, Problem) and isinstance(problem.driver, Paths):
                     first, stop = (end * settings.particles for end in (task.start, task.stop))
                     rows = _Rows(first, on_host(problem.driver.array[first:stop]))
                 pending.add(self._submit(arrivals, _solve, shared, settings, task, rows, seats))
