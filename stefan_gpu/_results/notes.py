@@ -15,6 +15,7 @@ from .jumps import MORE_PATHS
 _EARLY = 16
 _WELL_TIMED = 128  # steps before a jump, with which its time is good to a few per cent
 _ROOM = 4  # A horizon must be so many times the jump's time, which may be found far too early.
+_LEAST_NORMAL_SINGLE = 2.0**-126  # Under this, float32 loses a bit with each halving.
 
 
 def coarse_mesh(steps: int, needed: int, what: str) -> tuple[str, ...]:
@@ -42,8 +43,27 @@ def unseen_trough(problem: Model, steps: int, remedy: str = "") -> tuple[str, ..
 
 
 def unresolved_delay(problem: Problem, steps: int) -> tuple[str, ...]:
+    """The note for a delay that is too short for this grid, if it is."""
     needed = feedback_of(problem).steps_to_resolve(steps)
-    return coarse_mesh(steps, needed, "the delay from none")
+    notes = coarse_mesh(steps, needed, "the delay from none")
+    return (f"{notes[0]}, or use delay=0",) if needed > checks.MAX_STEPS else notes
+
+
+def tiny_lengths(problem: Problem) -> tuple[str, ...]:
+    """The note for given paths whose positions lose their digits under a delay.
+
+    Those positions are held in float32. Other drivers are computed in units of their own spread.
+    """
+    noise, feedback = noise_of(problem), feedback_of(problem)
+    if noise.has_law or feedback.delay is None or not feedback.alpha:
+        return ()
+    size = max(feedback.typical().highest, noise.spread(problem.horizon))
+    if not 0 < size < _LEAST_NORMAL_SINGLE:
+        return ()
+    return (
+        f"with a delay, positions are held in single precision, which has too few digits for "
+        f"lengths of about {size:.1g}, so the loss may be wrong: rescale x",
+    )
 
 
 def blurred_threshold(problem: Problem, particles: int) -> tuple[str, ...]:
@@ -54,7 +74,7 @@ def blurred_threshold(problem: Problem, particles: int) -> tuple[str, ...]:
     return (
         f"the feedback's table was stored by an earlier release, and blurs the step at a loss of "
         f"{loss:.6g}, which {particles:,} particles can reach exactly, so the loss may be wrong: "
-        "pass the function itself as feedback=, and use a new folder",
+        "run it again from the function, and use a new folder",
     )
 
 
@@ -86,7 +106,7 @@ def of_grid(problem: Model, settings: Settings, first_jump: float) -> tuple[str,
     if isinstance(problem, Network):
         return _of_network(problem, settings, first_jump)
     found = unresolved_delay(problem, settings.steps)
-    found += blurred_threshold(problem, settings.particles)
+    found += blurred_threshold(problem, settings.particles) + tiny_lengths(problem)
     if settings.monitoring == "grid":
         remedy = ", as would monitoring='continuous'" if noise_of(problem).has_law else ""
         return found + unseen_trough(problem, settings.steps, remedy)

@@ -34,7 +34,9 @@ def test_a_tiny_system_matches_a_literal_iteration(backend, unit, has_common, de
     )
     arrived = 1.0 * ((np.arange(9) + 0.5) / 8 >= delay)
     right = counts_with_feedback(32 * unit, float, arrived, start, z + common)
-    assert sg.simulate(problem, backend=backend).absorbed.tolist() == right.tolist()
+    run = sg.simulate(problem, backend=backend)
+    assert run.absorbed.tolist() == right.tolist()
+    assert any("rescale x" in note for note in run.notes) == (delay > 0 and unit < 2.0**-140)
     assert 0 < right[2] < right[-1]
 
 

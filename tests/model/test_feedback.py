@@ -187,7 +187,7 @@ def test_a_delay_under_a_step_gets_a_note(delay):
 def test_a_delay_too_short_for_any_grid_acts_at_once(delay):
     for solver in (sg.donsker, lambda problem, steps: sg.simulate(problem, 100, steps, seed=1)):
         late, prompt = solver(example(0.5, delay=delay), 10), solver(example(0.5), 10)
-        assert np.array_equal(late.loss, prompt.loss) and "shorten the horizon" in late.notes[0]
+        assert np.array_equal(late.loss, prompt.loss) and "or use delay=0" in late.notes[0]
 
 
 @pytest.mark.parametrize("delay", [0, HALF_AT_ONCE])
