@@ -195,6 +195,26 @@ u32 sums_under(const float* a, const float* b, u32 count, float level, u32* plac
   return found;
 }
 
+void extremes(const double* values, u32 count, double& lowest, double& highest) {
+  double lows[WIDE_LANES], highs[WIDE_LANES];
+  for (u32 lane = 0; lane < WIDE_LANES; ++lane) lows[lane] = values[0];
+  Wide low = load_wide(lows), high = low;
+  u32 i = 0;
+  for (; i + WIDE_LANES <= count; i += WIDE_LANES) {
+    low = wide_min(low, load_wide(values + i));
+    high = wide_max(high, load_wide(values + i));
+  }
+  store_wide(lows, low);
+  store_wide(highs, high);
+  for (u32 lane = 0; lane < WIDE_LANES; ++lane) {
+    const double leftover = values[smaller(i + lane, count - 1)];
+    lows[0] = smaller(lows[0], smaller(lows[lane], leftover));
+    highs[0] = larger(highs[0], larger(highs[lane], leftover));
+  }
+  lowest = lows[0];
+  highest = highs[0];
+}
+
 // Word w of node c goes to planes[w * stride + c].
 void spectrum_normals(const Params& params, u32 replicate, u32 particle, u32 quarter, u64 stride,
                       float* planes) {
@@ -273,4 +293,4 @@ const Loops AVX2_LOOPS = {"avx2",
 const Loops PORTABLE_LOOPS = {"portable",
 #endif
                             draw, select_near, select_band, refine, split, lone_paths, raise, dipping,
-                            sums_under, spectrum, bisect, bisect_step, bare_philox, normals};
+                            sums_under, extremes, spectrum, bisect, bisect_step, bare_philox, normals};

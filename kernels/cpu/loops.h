@@ -75,6 +75,8 @@ struct Loops {
   u32 (*dipping)(const float* const* values, u32 count, float level, u32* places);
   // The same for a[i] + b[i].
   u32 (*sums_under)(const float* a, const float* b, u32 count, float level, u32* places);
+  // The lowest and the highest of one or more values.
+  void (*extremes)(const double* values, u32 count, double& lowest, double& highest);
   // One row of a transform. `scratch` holds 8 * (quarter + PADDING) floats.
   void (*spectrum)(const Params&, u32 replicate, u32 pair, const float* weights, u32 quarter,
                    float* scratch, Complex* row);

@@ -14,24 +14,6 @@ struct Failures {
   float* values;  // of each failed path at its step
 };
 
-// The lowest and the highest of some values. Several chains of comparisons keep the processor busy.
-SG_FN std::pair<double, double> extremes(const double* from, const double* end) {
-  constexpr int CHAINS = 4;
-  double lowest[CHAINS], highest[CHAINS];
-  for (int i = 0; i < CHAINS; ++i) lowest[i] = highest[i] = *from;
-  for (; end - from >= CHAINS; from += CHAINS) {
-    for (int i = 0; i < CHAINS; ++i) {
-      lowest[i] = smaller(lowest[i], from[i]);
-      highest[i] = larger(highest[i], from[i]);
-    }
-  }
-  for (; from < end; ++from) {
-    lowest[0] = smaller(lowest[0], *from);
-    highest[0] = larger(highest[0], *from);
-  }
-  return {*std::min_element(lowest, lowest + CHAINS), *std::max_element(highest, highest + CHAINS)};
-}
-
 class NetworkMarch {
  public:
   // It hears the current step now and then, and may throw to end the march.
@@ -40,6 +22,7 @@ class NetworkMarch {
   // With more than one shard, the march shares each large selection among the team's threads.
   NetworkMarch(const Params& params, const Loops& loops, const Network& network, u32 shards, Team& team)
       : params_(params),
+        loops_(loops),
         network_(network),
         team_(team),
         pressures_{std::vector<u64>(network.node_count), std::vector<u64>(network.node_count)},
@@ -99,7 +82,7 @@ class NetworkMarch {
     stage.common_highest.resize(network_.common_rows);
     for (u32 row = 0; row < network_.common_rows; ++row) {
       const double* path = common_path(params_, network_, replicate_, row);
-      std::tie(stage.common_lowest[row], stage.common_highest[row]) = extremes(path + first, path + span.end + 1);
+      loops_.extremes(path + first, span.end + 1 - first, stage.common_lowest[row], stage.common_highest[row]);
     }
     return stage;
   }
@@ -172,6 +155,7 @@ class NetworkMarch {
   }
 
   const Params& params_;
+  const Loops& loops_;
   const Network& network_;
   Team& team_;
   std::vector<std::unique_ptr<NetworkPools>> shards_;

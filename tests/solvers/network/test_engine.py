@@ -68,6 +68,18 @@ def test_threads_and_pruning_change_nothing(cpu, monkeypatch, scheme):
         assert np.array_equal(found.steps, expected)
 
 
+def test_instruction_sets_agree(cpu):
+    random = np.random.default_rng(2)
+    common = np.cumsum(random.normal(0, 0.05, (5, 1, 302)), axis=2)
+    for particles in (1, 70):
+        layout = layout_of(random_network(random, 9, particles, 0.5), Settings(particles, 301, 1))
+        job = NetworkJob(layout, common, replicates=5)
+        expected = get_backend("numpy").solve_network(job, silent).steps
+        for name in get_backend(cpu).native.instruction_sets():
+            found = cpu_module.CpuBackend(name).solve_network(job, silent)
+            assert np.array_equal(found.steps, expected), name
+
+
 def test_threads_share_the_replicates_of_many_banks(cpu):
     network, settings = random_network(np.random.default_rng(1), 60, 1, 0.2), Settings(1, 200, 4)
     ours = failures(network, cpu, settings, replicates=40, threads=3)
