@@ -112,6 +112,8 @@ def test_a_network_keeps_its_own_copy():
         ({"exposures": pd.DataFrame(TABLE, columns=list("012"))}, "differ only in type"),
         ({"exposures": FRAME.rename(index={"b": "a"})}, "repeats 1 label, the first being 'a'"),
         ({"initial": EQUITY[:1]}, "initial.*2 labels missing, the first being 'b'"),
+        ({"initial": FRAME}, "initial is a DataFrame with the columns.*pass one of them"),
+        ({"exposures": "loans.csv"}, "load a file with pandas"),
         ({"initial": [1, 2]}, "each of the 3 nodes, got 2 values"),
         ({"initial": [1, None, 2]}, "initial has 1 missing value.*node 'b'"),
         ({"initial": [1, stats.gamma, 2]}, "at node 'b'.*whole family"),

@@ -1,5 +1,6 @@
 """Checks a table of exposures, or builds one from a list of edges."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,11 @@ def checked_table(exposures: Any, labels: Labels | None) -> tuple[Any, Labels | 
     """
     from scipy import sparse
 
+    if isinstance(exposures, str | os.PathLike):
+        raise ParameterError(
+            f"exposures must be a table, got {checks.shown(exposures)}: load a file with pandas, "
+            "as in pandas.read_csv(path, index_col=0)"
+        )
     if hasattr(exposures, "iloc") and exposures.ndim == 2:
         return _table_of_frame(exposures, labels)
     table = _sparse_copy(exposures) if sparse.issparse(exposures) else None

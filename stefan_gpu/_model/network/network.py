@@ -15,7 +15,14 @@ from ..common.kinds import Common
 from ..laws import Law
 from .exposures import checked_table, edge_columns, node_numbers, without_faults
 from .labels import Labels, check_unique, counted, in_node_order, is_missing, labels_of
-from .nodes import Nodes, checked_numbers, checked_starts, is_one_law, relative_sizes
+from .nodes import (
+    Nodes,
+    check_single_columns,
+    checked_numbers,
+    checked_starts,
+    is_one_law,
+    relative_sizes,
+)
 
 ORIENTATIONS = ("creditors", "debtors")
 _COLUMNS = ("initial", "volatility", "drift", "loadings", "sizes")  # have a value for each node
@@ -105,6 +112,7 @@ class Network:
         keep("common", self._common.value)
         table, labels = checked_table(self.exposures, self._labels)
         count, columns = table.shape[0], {name: getattr(self, name) for name in _COLUMNS}
+        check_single_columns(columns)
         labels = labels or _labels_among(columns, count)
         if labels is not None and len(labels) != count:
             raise ParameterError(

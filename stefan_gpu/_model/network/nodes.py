@@ -84,6 +84,16 @@ def _has_index(values: Any) -> bool:
     return hasattr(values, "iloc")
 
 
+def check_single_columns(columns: dict[str, Any]) -> None:
+    """Refuse a whole table of banks, whose rows would pass for samples of a law."""
+    for name, values in columns.items():
+        if _has_index(values) and values.ndim == 2 and values.shape[1] != 1:
+            raise ParameterError(
+                f"{name} is a DataFrame with the columns {checks.shown(list(values.columns))}: "
+                "pass one of them"
+            )
+
+
 def _check_length(name: str, shape: tuple[int, ...], count: int) -> None:
     if shape != (count,):
         got = counted(shape[0], "value") if len(shape) == 1 else f"shape {shape}"
