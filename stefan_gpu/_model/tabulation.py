@@ -73,6 +73,12 @@ def has_good_cdf(initial: Any) -> bool:
     return not (is_kde(initial) or lattice or slow)
 
 
+def has_quick_density(initial: Any) -> bool:
+    """Tell whether it is an `rv_continuous` law with a formula for its density."""
+    is_continuous = classic_family(initial) is not None and hasattr(initial, "pdf")
+    return is_continuous and not _inherits(initial, "_pdf") and _name(initial) not in _COSTLY
+
+
 def _own_ppf(initial: Any) -> Cdf:
     """Some of SciPy's do not invert the CDF, far out in a tail."""
     tail = 2.0 ** -np.arange(1, 34)
