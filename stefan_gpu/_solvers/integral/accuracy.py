@@ -1,0 +1,93 @@
+"""The errors that one panel may make, in the loss and in the barrier."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._base.types import Floats
+from . import polynomials
+from .boundary import NEARLY_ALL
+from .inputs import Inputs, feedback_error
+from .panels import DEGREE, INTERPOLATOR, Panel
+
+# A gain that is smaller than the tolerance can still grow into a blow-up. So a panel must also get
+# its own gain right to this share, down to `NEGLIGIBLE_SHARE` of the tolerance.
+_GAIN_SHARE = 1e-3
+NEGLIGIBLE_SHARE = 1e-2
+# The equations are differences of sums over about a thousand terms, and round by this share of
+# them.
+ROUNDING = 2e-13
+# A loss near 1, or the height of a barrier, is known only to a few units in the last place.
+_LAST_PLACES = 8 * np.finfo(float).eps
+
+
+class Accuracy:
+    """The allowed errors of one solution.
+
+    `tolerance` is relative to `scales`, which has 1 for each type whose loss is not rare.
+    """
+
+    def __init__(self, inputs: Inputs, tolerance: float, scales: Floats) -> None:
+        self._system, self._relative, self.tolerances = inputs.system, tolerance, tolerance * scales
+        self._table_ripple = feedback_error(inputs.system)
+        self.is_unbounded = math.isinf(inputs.system.feedback.highest)
+
+    def of_loss(self, losses: Floats) -> Floats:
+        """Return the tolerances after these losses.
+
+        A feedback like the logarithm needs the digits of the surviving fraction, however small.
+        """
+        if self.is_unbounded:
+            return np.minimum(self.tolerances, self._relative * (1 - losses) + _LAST_PLACES)
+        return self.tolerances
+
+    def of_gains(
+        self, panel: Panel, barriers: Floats, losses: Floats, absorbed_since_fit: Floats
+    ) -> Callable[[Floats], Floats]:
+        """Return the error that is allowed in a panel, as a function of each type's gain on it."""
+        tolerances = self.of_loss(losses)
+        rounding = ROUNDING * absorbed_since_fit + self.is_unbounded * _LAST_PLACES
+        # The gain comes from a layer of this width, against which the barrier's height is rounded.
+        layers = self._system.volatilities * math.sqrt(panel.duration) + np.ptp(barriers, axis=1)
+        relative_rounding = ROUNDING + _LAST_PLACES * np.abs(barriers[:, 0]) / layers
+
+        def allowed(gains: Floats) -> Floats:
+            own = _GAIN_SHARE * np.abs(gains) + NEGLIGIBLE_SHARE * tolerances
+            return np.minimum(tolerances, own) + rounding + relative_rounding * np.abs(gains)
+
+        return allowed
+
+    def of_barriers(self, time: float, heights: Floats) -> Floats:
+        """Return the error that is allowed in barriers of these heights, a row for each type.
+
+        By the time t the noise has lowered the density to at most 1 / (σ √t). So this error in a
+        barrier moves less mass than the tolerance.
+        """
+        spreads = self._system.volatilities * math.sqrt(time)
+        return self._relative * spreads + ROUNDING * np.abs(heights).max(axis=1)
+
+    def boundary_excess(
+        self, time: float, losses: Floats, errors: Floats, barriers: Floats, paths: Floats
+    ) -> float:
+        """Return how far a nonlinear or delayed boundary is from a polynomial, as an excess.
+
+        The panel ends at `time` with these `losses`, which may be off by `errors`.
+        """
+        feedback = self._system.feedback
+        if feedback.is_plain:  # The boundary is then as smooth as the loss.
+            return 0.0
+        # The boundary cannot be known better than the loss allows. Of the changes to either side,
+        # the smaller one ignores a step of the feedback.
+        levels = feedback.level(np.clip(losses + np.outer([-1, 0, 1], errors), 0, NEARLY_ALL))
+        allowed = np.diff(levels, axis=0).min(axis=0) + self._table_ripple
+        allowed += self.of_barriers(time, np.hstack([barriers, paths]))
+        return float((polynomials.tail((barriers - paths) @ INTERPOLATOR) / allowed).max())
+
+
+def gain_errors(gains: Floats) -> Floats:
+    """Estimate each type's error on a panel, from its gains at all the nodes.
+
+    The estimate is the tail of the polynomial, or its fall if that is larger: a loss never falls.
+    """
+    return np.maximum(polynomials.tail(gains @ INTERPOLATOR), -np.diff(gains).min(axis=1) / DEGREE)
