@@ -1,7 +1,8 @@
-"""A measure spread by Brownian motion: P(X + deviation * normal <= x).
+"""A measure that Brownian motion has spread: P(X + deviation * normal <= x).
 
-On a grid of cells a little wider than the deviation, the normal CDF is nearly a polynomial in each.
-So a cell's mass can be put on a few Gauss points, however rough it is.
+On a grid of cells about as wide as the deviation, the normal CDF is nearly a polynomial in each
+cell. So the mass of a cell, however rough it is, can be replaced by point masses at the cell's
+Gauss nodes that have the same moments. This is the idea of the fast Gauss transform.
 """
 
 import math
@@ -13,17 +14,36 @@ from scipy.special import ndtr
 
 from ..._base.types import Counts, Floats
 from . import polynomials
+from .arrays import ragged_ranges
+from .budget import Budget
 from .measure import Measure
 
-_POINTS = 16  # a cell: they err by under 1e-12 of its mass
-REACH = 9  # deviations or cells, past which the normal CDF is 0 or 1 to 1e-19
+# This many nodes interpolate the normal CDF to 1e-12 on a cell of two deviations.
+_POINTS = 16
 _NODES, _WEIGHTS = polynomials.gauss(_POINTS)
-_AROUND = np.arange(-REACH, REACH + 1.0)
-_OFFSETS = (_AROUND[:, None] + _NODES).ravel()
-# From a cell's Legendre moments to the masses at its points.
+# This matrix turns the Legendre moments of a cell into the masses at its nodes.
 _MASSES = (legendre.legvander(2 * _NODES - 1, _POINTS - 1) * (2 * np.arange(_POINTS) + 1)).T
 _MASSES = _MASSES * _WEIGHTS
-_CHUNK = 2**14  # pieces or atoms at a time
+# Pieces and atoms are taken this many at a time, which keeps the temporaries to about 30 MB.
+_CHUNK = 2**14
+
+
+class Grid(NamedTuple):
+    """Cells at least `width` deviations wide, of which `reach` on either side of x are summed."""
+
+    width: float
+    reach: int
+
+    @property
+    def deviations(self) -> float:
+        """The distance beyond which the normal CDF is taken as 0 or 1."""
+        return self.width * self.reach
+
+
+# The standard grid errs by about 1e-12 times the root of the result, and by Φ(-9) = 1e-19.
+STANDARD_GRID = Grid(width=1.0, reach=9)
+# For rare losses, cells of half the width err 2**16 times less, and Φ(-10.5) is 4e-26.
+FINE_GRID = Grid(width=0.5, reach=21)
 
 
 class Window(NamedTuple):
@@ -34,36 +54,37 @@ class Window(NamedTuple):
     below: Floats
 
 
-def _ranges(firsts: Counts, ends: Counts) -> tuple[Counts, Counts]:
-    """Each range's number and each of its members, for all the ranges in a row."""
-    sizes = (ends - firsts).clip(0)
-    owner = np.repeat(np.arange(len(sizes)), sizes)
-    return owner, np.arange(len(owner)) + (firsts - np.cumsum(sizes) + sizes)[owner]
-
-
 def _add_moments(moments: Floats, cell: Counts, u: Floats, masses: Floats) -> None:
-    """A row of `u` and `masses` belongs to its `cell`, and the cells are in order."""
-    if len(cell):
-        rows = np.matmul(masses[:, None, :], legendre.legvander(2 * u - 1, _POINTS - 1))[:, 0]
-        firsts = np.flatnonzero(np.diff(cell, prepend=-1))
-        moments[cell[firsts]] += np.add.reduceat(rows, firsts)
+    """Add each row of `masses`, at the places `u`, to the moments of its cell. Cells are sorted."""
+    rows = np.matmul(masses[:, None, :], legendre.legvander(2 * u - 1, _POINTS - 1))[:, 0]
+    firsts = np.flatnonzero(np.diff(cell, prepend=-1))
+    moments[cell[firsts]] += np.add.reduceat(rows, firsts)
 
 
 class Heat:
-    def __init__(self, measure: Measure) -> None:
-        self.measure = measure
+    """Evaluates a measure's convolution with a normal law of any deviation."""
+
+    def __init__(self, measure: Measure, grid: Grid, budget: Budget) -> None:
+        self.measure, self._grid, self._budget = measure, grid, budget
+        self._around = np.arange(-grid.reach, grid.reach + 1.0)
+        self._offsets = (self._around[:, None] + _NODES).ravel()
+        # Successive panels ask for the same cells again and again, so they are kept.
+        self._cells: dict[tuple[float, float], Floats] = {}
         self._windows: dict[tuple[float, float], Window] = {}
 
-    def _cell_masses(self, width: float, numbers: Floats) -> Floats:
-        """Cell i runs from just over i * width up to (i + 1) * width."""
-        measure, edges = self.measure, self.measure.edges
-        low, high = numbers * width, (numbers + 1) * width
-        moments = np.zeros((len(numbers), _POINTS))
+    def _cell_width(self, x: float, deviation: float) -> float:
+        """Round the width up to a power of two, so that the ends of the cells are exact."""
+        return math.ldexp(1.0, math.frexp(max(self._grid.width * deviation, math.ulp(x)))[1])
 
-        firsts = (np.searchsorted(edges, low, side="right") - 1).clip(0)
-        cells, pieces = _ranges(firsts, np.searchsorted(edges[:-1], high))
+    def _continuous_moments(self, low: Floats, width: float) -> Floats:
+        measure, edges, high = self.measure, self.measure.edges, low + width
+        moments = np.zeros((len(low), _POINTS))
+        firsts = np.maximum(np.searchsorted(edges, low, side="right") - 1, 0)
+        cells, places = ragged_ranges(np.maximum(np.searchsorted(edges[:-1], high) - firsts, 0))
         for at in range(0, len(cells), _CHUNK):
-            cell, piece = cells[at : at + _CHUNK], pieces[at : at + _CHUNK]
+            cell = cells[at : at + _CHUNK]
+            self._budget.spend(2 * len(cell) * _POINTS, routines=2)
+            piece = firsts[cell] + places[at : at + _CHUNK]
             left, right = edges[piece, None], edges[piece + 1, None]
             begin = np.maximum(low[cell, None], left)
             length = np.minimum(high[cell, None], right) - begin
@@ -73,41 +94,55 @@ class Heat:
             )
             u = (begin - low[cell, None] + inside) / width
             _add_moments(moments, cell, u, density * length * _WEIGHTS)
+        return moments
 
-        if len(measure.atoms):
-            cells, atoms = _ranges(*np.searchsorted(measure.atoms, [low, high], side="right"))
-            for at in range(0, len(cells), _CHUNK):
-                cell, atom = cells[at : at + _CHUNK], atoms[at : at + _CHUNK, None]
-                u = (measure.atoms[atom] - low[cell, None]) / width
-                _add_moments(moments, cell, u, measure.masses[atom])
-        return moments @ _MASSES
+    def _atom_moments(self, low: Floats, width: float) -> Floats:
+        measure, moments = self.measure, np.zeros((len(low), _POINTS))
+        firsts, ends = np.searchsorted(measure.atoms, [low, low + width], side="right")
+        cells, places = ragged_ranges(ends - firsts)
+        for at in range(0, len(cells), _CHUNK):
+            cell = cells[at : at + _CHUNK]
+            self._budget.spend(4 * len(cell))
+            atom = (firsts[cell] + places[at : at + _CHUNK])[:, None]
+            u = (measure.atoms[atom] - low[cell, None]) / width
+            _add_moments(moments, cell, u, measure.masses[atom])
+        return moments
+
+    def _cell_masses(self, width: float, numbers: Floats) -> Floats:
+        """Return the masses at the nodes of each cell. Cell i is (i * width, (i + 1) * width]."""
+        keys = [(width, number) for number in numbers.tolist()]
+        if missing := [key for key in keys if key not in self._cells]:
+            low = np.array(missing)[:, 1] * width
+            moments = self._continuous_moments(low, width)
+            if len(self.measure.atoms):
+                moments += self._atom_moments(low, width)
+            self._cells.update(zip(missing, moments @ _MASSES, strict=True))
+        return np.array([self._cells[key] for key in keys])
 
     def _window(self, x: float, deviation: float) -> Window:
-        width = _cell_width(x, deviation)
+        width = self._cell_width(x, deviation)
         centre = float(math.floor(x / width))
         if (width, centre) not in self._windows:
-            below = self.measure.cdf(np.array([(centre - REACH) * width]))[0]
-            masses = self._cell_masses(width, centre + _AROUND).ravel()
-            self._windows[width, centre] = Window((centre + _OFFSETS) * width, masses, below)
+            self._budget.spend()
+            below = self.measure.cdf(np.array([(centre - self._grid.reach) * width]))[0]
+            masses = self._cell_masses(width, centre + self._around).ravel()
+            self._windows[width, centre] = Window((centre + self._offsets) * width, masses, below)
         return self._windows[width, centre]
 
     def windows(self, x: Floats, deviations: Floats) -> Window:
-        """A row for each x and its deviation. They are kept, as a march asks again and again."""
+        """Return the windows of a few positions, each with its own deviation, as rows."""
         rows = map(self._window, x.tolist(), deviations.tolist())
         return Window(*map(np.array, zip(*rows, strict=True)))
 
     def cdf(self, x: Floats, deviation: float) -> Floats:
+        """Return the mass at or under each of many positions, for one deviation."""
         if deviation == 0:
             return self.measure.cdf(x)
-        width = _cell_width(float(np.abs(x).min()), deviation)
+        self._budget.spend(len(x) * len(self._offsets))
+        width = self._cell_width(float(np.abs(x).min()), deviation)
         centres = np.floor(x / width)
-        numbers, places = np.unique(centres[:, None] + _AROUND, return_inverse=True)
+        numbers, places = np.unique(centres[:, None] + self._around, return_inverse=True)
         masses = self._cell_masses(width, numbers)[places].reshape(len(x), -1)
-        gaps = (x - centres * width)[:, None] - _OFFSETS * width
+        gaps = (x - centres * width)[:, None] - self._offsets * width
         spread = (masses * ndtr(gaps / deviation)).sum(axis=1)
-        return self.measure.cdf((centres - REACH) * width) + spread
-
-
-def _cell_width(x: float, deviation: float) -> float:
-    """The next power of two, so that the cells' ends are exact."""
-    return math.ldexp(1.0, math.frexp(max(deviation, math.ulp(x)))[1])
+        return self.measure.cdf((centres - self._grid.reach) * width) + spread

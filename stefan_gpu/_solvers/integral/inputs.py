@@ -1,90 +1,106 @@
-"""A problem as the march takes it: the law and the path, each with a bound on its error."""
+"""A system's laws and path in the form that the panels use, with the errors of that form."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..._base.types import Floats
-from ..._model.feedback import Feedback
-from ..._model.laws import Law
-from ..._model.problem import Problem, common_of, feedback_of, law_of, noise_of
-from .heat import REACH
-from .measure import Measure, fitted, of_atoms, widening_edges
-from .memory import DelayedMemory, Memory
-from .path import Path
+from .boundary import Boundary
+from .budget import Budget
+from .delay import DelayedBoundary
+from .heat import FINE_GRID
+from .measure import Measure
+from .path import CommonPath
+from .system import System
 
-_NEGLIGIBLE = 1e-20  # mass
-_FIRST_CELL = 0.1  # of the law, in deviations of Z at the horizon
-_FIRST_LAG = 1e-3  # the first cell of a delay's law, as a share of the horizon
-_OCTAVES = np.ldexp(np.ones(2000), np.arange(-1000, 1000))
-_MOST_KINKS = 2**11  # of a density, at which its cells start. More are found as they matter.
+# The table of a feedback function errs by `Shape.error` over the root of the surviving fraction.
+# This factor covers a loss of up to 99%. Beyond that, the survivors fall faster than the error
+# grows.
+_TABLE_ERROR_FACTOR = 10.0
+# A delay under this share of the time scale is shorter than any panel, so it is left out. That
+# moves the loss by about as much as this share.
+_SHORTEST_DELAY = 1e-11
 
 
 @dataclass(frozen=True)
 class Inputs:
-    horizon: float
-    volatility: float
-    feedback: Feedback
-    path: Path
-    dead: float  # the mass that starts at or under 0
-    living: Measure
-    law_error: float  # The CDF may be off by this times the root of a tail's probability.
-    seen: float  # The density is asked for up to here.
-    delay: Measure | None = None
+    """What a `Stepper` starts from. The arrays have an entry for each type."""
 
-    def new_memory(self) -> Memory:
-        if self.delay is None:
-            return Memory(self.feedback)
-        instant = float(self.delay.cdf(np.zeros(1))[0]) if self.feedback.instant_share else 0.0
-        return DelayedMemory(self.feedback, instant, self.delay.above(0.0))
+    system: System
+    path: CommonPath
+    dead: Floats  # the mass that starts at or under 0
+    living: tuple[Measure, ...]
+    reaches: Floats  # No mass that starts higher is ever absorbed or seen.
+    lifts: Floats  # are added to the barriers
+    delay: Measure | None
+    timescale: float  # the least time in which a type's noise covers its median distance
+
+    @property
+    def law_error(self) -> float:
+        """A CDF may be off by this times the root of a tail's probability."""
+        return max(law.error for law in self.system.laws)
 
     @property
     def has_errors(self) -> bool:
-        delay = self.feedback.delay
-        return bool(self.law_error or self.path.error or (delay is not None and delay.error))
+        delay = self.system.delay
+        errors = self.law_error, self.path.error, feedback_error(self.system)
+        return any(errors) or (delay is not None and bool(delay.error))
 
-    @property
-    def spread(self) -> float:
-        return self.volatility * math.sqrt(self.horizon)
+    def paths(self, common: Floats, times: Floats) -> Floats:
+        """Return the part of each barrier that does not depend on the loss, given C."""
+        system = self.system
+        moves = np.outer(system.loadings, common) + np.outer(system.drifts, times)
+        return self.lifts[:, None] - moves
 
-    @property
-    def reach(self) -> float:
-        """No mass that stands higher is ever absorbed or seen."""
-        return max(self.feedback.highest, self.seen) + self.path.highest + (REACH + 1) * self.spread
-
-
-def inputs_of(
-    problem: Problem, roughness: float, most_kinks: int, seen: float, lean: int
-) -> Inputs:
-    """With a `lean` of 1 or -1, each input is moved by its error towards more loss or less."""
-    noise, law = noise_of(problem), law_of(problem)
-    spread = noise.deviation(problem.horizon)
-    path = Path(common_of(problem), noise.drift, roughness * spread, most_kinks)
-    path.lift = lean * path.error
-    nothing = of_atoms(np.zeros(0), np.zeros(0))
-    volatility, feedback = noise.deviation(1.0), feedback_of(problem)
-    inputs = Inputs(problem.horizon, volatility, feedback, path, 0.0, nothing, law.error, seen)
-    if (delay := feedback.delay) is not None:
-        lags = _measure(delay, problem.horizon, _FIRST_LAG * problem.horizon, lean * delay.error)
-        inputs = replace(inputs, delay=lags)
-    whole = _measure(law, inputs.reach, _FIRST_CELL * spread, lean * law.error)
-    return replace(inputs, dead=float(whole.cdf(np.zeros(1))[0]), living=whole.above(0.0))
+    def new_boundary(self, negligible: float, budget: Budget) -> Boundary:
+        """Return a boundary with no past. `negligible` is as for `DelayedBoundary`."""
+        feedback = self.system.feedback
+        if self.delay is None or self.system.delay is None:
+            return Boundary(self.system.exposures, feedback.undelayed(), budget)
+        instant = float(self.delay.cdf(np.zeros(1))[0]) if feedback.instant_share else 0.0
+        corners = self.system.delay.corners
+        corners = corners[(corners > 0) & (corners < self.system.horizon)]
+        return DelayedBoundary(
+            feedback, instant, self.delay.above(0.0), corners, negligible, budget
+        )
 
 
-def _measure(law: Law, reach: float, first_cell: float, bias: float) -> Measure:
-    def biased(levels: Floats) -> Floats:
-        return (levels + bias * np.sqrt(2 * levels * (1 - levels))).clip(0, 1)
+def feedback_error(system: System) -> float:
+    """Return how far the table of a feedback function may move the boundary."""
+    feedback = system.feedback
+    return _TABLE_ERROR_FACTOR * float(feedback.typical().distance(feedback.shape.error))
 
-    def cdf(x: Floats) -> Floats:
-        return biased(law.cdf(x))
 
-    if (atoms := law.atoms()) is not None:
-        return of_atoms(atoms[0], np.diff(biased(atoms[1]), prepend=0.0))
-    octaves = _OCTAVES[(first_cell <= _OCTAVES) & (reach > _OCTAVES)]
-    beyond = octaves[cdf(octaves) >= 1] if len(octaves) else octaves
-    edges = widening_edges(0.0, min(reach, beyond.min(initial=_OCTAVES[-1])), first_cell)
-    kinks = law.kinks()
-    if law.error or len(kinks) <= _MOST_KINKS:
-        edges = np.union1d(edges, kinks[(kinks > 0) & (kinks < edges[-1])])
-    return fitted(cdf, edges, _NEGLIGIBLE + law.error * law.error)
+def inputs_of(system: System, path: CommonPath, seen: float, direction: int = 0) -> Inputs:
+    """Fit the laws. The density will be asked for up to the position `seen`.
+
+    A `direction` of 1 or -1 moves each input by its error, towards more loss or towards less.
+    """
+    feedback, horizon = system.feedback, system.horizon
+    moves = np.outer(system.loadings, path.values) + np.outer(system.drifts, path.times)
+    highest_paths = (-moves).max(axis=1) + 2 * np.abs(system.loadings) * path.margin
+    spreads = system.volatilities * math.sqrt(horizon)
+    reaches = np.maximum(system.exposures.sum(axis=1) * feedback.highest, seen)
+    reaches += highest_paths + FINE_GRID.deviations * spreads
+
+    distances = np.array([law.median_over_zero for law in system.laws])
+    scales = np.minimum(distances, spreads)
+    whole = [
+        law.as_initial_law(reach, scale, direction)
+        for law, reach, scale in zip(system.laws, reaches.tolist(), scales.tolist(), strict=True)
+    ]
+    timescale = float((scales / system.volatilities).min() ** 2)
+    delay = system.delay
+    if delay is not None and delay.extremes[-1] < _SHORTEST_DELAY * timescale:
+        delay = None
+    return Inputs(
+        system=system,
+        path=path,
+        dead=np.array([law.cdf(np.zeros(1))[0] for law in whole]).clip(0, 1),
+        living=tuple(law.above(0.0) for law in whole),
+        reaches=reaches,
+        lifts=direction * (np.abs(system.loadings) * path.error + feedback_error(system)),
+        delay=None if delay is None else delay.as_delay(horizon, direction),
+        timescale=timescale,
+    )

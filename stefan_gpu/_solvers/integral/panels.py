@@ -1,7 +1,7 @@
-"""The loss and the barrier as a polynomial on each of a row of panels in time.
+"""Panels, which are the intervals of time on each of which the loss is one polynomial.
 
-After a start, a jump or a kink, the loss is a series in the root of the time since. So a panel's
-variable is that root, scaled to run from 0 to 1.
+After the start, a jump or a kink, the loss is a power series in the square root of the time since
+that *origin*. So the variable of a panel's polynomial is that root, scaled to run from 0 to 1.
 """
 
 import math
@@ -10,22 +10,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import roots_jacobi
 
-from ..._base.types import Counts, Floats
+from ..._base.types import Floats
 from . import polynomials
+from .arrays import Rows
 
 DEGREE = 8
-# The panel's start, and Radau's points, whose collocation stays stable where the barrier is steep.
+# The nodes are the panel's start and the Radau points. Collocation at the Radau points stays
+# stable where the barrier is steep, as it does for stiff differential equations.
 NODES = np.concatenate([[0.0], (roots_jacobi(DEGREE - 1, 1, 0)[0] + 1) / 2, [1.0]])
 INTERPOLATOR = polynomials.interpolator(NODES)
-
-_POINTS = 10  # of Gauss's rule on each piece of the past
-_AGEING = 3.0  # A piece's oldest point is at most so many times as old as its youngest.
-_STEEPEST = 2.0  # deviations by which the barrier may move within a piece
-_MOST_PARTS = 256  # into which a piece is cut for that
+# This matrix turns a polynomial's values at the nodes into the coefficients of its derivative.
+DERIVATIVE = INTERPOLATOR @ polynomials.differentiator(DEGREE)
 
 
 class Panel(NamedTuple):
-    """Its root runs from `root` to `root + width`."""
+    """An interval over which the root of the time since the origin grows from `root` by `width`."""
 
     root: float
     width: float
@@ -35,114 +34,48 @@ class Panel(NamedTuple):
         return self.width * (2 * self.root + self.width)
 
     def elapsed(self, u: Floats) -> Floats:
+        """Return the time from the panel's start to the places `u` in [0, 1]."""
         return self.width * u * (2 * self.root + self.width * u)
 
     def place(self, elapsed: Floats) -> Floats:
-        """The inverse of `elapsed`."""
+        """Invert `elapsed`, in a form that does not cancel."""
         return elapsed / (self.width * (self.root + np.sqrt(self.root**2 + elapsed)) + 1e-300)
 
 
-def lasting(root: float, duration: float) -> Panel:
+def panel_lasting(root: float, duration: float) -> Panel:
+    """Return the panel that starts at this root and has this duration."""
     return Panel(root, duration / (root + math.sqrt(root * root + duration)))
 
 
-class Sinks(NamedTuple):
-    """Points at which mass was absorbed: a quadrature rule for integrals over dL."""
+class PiecewisePolynomial:
+    """Some functions of time that share their panels. They are 0 before the first panel.
 
-    ages: Floats
-    positions: Floats
-    masses: Floats
-
-
-class Past:
-    """The panels since the law was last fitted."""
-
-    def __init__(self) -> None:
-        self._panels: list[Panel] = []
-        self._rates: list[Floats] = []  # the derivative of the loss
-        self._barriers: list[Floats] = []
-        self.duration = 0.0
-
-    def __len__(self) -> int:
-        return len(self._panels)
-
-    @property
-    def last_duration(self) -> float:
-        return self._panels[-1].duration
-
-    def add(self, panel: Panel, gains: Floats, barriers: Floats) -> None:
-        """`gains` is the loss since the panel's start. Both are at its nodes."""
-        self._panels.append(panel)
-        self._rates.append(gains @ INTERPOLATOR @ polynomials.differentiator(DEGREE))
-        self._barriers.append(barriers @ INTERPOLATOR)
-        self.duration += panel.duration
-
-    def sinks(self, soonest: float, volatility: float, lowest: float) -> Sinks:
-        """Good for any x over `lowest`, and any time from `soonest` after the last panel on."""
-        if not self._panels:
-            return Sinks(np.zeros(0), np.zeros(0), np.zeros(0))
-        root, width = np.array(self._panels[::-1]).T
-        rates, barriers = np.array(self._rates[::-1]), np.array(self._barriers[::-1])
-        ends = np.append(0.0, np.cumsum(width * (2 * root + width)))  # as ages
-
-        panel, back = _pieces(root, width, ends, soonest)
-        last, width = (root + width)[panel, None], width[panel, None]
-
-        heights = polynomials.evaluate(barriers[panel], 1 - back)
-        oldest = ends[panel] + (width * back * (2 * last - width * back))[:, 1]
-        youngest = volatility * np.sqrt(oldest / _AGEING + soonest)
-        moves = np.abs(heights[:, 1] - heights[:, 0]) / youngest
-        matters = heights.max(axis=1) > lowest - _AGEING**2 * youngest
-        parts = np.where(matters, 1 + moves / _STEEPEST, 1).clip(max=_MOST_PARTS).astype(np.intp)
-        piece = np.repeat(np.arange(len(parts)), parts)
-        part = np.arange(len(piece)) - (np.cumsum(parts) - parts)[piece]
-
-        nodes, weights = polynomials.gauss(_POINTS)
-        length = ((back[:, 1] - back[:, 0]) / parts)[piece, None]
-        back = back[piece, :1] + length * (part[:, None] + nodes)
-        panel, last, width = panel[piece], last[piece], width[piece]
-        ages = ends[panel, None] + width * back * (2 * last - width * back)
-        values = polynomials.basis(1 - back, DEGREE) @ np.stack([barriers, rates], axis=2)[panel]
-        masses = values[..., 1] * length * weights
-        return Sinks(ages.ravel(), values[..., 0].ravel(), masses.ravel())
-
-
-def _pieces(root: Floats, width: Floats, ends: Floats, soonest: float) -> tuple[Counts, Floats]:
-    """Each piece's panel, and its two places in it. The panels come youngest first.
-
-    Places are counted back from a panel's end, which keeps the youngest ages precise.
+    They are continuous from the right, and constant between the end of a panel and the start of
+    the next.
     """
-    count = math.ceil(math.log(1 + ends[-1] / soonest, _AGEING))
-    ages = soonest * (_AGEING ** np.arange(1, count) - 1)
-    panel = (np.searchsorted(ends, ages, side="right") - 1).clip(max=len(root) - 1)
-    last, within = (root + width)[panel], ages - ends[panel]
-    back = within / (last + np.sqrt((last**2 - within).clip(0))) / width[panel]
-    # Not by age, since an old panel may be too short to change one.
-    cuts = np.union1d(np.arange(len(root) + 1.0), panel + back.clip(0, 1))
-    panel = cuts[:-1].astype(np.int64)
-    return panel, np.column_stack([cuts[:-1], cuts[1:]]) - panel[:, None]
 
-
-class Curve:
-    """The loss from time 0 on. It is continuous from the right."""
-
-    def __init__(self) -> None:
-        self._starts: list[float] = []
-        self._panels: list[Panel] = []
-        self._values: list[Floats] = []
-        self._firsts: list[float] = []  # A polynomial would give these back with rounding errors.
+    def __init__(self, functions: int) -> None:
+        self._starts, self._panels = Rows(), Rows(2)
+        self._firsts, self._changes = Rows(functions), Rows(functions, DEGREE + 1)
 
     def add(self, start: float, panel: Panel, values: Floats) -> None:
+        """Append a panel, with a row of values at its nodes for each function."""
         self._starts.append(start)
         self._panels.append(panel)
-        self._values.append(values @ INTERPOLATOR)
-        self._firsts.append(float(values[0]))
+        self._firsts.append(values[:, 0])
+        self._changes.append((values - values[:, :1]) @ INTERPOLATOR)
+
+    def hold(self, start: float, values: Floats) -> None:
+        """Give each function a constant value from `start` on."""
+        self.add(start, Panel(0.0, 1.0), np.repeat(values[:, None], DEGREE + 1, axis=1))
 
     def __call__(self, times: Floats) -> Floats:
-        starts = np.array(self._starts)
-        panel = (np.searchsorted(starts, times, side="right") - 1).clip(0)
-        root, width = np.array(self._panels)[panel].T
-        u = Panel(root, width).place((times - starts[panel]).clip(0)).clip(0, 1)
-        values = polynomials.evaluate(np.array(self._values)[panel], u[:, None])[:, 0]
-        values = np.where(times == starts[panel], np.array(self._firsts)[panel], values)
+        """Return a row of values at these times for each function."""
+        starts = self._starts.array
+        panel = np.maximum(np.searchsorted(starts, times, side="right") - 1, 0)
+        root, width = self._panels.array[panel].T
+        u = np.minimum(Panel(root, width).place(np.maximum(times - starts[panel], 0)), 1)
+        changes = polynomials.evaluate(self._changes.array[panel], u[:, None, None])[..., 0].T
+        # At the start of a panel, its polynomial would give the first value with a rounding error.
+        values = self._firsts.array[panel].T + np.where(u > 0, changes, 0.0)
         return np.where(times < 0, 0.0, values)

@@ -10,6 +10,8 @@ from ...references import CLOSED_FORMS, CONTINUOUS, LIMIT_ERROR, LIMITS, example
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 PHI = stats.norm.cdf
+DATA = [0.3, 0.5, 0.9]
+KDE = stats.gaussian_kde(DATA)
 
 
 def holds(estimate, truth, slack=0.0):
@@ -111,6 +113,7 @@ def test_hard_cases_with_known_answers(name):
 def test_hard_cases_agree_with_a_finer_solve_and_the_tree(problem):
     limit = sg.solve(problem)
     assert limit.converged and holds(limit.final_loss, sg.solve(problem, 1e-8).final_loss.value)
+    assert limit.low[0] == 0 or limit.jumps
     coarse, fine = (sg.donsker(problem, steps).final_loss for steps in (4000, 16_000))
     assert abs(limit.final_loss.value - fine) < 2 * abs(fine - coarse) + 2e-3
 
@@ -134,18 +137,32 @@ def test_out_of_reach_the_interval_is_wider_and_still_true(problem, options, tru
     assert not limit.converged and holds(limit.final_loss, truth) and cause in limit.notes[0]
 
 
-def test_the_errors_of_a_table_and_of_a_thinned_path_are_carried():
-    data = [0.3, 0.5, 0.9]
-    kde = stats.gaussian_kde(data)
-    mixture = stats.Mixture([stats.Normal(mu=x, sigma=kde.covariance[0, 0] ** 0.5) for x in data])
+def test_the_errors_of_a_table_and_of_a_thinned_path_are_carried(tmp_path):
+    sg.solve(example(0.5, initial=KDE)).save(tmp_path / "limit.npz")
+    table = sg.load(tmp_path / "limit.npz").problem  # A file keeps the law's table alone.
     path = sg.sample_paths(sg.Brownian(0.3), paths=1, steps=200, horizon=0.02, seed=1)[0]
     for rough, exact, options in (
-        (example(0.5, initial=kde), example(0.5, initial=mixture), {}),
+        (table, example(0.5, initial=KDE), {}),
         (example(0.5, common=path), example(0.5, common=path), {"budget": 1}),
     ):
         with pytest.warns(UserWarning, match="'inputs'"):
             found = sg.solve(rough, **options).final_loss
         assert holds(found, sg.solve(exact).final_loss.value) and found.high - found.low < 0.02
+
+
+def test_a_kernel_density_converges_to_its_closed_form():
+    limit = sg.solve(sg.Problem(0, KDE, 0.02), 1e-9)
+    mixture = stats.Mixture([stats.Normal(mu=x, sigma=KDE.covariance[0, 0] ** 0.5) for x in DATA])
+    assert limit.converged and holds(limit.final_loss, without_feedback(mixture, 0.02), 1e-10)
+
+
+def test_a_law_with_nothing_but_a_density_converges():
+    class Gamma(stats.rv_continuous):
+        def _pdf(self, x):
+            return 9 * x * np.exp(-3 * x)
+
+    limit = sg.solve(example(0.5, initial=Gamma(a=0)()))
+    assert limit.converged and holds(limit.final_loss, LIMITS["calm"][2], LIMIT_ERROR)
 
 
 def test_the_density_is_that_of_the_method_of_images():
