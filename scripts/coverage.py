@@ -1,121 +1,114 @@
-"""Counts how often the intervals of `solve` hold the truth, on random Brownian problems.
+"""Counts how often the intervals of `solve` hold exact answers.
 
-The particles are held to the integral method, and the integral method to a much finer solve.
+The problems are the random ones of `scripts/exact.py`, whose answers come from closed forms.
 """
 
+import statistics
 import warnings
-from collections import Counter
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import click
 import numpy as np
-from scipy import stats
 
 import stefan_gpu as sg
 
-FINE = 1e-9  # the tolerance of the solve that stands for the truth
-_NEAR_CRITICAL = 0.04  # the spread of alpha around the critical one, as a share of it
+from . import exact
+
+# The exact answers are computed to about eleven digits, and are allowed this error of their own.
+_RELATIVE_ERROR, _ABSOLUTE_ERROR = 1e-11, 1e-17
+# The band is checked at these shares of the horizon, since some exact curves are costly.
+_BAND_SHARES = np.array([0.001, 0.01, 0.1, 0.5, 0.9])
 
 
-def _law(kind: str, random: np.random.Generator) -> tuple[Any, float, float]:
-    """A law, with an alpha and a horizon that suit it."""
-    alpha, horizon = random.uniform(0.1, 2.0), 10 ** random.uniform(-2.2, -1)
-    match kind:
-        case "smooth":
-            return (
-                stats.gamma(random.uniform(1.8, 4), scale=random.uniform(0.15, 0.4)),
-                alpha,
-                horizon,
-            )
-        case "early jump":
-            law = stats.gamma(random.uniform(1.2, 1.7), scale=1 / 3)
-            return law, random.uniform(1.3, 2), horizon
-        case "near critical":  # The example's law blows up from alpha = 1.155 on.
-            return stats.gamma(2, scale=1 / 3), 1.155 * (1 + _NEAR_CRITICAL * random.normal()), 0.1
-        case "atoms":
-            return random.uniform(0.1, 0.7, random.integers(1, 6)), alpha / 2, 2 * horizon
-        case "positive at 0":
-            laws = (
-                stats.expon(scale=random.uniform(0.4, 2)),
-                stats.uniform(0, random.uniform(0.5, 2)),
-            )
-            return laws[random.integers(2)], alpha / 2, horizon
-        case _:
-            return (
-                stats.norm(random.uniform(0.3, 0.8), random.uniform(0.1, 0.3)),
-                alpha / 2,
-                horizon,
-            )
+class Outcome(NamedTuple):
+    """What one limit got right. A check that does not apply to its problem is None."""
+
+    final_loss: bool
+    band: bool | None
+    jumps: bool
+    converged: bool
+    width: float
 
 
-KINDS = ("smooth", "early jump", "near critical", "atoms", "positive at 0", "mass below 0")
+def holds(low: float, high: float, truth: float) -> bool:
+    slack = _RELATIVE_ERROR * truth + _ABSOLUTE_ERROR
+    return bool(low - slack <= truth <= high + slack)
 
 
-def random_problem(seed: int) -> sg.Problem:
-    random = np.random.default_rng([7, seed])
-    law, alpha, horizon = _law(KINDS[seed % len(KINDS)], random)
-    driver, common = sg.Brownian(), None
-    if random.random() < 0.4:
-        driver = sg.Brownian(random.uniform(0.6, 1.4), random.uniform(-1.5, 1))
-    if random.random() < 0.25:
-        common = np.append(0, random.normal(0, 0.2 * horizon**0.5, random.integers(1, 8)).cumsum())
-    return sg.Problem(alpha, law, horizon, driver, common=common)
+def _band_holds(limit: sg.Limit, case: exact.Case) -> bool | None:
+    if case.curve is None:
+        return None
+    steps = np.searchsorted(limit.times, _BAND_SHARES * case.problem.horizon)
+    return all(map(holds, limit.low[steps], limit.high[steps], case.curve(limit.times[steps])))
 
 
-def _holds(found: sg.Estimate, truth: sg.Estimate) -> bool:
-    return found.low <= truth.value <= found.high
+def _jumps_hold(limit: sg.Limit, case: exact.Case) -> bool:
+    """Tell whether the jumps are the true ones. A jump whose size may be 0 is not a false one."""
+    unmatched = list(limit.jumps)
+    for truth in case.jumps:
+        for jump in unmatched:
+            in_time = holds(jump.time.low, jump.time.high, truth.time)
+            if in_time and holds(jump.size.low, jump.size.high, truth.size):
+                unmatched.remove(jump)
+                break
+        else:
+            return False
+    return all(jump.size.low == 0 for jump in unmatched)
 
 
-def checks(found: sg.Limit, truth: sg.Limit) -> dict[str, bool]:
-    """A jump that is not found counts as a miss."""
-    held = {"final loss": _holds(found.final_loss, truth.final_loss)}
-    if truth.jumps:
-        largest = max(truth.jumps, key=lambda jump: jump.size.value)
-        timely = [jump for jump in found.jumps if _holds(jump.time, largest.time)]
-        held["jump time"] = bool(timely)
-        held["jump size"] = any(_holds(jump.size, largest.size) for jump in found.jumps)
-    # The band is compared at the times that the two grids share, allowing for the truth's own.
-    shared = np.gcd(len(found.times) - 1, len(truth.times) - 1)
-    ours, theirs = ((len(limit.times) - 1) // shared for limit in (found, truth))
-    under, over = (
-        found.low[::ours] <= truth.high[::theirs],
-        found.high[::ours] >= truth.low[::theirs],
+def judge(limit: sg.Limit, case: exact.Case) -> Outcome:
+    found = limit.final_loss
+    return Outcome(
+        final_loss=holds(found.low, found.high, case.final_loss),
+        band=_band_holds(limit, case),
+        jumps=_jumps_hold(limit, case),
+        converged=limit.converged,
+        width=found.high - found.low,
     )
-    held["band"] = bool((under & over).all())
-    held["converged"] = found.converged
-    return held
 
 
-def count(
-    method: str, seeds: range, budget: float, verbose: bool = False
-) -> dict[str, tuple[int, int]]:
-    """For each check, how often it held and how often it was made."""
-    held: Counter[str] = Counter()
-    made: Counter[str] = Counter()
-    for seed in seeds:
-        problem = random_problem(seed)
-        with warnings.catch_warnings(action="ignore"):
-            truth = sg.solve(problem, FINE, progress=False)
-            found = sg.solve(problem, method=method, seed=seed, budget=budget, progress=False)
-        outcome = checks(found, truth)
-        made.update(outcome.keys())
-        held.update(name for name, passed in outcome.items() if passed)
-        if verbose and not all(outcome.values()):
-            missed = [name for name, passed in outcome.items() if not passed]
-            click.echo(f"{seed}: {missed} for {problem!r}\n{found}\n{truth}\n", err=True)
-    return {name: (held[name], made[name]) for name in made}
+def trials(
+    method: str, family: str, count: int, seed: int, budget: float
+) -> Iterator[tuple[exact.Case, sg.Limit, Outcome]]:
+    """Solve and judge the first `count` problems of a family."""
+    for index in range(count):
+        case = exact.draw(family, index, seed)
+        options = {"seed": index} if method == "particles" else {}
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            limit = sg.solve(case.problem, method=method, budget=budget, progress=False, **options)  # type: ignore[arg-type]
+        yield case, limit, judge(limit, case)
+
+
+def _summary(name: str, outcomes: Iterable[Outcome]) -> str:
+    *checks, widths = zip(*outcomes, strict=True)
+    counts = (
+        f"{label} {results.count(True)} of {len(results) - results.count(None)}"
+        for label, results in zip(Outcome._fields, checks, strict=False)
+    )
+    return f"{name:<10} {', '.join(counts)}, median width {statistics.median(widths):.1e}"
 
 
 @click.command()
-@click.option("--problems", default=200)
-@click.option("--method", "methods", default=["integral", "particles"], multiple=True)
-@click.option("--budget", default=30.0)
-@click.option("--verbose", is_flag=True, help="Show each miss.")
-def main(problems: int, methods: tuple[str, ...], budget: float, verbose: bool) -> None:
-    """Prints the counts, in about a quarter of an hour on two cores."""
-    for method in methods:
-        for name, (held, made) in count(method, range(problems), budget, verbose).items():
-            click.echo(f"{method:<10} {name:<11} {held} of {made}")
+@click.option("--method", default="integral", type=click.Choice(["integral", "particles"]))
+@click.option("--count", default=50, help="The number of problems of each family.")
+@click.option("--family", "families", default=list(exact.FAMILIES), multiple=True)
+@click.option("--seed", default=0)
+@click.option("--budget", default=3.0)
+def main(method: str, count: int, families: tuple[str, ...], seed: int, budget: float) -> None:
+    """Print the counts of each family and their total, and show each miss."""
+    everything = []
+    for family in families:
+        outcomes = []
+        for case, limit, outcome in trials(method, family, count, seed, budget):
+            outcomes.append(outcome)
+            if not (outcome.final_loss and outcome.jumps) or outcome.band is False:
+                click.echo(
+                    f"missed {case.final_loss:.10g}, {case.text}: {outcome}\n{limit}", err=True
+                )
+        click.echo(_summary(family, outcomes))
+        everything += outcomes
+    click.echo(_summary("all", everything))
 
 
 if __name__ == "__main__":
