@@ -20,7 +20,7 @@ NO_EXTENDED_SUMMARY = {"ES01"}
 NO_SECTIONS = {"SA01", "EX01", "RT01"}  # A property reads as an attribute, so a summary is enough.
 NO_PARAMETERS = {"PR01"}  # Users do not construct results, which list their attributes instead.
 
-AWAITED = ("solve", "Limit", "read_common", "read_initial")
+AWAITED = ("Limit", "read_common", "read_initial")
 
 
 def public_objects():

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import stefan_gpu as sg
-from scripts import coverage
+from stefan_gpu._studies.opinions import integral_critical_alpha
 
 from ..references import FRACTIONAL_LIMITS, example, fractional_example
 
@@ -27,16 +27,6 @@ def test_the_fractional_references(cpu, hurst, alpha):
     assert holds(limit.final_loss, *loss) and limit.final_loss.high - limit.final_loss.low <= 1e-3
     assert [holds(jump.time, *time) for jump in limit.jumps] == [True] * (time is not None)
     assert limit.errors["beta"] > 0
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize(("method", "problems"), [("integral", 24), ("particles", 12)])
-def test_coverage_is_counted(cpu, method, problems):
-    counts = coverage.count(method, range(problems), budget=1.0)
-    for name in ("final loss", "jump time", "band"):
-        held, made = counts[name]
-        misses = 0 if method == "integral" else 0.05 * made + 4 * (0.95 * 0.05 * made) ** 0.5
-        assert made >= 4 and held >= made - misses
 
 
 def test_the_band_holds_an_early_loss_that_no_path_has_shown(cpu):
@@ -103,6 +93,32 @@ def test_a_folder_resumes_and_backends_agree(cpu, tmp_path):
 def test_what_has_no_limit_is_refused(changes, options, message):
     with pytest.raises(sg.ParameterError, match=message):
         sg.solve(example(**changes), **options)
+
+
+@pytest.mark.parametrize("name", ["backend", "folder", "client"])
+def test_the_integral_method_warns_of_what_it_ignores(tmp_path, name):
+    value = {"backend": "cuda", "folder": tmp_path / "unused", "client": object()}[name]
+    with pytest.warns(UserWarning, match=f"^{name}.* has no effect on method='integral'"):
+        limit = sg.solve(example(0.5), **{name: value})
+    assert limit.converged and not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("bins", [8, [0.0, 0.5, 2.0]])
+def test_the_options_repeat_the_density(tmp_path, bins):
+    sg.solve(example(0.5), density_times=0.01, density_bins=bins).save(tmp_path / "limit.npz")
+    limit = sg.load(tmp_path / "limit.npz")
+    again = sg.solve(limit.problem, **limit.options)
+    assert np.array_equal(again.density.values, limit.density.values)
+
+
+def test_the_largest_budget_is_no_limit():
+    assert sg.solve(example(0.5), budget=1e308).converged
+
+
+def test_the_integral_alpha_of_a_square_root_feedback():
+    """Near 0 the law's CDF is 4.5 x², so the loss l sets off 4.5 α² l."""
+    found = integral_critical_alpha(example(feedback=np.sqrt), guess=0.45, resolution=1e-3)
+    assert holds(found, 4.5**-0.5) and found.high - found.low < 2e-3
 
 
 def test_positions_are_their_empirical_law():

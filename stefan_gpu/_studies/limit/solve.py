@@ -1,5 +1,8 @@
 """One call for the limit of continuous time and infinitely many particles."""
 
+from __future__ import annotations
+
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -36,19 +39,91 @@ def solve(
     progress: Progress = None,
     **options: Any,
 ) -> Limit:
-    """The loss in continuous time and with infinitely many particles, within an interval.
+    """Compute the loss in continuous time and with infinitely many particles.
 
-    Args:
-        tolerance: The width of the final loss's interval, end to end. By default 1e-6 for the
-            integral method, and 1e-3 for particles.
-        method: "integral" solves the first-passage equation, for Brownian paths. "particles"
-            extrapolates conditional sampling, for fractional paths too. "auto" takes the first
-            that applies.
-        budget: The most work to do, in about seconds on two cores. It is counted and not timed,
-            so the answer does not depend on the machine. If it runs out, `converged` is false.
-        density_times, density_bins: As for `simulate`. They need the integral method.
-        seed, confidence, folder, client: For particles, as for `replicate`.
-        options: For particles, `backend`, `prune`, `threads` and `max_memory`.
+    The result has an interval that adds up an estimate of each source of error. It is not a
+    rigorous bound. :doc:`/how-to/solve` tells how often it held the exact answer.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem. Its driver must be Brownian or fractional, and its common path, if it has
+        one, must be given and not random. An array of positions is taken as its empirical law.
+    tolerance : float, optional
+        The width of the final loss's interval, from end to end. The default is 1e-6 for the
+        integral method, and 1e-3 for particles.
+    method : {"auto", "integral", "particles"}, optional
+        "integral" solves the first-passage integral equation, which needs a Brownian driver.
+        "particles" extrapolates conditional sampling, and takes a fractional driver too. "auto"
+        takes the first of the two that applies.
+    budget : float, optional
+        The most work to do, in about seconds on two cores. The work is counted and not timed, so
+        the result does not depend on the machine.
+    density_times : float or array_like, optional
+        The times at which to record the density of the survivors. This needs the integral method.
+    density_bins : int or array_like, optional
+        The number of the density's bins, or their edges.
+    seed : int, optional
+        The seed of the particle method. By default a new one is drawn, and the result records it.
+    confidence : float, optional
+        The confidence level of the sampling error in the particle method.
+    folder : str or path-like, optional
+        A folder in which the particle method keeps its work, so that it can resume.
+    client : distributed.Client, optional
+        A Dask client whose workers share the work of the particle method.
+    progress : bool or callable, optional
+        Whether to show a progress bar, or a function that is called with the share that is done.
+    **options
+        ``backend``, ``prune``, ``threads`` and ``max_memory`` for the particle method, as in
+        `simulate`.
+
+    Returns
+    -------
+    Limit
+        The final loss, the jumps and the loss curve, each with an interval. If the tolerance is
+        out of reach, the interval is wider and ``converged`` is false.
+
+    Raises
+    ------
+    ParameterError
+        If the problem has no single limit, or the method does not apply to it.
+
+    Warns
+    -----
+    UserWarning
+        If the tolerance was not reached, if a jump is in doubt, or if the integral method was
+        given ``backend``, ``folder`` or ``client``, which have no effect on it.
+
+    See Also
+    --------
+    simulate : Simulate one system of finitely many particles on a grid.
+    replicate : Simulate many such systems, as a random common path requires.
+
+    Notes
+    -----
+    The integral method writes the loss as a polynomial of degree 8 in the square root of time, on
+    intervals whose lengths adapt to the tolerance, and solves the Volterra equation of the first
+    passage [1]_ by collocation. At a blow-up it finds the smallest jump that the physical jump
+    condition allows, and starts again from the surviving law. It estimates its error by solving
+    again with a finer tolerance. See :doc:`/methods/integral-equation`.
+
+    The particle method simulates the same paths on nested grids, with the initial position
+    integrated out and the barrier corrected for hits between the steps, and extrapolates to
+    continuous time as in the multilevel method [2]_. See :doc:`/methods/particle-limit`.
+
+    References
+    ----------
+    .. [1] A. Lipton, V. Kaushansky and C. Reisinger, "Semi-analytical solution of a McKean-Vlasov
+       equation with feedback through hitting a boundary", arXiv:1808.05311.
+    .. [2] M. B. Giles, "Multilevel Monte Carlo path simulation", Operations Research 56, 2008.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> from scipy import stats
+    >>> limit = sg.solve(sg.Problem(1.5, stats.gamma(2, scale=1 / 3), 0.02))
+    >>> print(f"{limit.final_loss:.6f} after a jump at t = {limit.jumps[0].time:.6f}")
+    0.932007 after a jump at t = 0.009344
     """
     problem = recorded(problem)
     method = _chosen_method(problem, method)
@@ -64,12 +139,13 @@ def solve(
         problem,
         particles=1,
         steps=1,
-        seed=study_seed(seed, folder),
+        seed=study_seed(seed, folder if method == "particles" else None),
         sampling="conditional",
         **options,
     )
 
     if method == "integral":
+        _warn_of_unused(options.get("backend"), folder, client)
         with metering(progress, "solving") as meter:
             limit = solve_integral(problem, tolerance, budget, density_times, density_bins, meter)
     elif density_times is not None:
@@ -81,6 +157,21 @@ def solve(
         with session("solving", folder, client, progress) as work:
             limit = solve_by_particles(problem, machine, tolerance, budget, confidence, work)
     return announced(replace(limit, notes=_remarks(problem) + limit.notes), limit.notes)
+
+
+def _warn_of_unused(backend: str | None, folder: PathLike | None, client: Any) -> None:
+    """Warn that the integral method ignores the arguments that ask for a machine or for files."""
+    unused = [f"backend={backend!r}"] if backend not in (None, "auto", "numpy") else []
+    unused += [
+        name for name, value in (("folder", folder), ("client", client)) if value is not None
+    ]
+    if unused:
+        warnings.warn(
+            f"{' and '.join(unused)} {'has' if len(unused) == 1 else 'have'} no effect on "
+            "method='integral', which runs in this process on NumPy and writes no files: leave "
+            f"{'it' if len(unused) == 1 else 'them'} out, or pass method='particles'",
+            stacklevel=3,
+        )
 
 
 def has_integral_method(problem: Problem) -> bool:
