@@ -1,8 +1,13 @@
-"""What `solve` costs, in units of a Brownian run that is timed beside it."""
+"""What `solve` costs: against a Brownian run, against a fixed delay, and against its budget."""
 
 import math
 from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
+from scipy import stats
+
+import stefan_gpu as sg
 
 from .cases import Case
 from .figure import Figure, Results
@@ -19,11 +24,47 @@ _SOLVES: dict[str, tuple[float, dict[str, Any], float, int, float | None]] = {
     "solve to 2e-4, H = 0.3": (0.5, example(0.3), 2e-4, 3, 60),
 }
 
+_FIXED_DELAY = "solve with a fixed delay"
+_DELAYS = {
+    _FIXED_DELAY: 0.004,
+    "solve with a uniform delay": stats.uniform(0.002, 0.004),
+    "solve with a narrow uniform delay": stats.uniform(0.004 - 1e-9, 2e-9),
+    "solve with an exponential delay": stats.expon(scale=0.004),
+    "solve with a gamma delay": stats.gamma(2, scale=0.002),
+}
+_BUDGET = 2.0  # of the problems that are too hard for it
+
+
+def _fast_wave(times: np.ndarray) -> np.ndarray:
+    return 0.01 * np.sin(5e6 * times)
+
+
+def _hard_problems() -> dict[str, tuple[dict[str, Any], dict[str, Any]]]:
+    """Return the changes to the example, and the options, of problems that use up their budget."""
+    path = sg.sample_paths(sg.Brownian(0.3), paths=1, steps=3200, horizon=0.02, seed=1)[0]
+    everything = {"common": path, "feedback": "log", "delay": stats.gamma(2, scale=0.001)}
+    particles = {"method": "particles", "tolerance": 1e-7}
+    return {
+        "a rough path": ({"common": path}, {}),
+        "a rough path, a gamma delay and the logarithm": (everything, {}),
+        "a fast wave": ({"common": _fast_wave}, {}),
+        "a very short delay": ({"delay": 1e-12, "feedback": np.square}, {"tolerance": 1e-10}),
+        "particles": ({}, particles),
+        "particles on a long horizon": ({"horizon": 1e6, "driver": sg.Brownian(1, 3)}, particles),
+        "particles with a delay": (everything, particles),
+        "fractional particles": (example(0.3), particles),
+    }
+
 
 def cases(shrink: int) -> Iterator[tuple[str, Case]]:
     yield _UNIT, Case("cpu", 0.5, 10**6 // shrink, 4096, 15)
     for name, (alpha, problem, tolerance, rounds, _) in _SOLVES.items():
         yield name, Case("solve", alpha, 0, 0, rounds, {"tolerance": tolerance * shrink}, problem)
+    for name, delay in _DELAYS.items():
+        yield name, Case("solve", 1.5, 0, 0, 5, {"tolerance": 1e-6 * shrink}, {"delay": delay})
+    for name, (problem, options) in _hard_problems().items():
+        options = options | {"budget": _BUDGET / shrink}
+        yield f"out of budget: {name}", Case("solve", 1.5, 0, 0, 1, options, problem)
 
 
 def figures(results: Results) -> Iterator[Figure]:
@@ -31,3 +72,9 @@ def figures(results: Results) -> Iterator[Figure]:
         converged = not any(map(math.isnan, results[name]["final_losses"]))
         cost = results[name]["seconds"] / results[_UNIT]["seconds"] if converged else math.inf
         yield Figure(f"{name}: units", cost, at_most=target)
+    for name in list(_DELAYS)[1:]:
+        cost = results[name]["seconds"] / results[_FIXED_DELAY]["seconds"]
+        yield Figure(f"{name} / a fixed delay", cost, at_most=10)
+    for name in _hard_problems():
+        seconds = results[f"out of budget: {name}"]["seconds"]
+        yield Figure(f"{name}: time / budget", seconds / _BUDGET, at_most=3)
