@@ -20,8 +20,6 @@ NO_EXTENDED_SUMMARY = {"ES01"}
 NO_SECTIONS = {"SA01", "EX01", "RT01"}  # A property reads as an attribute, so a summary is enough.
 NO_PARAMETERS = {"PR01"}  # Users do not construct results, which list their attributes instead.
 
-AWAITED = ("Limit", "read_common", "read_initial")
-
 
 def public_objects():
     """The exported functions and classes, and each method and property once, by name."""
@@ -31,7 +29,7 @@ def public_objects():
             is_code = inspect.isfunction(member) or isinstance(member, property | classmethod)
             if is_code and not name.startswith("_") and member not in found.values():
                 found[f"{class_name}.{name}"] = member
-    return {k: v for k, v in found.items() if k.split(".")[0] not in AWAITED}
+    return found
 
 
 PUBLIC = public_objects()

@@ -1,11 +1,14 @@
 """What `solve` returns: the limit of continuous time and infinitely many particles."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._base.signatures import hide_private_fields
 from .._base.types import Floats
 from .display import estimate_rows, html_table
 from .estimates import Estimate
@@ -20,13 +23,54 @@ class LimitJump:
     size: Estimate
 
 
+@hide_private_fields
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Limit(Curve):
-    """The loss in continuous time and with infinitely many particles, with all its errors.
+    """The loss in continuous time and with infinitely many particles, as `solve` returns it.
 
-    `low` and `high` are a band around `loss`. `errors` has what each source of error adds to
-    either side of the final loss's interval. `converged` tells whether that interval is within
-    the tolerance. `solve(limit.problem, **limit.options)` repeats it.
+    Its intervals add up an estimate of each source of error. They are not rigorous bounds.
+
+    Attributes
+    ----------
+    final_loss : Estimate
+        The loss at the horizon. Only the particle method gives it a standard error.
+    jumps : tuple
+        The jumps in order of time. Each has a ``time`` and a ``size``, which are `Estimate`
+        objects. The size is in units of loss.
+    loss : numpy.ndarray
+        The loss at each of `times`.
+    low, high : numpy.ndarray
+        The two sides of a band around the loss.
+    errors : dict
+        What each source of error adds to either side of the final loss's interval.
+    converged : bool
+        Whether that interval is no wider than the tolerance.
+    options : dict
+        The arguments with which ``solve(limit.problem, **limit.options)`` repeats the call.
+    backend : str
+        The backend that did the work.
+    density : Density or None
+        The density of the survivors, if ``density_times`` was given.
+    common : numpy.ndarray or None
+        The common path at each of `times`, if the problem has one.
+    problem : Problem
+        The problem that was solved.
+    notes : tuple of str
+        What to know before trusting the result.
+    version : str
+        The version of stefan-gpu that computed it.
+
+    See Also
+    --------
+    solve : Compute a limit.
+    load : Open a limit that was saved.
+
+    Examples
+    --------
+    >>> import stefan_gpu as sg
+    >>> limit = sg.solve(sg.Problem(0, 1.0, 1.0))
+    >>> limit.converged, round(limit.final_loss.value, 6)
+    (True, 0.317311)
     """
 
     final_loss: Estimate
@@ -42,24 +86,27 @@ class Limit(Curve):
 
     @property
     def boundary(self) -> Floats:
+        """The boundary Λ at each of `times`."""
         return super().boundary if self._boundary is None else self._boundary
 
     @property
     def method(self) -> str:
-        """The one that ran, never "auto"."""
+        """The method that was used, which is never "auto"."""
         return str(self.options["method"])
 
     @property
     def tolerance(self) -> float:
+        """The width that was asked of the final loss's interval."""
         return float(self.options["tolerance"])
 
     @property
     def seed(self) -> int | None:
-        """None for the integral method, which draws nothing."""
+        """The seed, or None for the integral method, which draws no random numbers."""
         return self.options.get("seed")
 
     @property
     def estimates(self) -> dict[str, Estimate]:
+        """The final loss and each jump's time and size, by name."""
         found = {"final_loss": self.final_loss}
         for number, jump in enumerate(self.jumps, start=1):
             name = "jump" if len(self.jumps) == 1 else f"jump_{number}"
@@ -101,13 +148,13 @@ class Limit(Curve):
 
 
 def bounded(value: float, error: float, most: float = 1.0, stderr: float = math.nan) -> Estimate:
-    """A quantity between 0 and `most` that is known to within `error`."""
+    """Return the estimate of a quantity between 0 and `most` that is known to within `error`."""
     low, value, high = np.clip([value - error, value, value + error], 0.0, most).tolist()
     return Estimate(value, stderr, low, high)
 
 
 def rising_band(loss: Floats, low: Floats, high: Floats, final: Estimate) -> dict[str, Any]:
-    """The curves of a `Limit`. The loss only rises, and they end at the final loss's interval."""
+    """Return the curves of a `Limit`, made to rise and to end at the final loss's interval."""
     low, high = np.append(low[:-1], final.low), np.append(high[:-1], final.high)
     low = np.maximum.accumulate(low.clip(0, final.low))
     high = np.minimum.accumulate(high.clip(0, 1)[::-1])[::-1]
