@@ -25,7 +25,9 @@ struct Params {
   // A delay, or null: the weight of each lag, and what the past adds to each replicate's steps.
   const double* weights;
   double* echoes;
-  u32 first_lag, last_lag;  // that have a weight
+  // The lags that have a weight. A delay on an uneven grid has a row of weights for each step, and
+  // is marked by a first lag of 0. Only kernels/cpu/integrator.h takes one.
+  u32 first_lag, last_lag;
   // With a common path the shift has a value for each replicate and step, and `peaks` has its
   // maxima over blocks of steps: see stefan_gpu/_backends/shifts.py. Otherwise they are null.
   const double* shifts;

@@ -13,6 +13,7 @@ class Integrator {
  public:
   Integrator(const Params& params, const Loops& loops, const Distribution& law)
       : params_(params),
+        uneven_weights_(params.first_lag == 0 ? params.weights : nullptr),
         loops_(loops),
         law_(law),
         levels_(params.particles + PADDING),
@@ -36,6 +37,7 @@ class Integrator {
   template <class Real, class Poll>
   void step(const Real* z, Poll poll) {
     if (has_ended()) return;
+    if (uneven_weights_) take_weights_of_step();
     const float* single = rounded_down(z);
     const double shift = with_past(params_, replicate_, (u32)now_.step, shifts_[now_.step]);
     const double first = barrier_of(params_, law_, now_.sum, shift);
@@ -68,6 +70,12 @@ class Integrator {
   static constexpr double FORESIGHT = 1.5;  // times the barrier's last rise, which paths are picked for
   static constexpr u32 COLUMNS = 7, SPARE = 32;
   static constexpr u64 GIVEN_UP = ~0ull;  // in place of the last sum
+
+  // On an uneven grid each step has its own weights. That of the lag 0 acts within the step.
+  void take_weights_of_step() {
+    params_.weights = uneven_weights_ + now_.step * (params_.steps + 1);
+    params_.alpha = params_.weights[0];
+  }
 
   const float* rounded_down(const float* z) { return z; }
   const float* rounded_down(const double* z) {
@@ -105,7 +113,8 @@ class Integrator {
     }
   }
 
-  const Params& params_;
+  Params params_;
+  const double* const uneven_weights_;
   const Loops& loops_;
   const Distribution law_;
   std::vector<float> levels_, row_;

@@ -89,6 +89,10 @@ class HostSystem(System):
         return np.require(rows, np.float32 if rows.dtype == np.float32 else np.float64, ["C", "A"])
 
     def integrate(self, paths: WholePaths | None, law: Distribution, meter: Meter) -> Sums:
+        return self.integrate_held(self.held_paths(paths, meter), law)
+
+    def held_paths(self, paths: WholePaths | None, meter: Meter) -> NDArray[Any]:
+        """The first replicate's paths, with a row for each step and some columns of padding."""
         n, steps = self.job.particles, np.arange(self.job.steps + 1, dtype=np.uint32)
         exact = is_given(paths) and self._tile(paths, 0, 1).dtype != np.float32
         # A row a step. Without a gap between them, the rows would share cache sets.
@@ -105,7 +109,11 @@ class HostSystem(System):
                 meter(first / n)
         else:
             self._each_tile(paths, store, meter, self.job.threads)
-        out = np.empty((1, len(steps), 3), np.uint64)
+        return held
+
+    def integrate_held(self, held: NDArray[Any], law: Distribution) -> Sums:
+        """Does what `integrate` does, for paths in the layout of `held_paths`."""
+        out = np.empty((1, len(held), 3), np.uint64)
         self._iterate(held, law, out)
         return out
 

@@ -98,6 +98,22 @@ class Feedback:
         weights = self.alpha * np.diff(arrived, prepend=arrived[0])
         return OnGrid(self.undelayed(float(arrived[0])), weights if weights.any() else None)
 
+    def on_times(self, times: Floats) -> "OnGrid":
+        """The feedback on an uneven grid, over each step of which f(L) is taken to rise evenly.
+
+        So a delay is not rounded to whole steps, and it may be much shorter than a step.
+        """
+        if self.delay is None or not self.alpha:
+            return OnGrid(self.undelayed(), None)
+        weights, lengths = np.zeros((len(times), len(times))), np.diff(times, prepend=times[0])
+        arrived_later = np.zeros(0)
+        for step in reversed(range(len(times))):
+            # The share of this step's rise that has arrived by each time from this step on.
+            arrived = self.delay.table.mean_cdf(times[step:] - times[step], lengths[step])
+            weights[step, : len(arrived)] = arrived - np.append(0.0, arrived_later)
+            arrived_later = arrived
+        return OnGrid(self.undelayed(), self.alpha * weights.clip(0))
+
     def delayed(self, loss: Floats) -> Floats:
         """The part of the boundary that earlier steps fix, for a curve on an even grid."""
         weights = None if self.delay is None else self.on_grid(len(loss) - 1).weights
@@ -163,10 +179,20 @@ class Feedback:
 
 
 class OnGrid(NamedTuple):
-    """Λ_k = instant.level(L_k) + the sum over j >= 1 of weights[j] * f(L_(k - j))."""
+    """Λ_k = instant.level(L_k) + the sum over j >= 1 of weights[j] * f(L_(k - j)).
+
+    On an uneven grid the weights of a delay differ from step to step. Row k of `weights` then has
+    what f(L_k) adds to the boundary at the steps k, k + 1, and so on.
+    """
 
     instant: Feedback
     weights: Floats | None  # None where the past has none
+
+    def at_step(self, step: int) -> "OnGrid":
+        """How the loss at this step is felt, within the step and at each lag."""
+        if self.weights is None or self.weights.ndim == 1:
+            return self
+        return OnGrid(replace(self.instant, alpha=self.weights[step, 0]), self.weights[step])
 
 
 def echoes(felt: Floats, weights: Floats) -> Floats:

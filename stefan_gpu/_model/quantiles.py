@@ -17,6 +17,9 @@ TOLERANCE = 2e-6
 # Off-centre, so that the steps of a discrete law cannot line up with the chord.
 _PROBES = np.array([[0.3571], [0.6813]])
 _MAX_EXACT_KNOTS = 2**18
+# The difference of two integrals of the CDF keeps half of its digits if their ends differ by this
+# share. Over a shorter interval the CDF is read in the middle.
+_SHORTEST_AVERAGE = 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +56,26 @@ class QuantileTable:
         share = np.minimum(x - self.low[cell], rise) / np.where(rise > 0, rise, 1)
         words = self.knots[cell] + np.where(rise > 0, share, 1) * self.widths[cell]
         return np.where(cell < 0, 0.0, words / WORDS)
+
+    def mean_cdf(self, starts: Floats, length: float) -> Floats:
+        """The mean of the CDF over the interval of this length from each start."""
+        means = self.cdf(starts + length / 2)
+        long = length > _SHORTEST_AVERAGE * np.abs(starts)
+        ends = self._integrated_cdf(starts[long] + length)
+        means[long] = (ends - self._integrated_cdf(starts[long])) / (length or 1.0)
+        return means
+
+    def _integrated_cdf(self, x: Floats) -> Floats:
+        corners, integrals = self._integrals_to_corners
+        last = (np.searchsorted(corners, x, side="right") - 1).clip(0)
+        return integrals[last] + (x - corners[last]) * self.cdf((x + corners[last]) / 2)
+
+    @cached_property
+    def _integrals_to_corners(self) -> tuple[Floats, Floats]:
+        """The points between which the CDF is linear, and its integral up to each of them."""
+        corners = np.union1d(self.low, self.high)
+        pieces = np.diff(corners) * self.cdf((corners[:-1] + corners[1:]) / 2)
+        return corners, np.append(0.0, np.cumsum(pieces))
 
     @cached_property
     def _densities(self) -> tuple[Floats, Floats]:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ..._base.progress import checkpoint
 from ..._base.types import Floats, Sums
+from ..._model.feedback import Feedback
 from ..boundary import remember
 from ..job import Distribution, Job
 
@@ -33,14 +34,12 @@ class _Paths:
 
     def __init__(self, job: Job, law: Distribution) -> None:
         self._job, self._law, self.total = job, law, 0
+        self._instant = job.grid.instant
         self._levels = np.full(job.particles, np.nextafter(law.cells["low"][0], -np.inf))
         self._masses = np.zeros(job.particles, np.uint64)
 
     def _barrier(self, total: int, shift: float) -> float:
-        return (
-            self._job.grid.instant.of_count(float(total) / self._law.total, self._job.particles)
-            + shift
-        )
+        return self._instant.of_count(float(total) / self._law.total, self._job.particles) + shift
 
     def _turn(self, total: int, shift: float, z: Floats) -> int:
         """Raises the levels to the barrier of this total. Gives the backlog that is left."""
@@ -52,8 +51,9 @@ class _Paths:
         self._levels[raised], self._masses[raised] = reached[raised], higher
         return self.total - total
 
-    def step(self, shift: float, z: Floats) -> list[int]:
+    def step(self, instant: Feedback, shift: float, z: Floats) -> list[int]:
         """Iterates one step to its smallest fixed point. Gives each turn's backlog."""
+        self._instant = instant
         backlog = [self._turn(self.total, shift, z)]
         leap, due = 0, MOST_TURNS
         while backlog[-1] and self._job.params.implicit:
@@ -82,7 +82,7 @@ class _Paths:
         if start + leap > n * law.total or not high > low:
             return False
         # The total owes the most where the boundary is flattest.
-        instant, losses = self._job.grid.instant, np.array([start, start + leap]) / law.total / n
+        instant, losses = self._instant, np.array([start, start + leap]) / law.total / n
         rate = law.total / max(instant.flattest(*losses).distance(1.0), 1e-200)
         first, last = _cells(law, low - z), _cells(law, high - z)
         width = int((last - first).max()) + 1
@@ -102,8 +102,9 @@ def iterate(job: Job, law: Distribution, paths: NDArray[Any], shifts: Floats, ou
     """`paths` has a row for each step."""
     state, past = _Paths(job, law), np.zeros(job.steps + 1)
     for step, shift in enumerate(shifts):
-        before = state.total
-        backlog = state.step(shift + past[step], paths[step, : job.particles].astype(np.float64))
+        before, grid = state.total, job.grid.at_step(step)
+        z = paths[step, : job.particles].astype(np.float64)
+        backlog = state.step(grid.instant, shift + past[step], z)
         felt = state.total if job.params.implicit else before
-        remember(job.grid, job.particles, past, step, float(felt) / law.total)
+        remember(grid, job.particles, past, step, float(felt) / law.total)
         out[step] = state.total, backlog[0], (backlog - np.minimum.accumulate(backlog)).max()
