@@ -11,7 +11,7 @@ from .._base.errors import ParameterError
 from . import defaults
 from .problem import Problem, checked_problem, continuity_shift, law_of, noise_of
 
-_INTERNAL = ("stride", "common_steps", "one_common_path", "sees_between")
+_INTERNAL = ("stride", "common_steps", "one_common_path", "sees_between", "times")
 _DRAWN_BITS = 48  # Such a seed stays exact in JSON readers and spreadsheets, which keep 15 digits.
 
 
@@ -35,6 +35,9 @@ class Settings:
     # Whether continuous monitoring looks at a given path between the steps. The replicates in
     # folders of format 2 did not, and those that are added to one must be like them.
     sees_between: bool = True
+    # The times of an uneven grid, on which `solve` makes conditional runs. The problem's common
+    # path is then an array with a value for each of them, and its driver has no drift.
+    times: tuple[float, ...] | None = None
 
     @property
     def is_conditional(self) -> bool:

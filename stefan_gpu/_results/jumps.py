@@ -80,8 +80,9 @@ class _Curve:
         particles: float,
         common: Floats | None,
         paths: int = 0,
+        times: Floats | None = None,
     ) -> None:
-        self.problem, self.loss, self._common = problem, loss, common
+        self.problem, self.loss, self._common, self.times = problem, loss, common, times
         self.steps = len(loss) - 1
         samples = law_of(problem).positions
         if samples is not None and len(samples) >= _MANY_SAMPLES:
@@ -109,7 +110,11 @@ class _Curve:
     @cached_property
     def noise(self) -> Any:
         """The loss that moves the barrier as far as a step's noise moves a particle."""
-        return self.feedback.loss_to_move(_step_noise(self.problem, self.steps))
+        if self.times is None:
+            return self.feedback.loss_to_move(_step_noise(self.problem, self.steps))
+        lengths, noise = np.diff(self.times), noise_of(self.problem)
+        deviations = noise.deviation(1.0) * np.append(lengths[0], lengths) ** noise.hurst
+        return self.feedback.loss_to_move(deviations)
 
     @cached_property
     def drift(self) -> Any:
@@ -145,13 +150,15 @@ def judge(
     cascades: Cascades | None,
     common: Floats | None = None,
     paths: int = 0,
+    times: Floats | None = None,
 ) -> Verdict:
     """`particles` is infinite where there is no sampling noise. With X_0 integrated out, it is
     as many as would be as noisy as the `paths`.
 
-    Without `cascades`, as for replicates of format 1, speed alone decides.
+    Without `cascades`, as for replicates of format 1, speed alone decides. `times` are those of an
+    uneven grid. A jump's time is then still given as if the steps were even.
     """
-    curve = _Curve(problem, loss, particles, common, paths)
+    curve = _Curve(problem, loss, particles, common, paths, times)
     if _is_plainly_calm(curve, cascades):
         return Verdict()
     if not _is_plainly_supercritical(curve, cascades):
@@ -212,7 +219,10 @@ def _steps_to_tell(curve: _Curve, blows_up: Mask) -> int:
     unexplained = [begin for begin, end in steep if not blows_up[begin:end].any()]
     if not unexplained:
         return 0
-    shortly_before = max(unexplained[0] - 2, 0) * problem.horizon / curve.steps
+    earlier = max(unexplained[0] - 2, 0)
+    shortly_before = earlier * problem.horizon / curve.steps
+    if curve.times is not None:
+        shortly_before = float(curve.times[earlier])
     steepest = feedback_of(problem).steepest(curve.loss[unexplained[-1]])
     if not _may_be_steeply_supercritical(problem, steepest, shortly_before):
         return 0
@@ -251,9 +261,9 @@ def _is_plainly_supercritical(curve: _Curve, cascades: Cascades | None) -> bool:
     return any(cascade.growth >= curve.scatter[step] + _PLAIN for step, cascade in followed)
 
 
-def is_nearly_a_jump(problem: Problem, loss: Floats) -> bool:
+def is_nearly_a_jump(problem: Problem, loss: Floats, times: Floats | None = None) -> bool:
     """Whether the boundary outruns the noise in some step, in a law that is dense enough."""
-    curve = _Curve(problem, loss, math.inf, None)
+    curve = _Curve(problem, loss, math.inf, None, times=times)
     if not feedback_of(problem).acts_at_once or _law_is_too_thin(problem):
         return False
     return bool((curve.rise > _NEARLY * curve.pace)[1:].any())

@@ -20,6 +20,7 @@ from .._model.settings import Settings, checked_settings
 from .._results import notes
 from .._results.runs import Run, announced
 from .conditional.solver import ConditionalSolver
+from .conditional.uneven import UnevenSolver
 from .density import density_request
 from .particles.solver import ParticleSolver
 from .paths.plans import whole_paths
@@ -27,6 +28,8 @@ from .solver import Solver
 
 
 def solver_for(problem: Problem, settings: Settings) -> Solver:
+    if settings.times is not None:
+        return UnevenSolver(problem, settings)
     if settings.is_conditional:
         return ConditionalSolver(problem, settings)
     return ParticleSolver(problem, settings)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .._backends import backend_for
 from .._backends.contract import System
-from .._backends.job import make_job
+from .._backends.job import Job, make_job
 from .._base.errors import ResourceError
 from .._base.machine import available_cores, require_memory, size_text, usable_threads
 from .._base.progress import Meter
@@ -81,6 +81,10 @@ class Solver(ABC):
     def _starts(self) -> Law:
         """Where the paths start."""
 
+    def _adapted(self, job: Job) -> Job:
+        """The job that the backend is given. A solver may change it here."""
+        return job
+
     def memory_budget(self) -> int:
         free = int(_FREE_SHARE * self.backend.free_memory())
         return min(self.settings.max_memory or free, free)
@@ -131,7 +135,7 @@ class Solver(ABC):
             memory=memory,
         )
         try:
-            with backend.translating(), backend.open(job) as system:
+            with backend.translating(), backend.open(self._adapted(job)) as system:
                 yield system
         except MemoryError as error:
             raise ResourceError(

@@ -43,7 +43,9 @@ class Series:
             options = settings.options() | {"stride": settings.stride}
             if settings.common_steps:
                 options["common_steps"] = settings.common_steps
-            problem, version = folders.claim(folder, "replicate", problem, options)
+            # A Study has an even grid, so `load` must not make one of a folder with another.
+            function = "replicate" if settings.times is None else "solve"
+            problem, version = folders.claim(folder, function, problem, options)
             settings = replace(settings, sees_between=version >= folders.SEES_BETWEEN_SINCE)
         self._workers, self._folder, self.ledger = workers, folder, Ledger(problem, settings)
         for batch in folders.batches(folder, problem, settings) if folder else ():

@@ -39,20 +39,25 @@ def _troughs(common: Common, steps: int) -> tuple[Counts, Floats]:
     return step[firsts], np.maximum.reduceat(heights, firsts) - ends.reshape(2, -1).max(axis=0)
 
 
-def lifts(common: Common, steps: int, noise: float, usual: float, hurst: float) -> Floats | None:
+def lifts(
+    common: Common, steps: int, noise: float | Floats, usual: float | Floats, hurst: float
+) -> Floats | None:
     """What continuous monitoring adds to the `usual` raise of each step's barrier, if anything.
 
     A step whose barrier peaks between its ends is given that peak. And a barrier that is near
-    its peak only briefly, as at a shock, is overshot by less than usual.
+    its peak only briefly, as at a shock, is overshot by less than usual. On an uneven grid,
+    `noise` and `usual` have a value for the step that ends at each of its times.
     """
     if not common.is_given:
         return None
+    noise, usual = np.broadcast_to(noise, steps + 1), np.broadcast_to(usual, steps + 1)
     heights = -common.on_grid(steps)
     inner, depths = _troughs(common, steps)
-    troughs = inner[depths > _FELT * noise]
-    chosen = np.union1d(troughs, 1 + np.flatnonzero(np.diff(heights) > _NEAR * usual))
+    troughs = inner[depths > _FELT * noise[inner]]
+    chosen = np.union1d(troughs, 1 + np.flatnonzero(np.diff(heights) > _NEAR * usual[1:]))
     if not len(chosen):
         return None
+    usual = usual[chosen]
     peaks, overshoots = _peaks(common, heights, chosen, usual, hurst)
     matters = np.isin(chosen, troughs) | (overshoots < _SHOCK * usual)
     found = np.zeros(steps + 1)
@@ -61,7 +66,7 @@ def lifts(common: Common, steps: int, noise: float, usual: float, hurst: float) 
 
 
 def _peaks(
-    common: Common, grid: Floats, chosen: Counts, usual: float, hurst: float
+    common: Common, grid: Floats, chosen: Counts, usual: Floats, hurst: float
 ) -> tuple[Floats, Floats]:
     """The highest barrier within each chosen step, and the mean overshoot there."""
     step, places, heights = _inner_points(common, len(grid) - 1)
@@ -76,7 +81,7 @@ def _peaks(
     # The straight pieces between those points. One that would join two steps has no length.
     row, lengths = row[1:], np.diff(places).clip(0)
     tops, rises = np.maximum(heights[:-1], heights[1:]), np.abs(np.diff(heights)) + 1e-300
-    overshoots = np.full(len(chosen), usual)
+    overshoots = usual
     for _ in range(_ROUNDS):
         over = (tops - (peaks - _NEAR * overshoots)[row]).clip(0, rises) / rises
         overshoots = usual * np.bincount(row, lengths * over, len(chosen)) ** hurst

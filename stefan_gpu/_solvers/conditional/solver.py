@@ -17,7 +17,7 @@ from ..density import DensityRequest
 from ..paths.plans import whole_paths
 from ..solver import POINTS_A_PARTICLE, Footprint, Solver
 
-_STATE_BYTES = 88  # a path: its ends, its level and its place in the lists of the iteration
+STATE_BYTES = 88  # a path: its ends, its level and its place in the lists of the iteration
 _ROW_BYTES = 40  # a cell of the law's table, or a step's shift and sums
 _PADDING_PATHS = 80  # the gap between the rows in which the host holds the paths
 _TILE_PATHS = 2**10  # that may be held a second time while they are made
@@ -29,23 +29,28 @@ class ConditionalSolver(Solver):
     def solve(self, system: System, meter: Meter) -> tuple[Floats, list[Verdict]]:
         problem, job, n = self.problem, system.job, system.job.particles
         law = distribution(law_of(problem), job.unit)
-        sums = system.integrate(whole_paths(problem, job), law, meter)
-        for row in np.flatnonzero(sums[:, -1, 0] == GIVEN_UP).tolist():
-            self._solve_crawl(job, row, law, sums[row])
-        hits, triggers, growths = np.moveaxis(sums / law.total, 2, 0)
+        hits, triggers, growths = np.moveaxis(self._sums(system, law, meter) / law.total, 2, 0)
         meter(1.0)
         absorbed = job.counted(hits)
         # A path weighs only the mass that a cascade can sweep, so a smooth law has few avalanches.
         swept = feedback_of(problem).typical().distance(n ** (-1 / 3))
         particles = n / law_of(problem).table.most_mass(swept)
         verdicts = [Verdict()] * len(absorbed)
+        times = None if self.settings.times is None else np.array(self.settings.times)
         for row in with_large_steps(absorbed * (particles / n), particles):
             loss = absorbed[row] / n
             large = np.flatnonzero(np.diff(loss, prepend=0) > particles ** (-1 / 3)).tolist()
             cascades = {k: Cascade(triggers[row, k] / n, growths[row, k] / n) for k in large}
             common = job.felt_path(row)
-            verdicts[row] = judge(problem, loss, particles, job.scheme, cascades, common, n)
+            verdicts[row] = judge(problem, loss, particles, job.scheme, cascades, common, n, times)
         return absorbed, verdicts
+
+    def _sums(self, system: System, law: Distribution, meter: Meter) -> Sums:
+        """The sum, the trigger and the growth of each replicate at each step."""
+        sums = system.integrate(whole_paths(self.problem, system.job), law, meter)
+        for row in np.flatnonzero(sums[:, -1, 0] == GIVEN_UP).tolist():
+            self._solve_crawl(system.job, row, law, sums[row])
+        return sums
 
     def _solve_crawl(self, job: Job, row: int, law: Distribution, out: Sums) -> None:
         """A replicate that the kernels gave up: the same paths, iterated on the host with leaps."""
@@ -84,7 +89,7 @@ class ConditionalSolver(Solver):
         return 2 * self._path_bytes() * (self.settings.particles + _TILE_PATHS)
 
     def _path_bytes(self) -> int:
-        return self.backend.path_bytes(self.noise, self.settings.steps) + _STATE_BYTES
+        return self.backend.path_bytes(self.noise, self.settings.steps) + STATE_BYTES
 
     def _footprint(self, keep_steps: bool) -> Footprint:
         rows = self.settings.steps + len(law_of(self.problem).table.knots)
