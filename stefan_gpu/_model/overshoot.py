@@ -40,7 +40,7 @@ def is_measured(hurst: float) -> bool:
     return bool(_HURSTS[0] - checks.ROUNDING <= hurst <= _HURSTS[-1] + checks.ROUNDING)
 
 
-def doubt(hurst: float) -> tuple[float, float]:
+def table_correction(hurst: float) -> tuple[float, float]:
     """The share by which `overshoot` is too low, and a bound on the error of that."""
     indices, corrections, bounds = _CHECKED.T
     return float(np.interp(hurst, indices, corrections)), float(np.interp(hurst, indices, bounds))

@@ -1,4 +1,7 @@
-"""The limit from a ladder of grids, and each of its errors."""
+"""The final loss in the limit, from a hierarchy of grids, with an estimate of each error.
+
+docs/methods/particles.md has the equations.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,198 +9,225 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Floats
-from ..._model import overshoot
-from ..._model.problem import continuity_lifts, feedback_of, noise_of
+from ..._model import bounds, overshoot
+from ..._model.problem import feedback_of, noise_of
 from ..._results import estimates, unseen
 from ..._results.estimates import Estimate
-from ..._results.studies import Study
-from .ladder import FEWER, RUNGS, Ladders, Plan, Rung
+from . import jumps
+from .grids import EvenGrids
+from .hierarchy import FEWER_PATHS, LEVELS, Hierarchy, Level, Plan
 
-# The corrected loss converges at the order 1 at best, and 1/2 at worst. The changes still to come
-# then add up to between 1 and 2.4 times the last. So once is added, and this much is in doubt.
-_MESH_DOUBT = 1.5
-# The effect of the continuity correction is measured with so many replicates, on this rung.
-_BIAS_REPLICATES, _BIAS_RUNG = 4, 1
-# Bisection's variances err by under 1e-3. That moved a loss of 0.17 by under 3e-5 at H = 0.3.
-_BISECTION = 1.5e-4  # times loss * (1 - loss)
-_UNSEEN = 3  # An event that was never drawn is expected so often at most, with 95% confidence.
-_DELAY_STEPS = 2  # by which a delay that is half a step off may move the loss
-_AMPLIFICATION = 4  # of the table's error, by the feedback
-_INDEPENDENT = ("beta", "bisection")  # of the others, so that they add as squares
+# The corrected loss converges at the order 1 at best, and 1/2 at worst. The changes that are still
+# to come then add up to between 1 and 2.4 times the last. The extrapolation adds the last change
+# once, and this multiple of it covers the rest.
+MESH_SAFETY = 1.5
+_SIGNIFICANT = 2  # A mean is taken as real in so far as it exceeds so many standard errors.
+# The effect of the continuity correction is large, so a few replicates of a cheap level measure it.
+_BETA_REPLICATES, _BETA_LEVEL = 4, 1
+# The variances of bisected paths err by under 1e-3. That moved a loss L = 0.17 by under 3e-5 at
+# H = 0.3, which is this multiple of L (1 - L).
+_BISECTION_ERROR = 1.5e-4
+# An event that is expected so often is missed altogether with a probability of under 2%.
+_UNSEEN_DRAWS = 4
+# Feedback magnifies an error in the law by 1 / (1 - gain). This allows for a gain of up to 3/4.
+_LAW_AMPLIFICATION = 4
+# Under steep feedback a small error in the survivors is not forgotten, and the last of them
+# collapse too early. With logarithmic feedback and its critical law, that happened when the true
+# survival was about twice the error that the grid had shown until then. Twice that is allowed.
+_COLLAPSE = 4
+_STEEP_FEEDBACK = 8  # times its slope over the first half of the loss
+_INDEPENDENT = ("beta", "bisection")  # These are independent of the others, so they add as squares.
 
 
 class Spreads(NamedTuple):
-    """The standard deviations of one replicate's parts."""
+    """The standard deviations, between replicates, of the parts of the estimate."""
 
-    whole: float  # of its extrapolated loss
-    change: float  # of that, less its loss on the coarsest grid
-    coarsest: float  # of the loss on that grid: in the bulk, if there is one
+    whole: float  # of the extrapolated loss
+    change: float  # of the extrapolated loss less the loss on the coarsest grid
+    coarsest: float  # of the loss on that grid, from its own samples if it has any
 
 
 class Extrapolated(NamedTuple):
+    """The estimate of the final loss from one plan."""
+
     value: float
     stderr: float
     errors: dict[str, float]
-    sure_mesh: float  # the part of the mesh's error that is more than the changes' noise
+    systematic_mesh_error: float  # the part of the mesh's error that more samples would not remove
     spreads: Spreads
 
     @property
     def margin(self) -> float:
+        """The distance from the value to either end of its interval."""
         return combined(self.errors)
 
 
 def combined(errors: dict[str, float]) -> float:
-    linked = sum(size for name, size in errors.items() if name not in _INDEPENDENT)
-    return math.hypot(linked, *(errors[name] for name in _INDEPENDENT))
+    """The margin that these errors make together."""
+    added = sum(size for name, size in errors.items() if name not in _INDEPENDENT)
+    return math.hypot(added, *(errors[name] for name in _INDEPENDENT))
 
 
-def _ratio(ladders: Ladders) -> float:
-    """Of one change between grids to the one before, as the extrapolation takes it."""
-    return 0.5 if ladders.is_corrected else 2 ** -noise_of(ladders.problem).hurst
+def _change_ratio(hierarchy: Hierarchy) -> float:
+    """The ratio of one change between grids to the one before, at the order that is assumed."""
+    return 0.5 if hierarchy.is_corrected else 2 ** -noise_of(hierarchy.problem).hurst
 
 
-def to_come(ladders: Ladders) -> float:
-    """The sum of the changes on all the finer grids, against the last one."""
-    return _ratio(ladders) / (1 - _ratio(ladders))
+def remaining_changes(hierarchy: Hierarchy) -> float:
+    """The sum of the changes on all the finer grids, as a multiple of the last one."""
+    return _change_ratio(hierarchy) / (1 - _change_ratio(hierarchy))
 
 
-def mesh_doubt(ladders: Ladders, changes: Floats) -> Floats:
-    """`changes` has a row for each pair of grids. The coarser ones stand in for the last too."""
-    shrunk = np.abs(changes).T * _ratio(ladders) ** np.arange(len(changes))[::-1]
-    return _MESH_DOUBT * to_come(ladders) * shrunk.max(axis=-1)
+def mesh_error(hierarchy: Hierarchy, changes: Floats) -> Floats:
+    """The error that is left after extrapolation. `changes` has a row for each pair of grids.
 
-
-def final_loss(ladders: Ladders, plan: Plan, rungs: list[Rung]) -> Extrapolated:
-    problem, finest = ladders.problem, rungs[-1].study
-    losses = np.array([rung.study.final_losses for rung in rungs])
-    changes = np.diff(losses, axis=0)
-    found, spreads = _mean(ladders, plan, losses[-1] + to_come(ladders) * changes[-1], losses[0])
-    noise = changes.std(axis=1, ddof=1) / math.sqrt(plan.replicates)
-    sure = (np.abs(changes.mean(axis=1)) - 2 * noise).clip(0)
-    correction, beta = _beta(ladders, plan, rungs)
-    loss = min(max(found.value + correction, 0.0), 1.0)
-    is_bisected = noise_of(problem).method == "bisection"
-    errors = {
-        "sampling": _sampling(found, finest._sampled_loss, plan),
-        "mesh": float(mesh_doubt(ladders, changes.mean(axis=1))),
-        "paths": _paths(ladders, plan, rungs[-1]),
-        "extremes": unseen.extreme_paths(problem, finest.mean, plan.draws),
-        "beta": beta,
-        "bisection": _BISECTION * loss * (1 - loss) if is_bisected else 0.0,
-        "law": _AMPLIFICATION * unseen.table_error(problem, loss),
-    }
-    return Extrapolated(loss, found.stderr, errors, float(mesh_doubt(ladders, sure)), spreads)
-
-
-def _mean(
-    ladders: Ladders, plan: Plan, whole: Floats, coarsest: Floats
-) -> tuple[Estimate, Spreads]:
-    change = whole - coarsest
-    if not plan.bulk_replicates:
-        spreads = Spreads(*(float(x.std(ddof=1)) for x in (whole, change, coarsest)))
-        return estimates.mean(whole, ladders.confidence), spreads
-    bulk = ladders.bulk(plan).final_losses
-    parts = [estimates.mean(x, ladders.confidence) for x in (bulk, change)]
-    value, margin = sum(p.value for p in parts), math.hypot(*(p.high - p.value for p in parts))
-    found = Estimate(value, math.hypot(*(p.stderr for p in parts)), value - margin, value + margin)
-    return found, Spreads(*(float(x.std(ddof=1)) for x in (whole, change, bulk)))
-
-
-def _sampling(found: Estimate, finest: Estimate, plan: Plan) -> float:
-    """The finest grid's own interval is the wider one where the loss is rare."""
-    if finest.value == 1:  # No path has left a survivor, and a rare one might.
-        return _UNSEEN / (plan.paths * plan.replicates)
-    is_rare = finest.value > 0 and estimates.is_rare(finest.value, finest.stderr)
-    own = max(finest.high - finest.value, finest.value - finest.low) if is_rare else 0.0
-    return max(found.high - found.value, own)
-
-
-def _paths(ladders: Ladders, plan: Plan, finest: Rung) -> float:
-    """The paths share a barrier, which biases the loss."""
-    study = finest.study
-    gaps = ladders.with_fewer_paths(plan).final_losses - study.final_losses
-    noise = float(gaps.std(ddof=1)) / math.sqrt(len(gaps))
-    # The bias falls as 1 / n, or as 1 / sqrt(n) near a blow-up.
-    bias = max(abs(float(gaps.mean())) - 2 * noise, 0.0) / (math.sqrt(FEWER) - 1)
-    edge = study._for_the_limit(Estimate(0.0, 0.0, 0.0, 0.0), study.final_losses)
-    return max(bias, edge.high, -edge.low)
-
-
-def _beta(ladders: Ladders, plan: Plan, rungs: list[Rung]) -> tuple[float, float]:
-    """What the best value of beta(H) changes in the loss, and what its error may.
-
-    That error fades as slowly as the correction itself, so the changes between grids hide it.
+    The last change may be small by chance, so each earlier one also predicts it.
     """
-    noise = noise_of(ladders.problem)
-    if noise.is_brownian or not ladders.is_corrected:
+    predictions = np.abs(changes).T * _change_ratio(hierarchy) ** np.arange(len(changes))[::-1]
+    return MESH_SAFETY * remaining_changes(hierarchy) * predictions.max(axis=-1)
+
+
+def final_loss(hierarchy: Hierarchy, plan: Plan, levels: list[Level]) -> Extrapolated:
+    """Extrapolates the final loss, and estimates each of its errors."""
+    problem, finest = hierarchy.problem, levels[-1]
+    losses = np.array([level.study.final_losses for level in levels])
+    changes = np.diff(losses, axis=0)
+    extrapolated = losses[-1] + remaining_changes(hierarchy) * changes[-1]
+    mean, spreads = _multilevel_mean(hierarchy, plan, extrapolated, losses[0])
+    beta_correction, beta_error = _beta_correction(hierarchy, plan, levels)
+    loss = min(max(mean.value + beta_correction, 0.0), 1.0)
+
+    # All the grids may share these errors, and the changes between them then show nothing.
+    hidden = max(
+        jumps.early_jump_error(levels),
+        jumps.late_jump_error(hierarchy, levels),
+        _trough_error(hierarchy, finest),
+    )
+    is_bisected = isinstance(hierarchy.grids, EvenGrids) and noise_of(problem).method == "bisection"
+    errors = {
+        "sampling": _sampling_error(mean, finest.study._sampled_loss),
+        "mesh": max(float(mesh_error(hierarchy, changes.mean(axis=1))), hidden),
+        "paths": _paths_error(hierarchy, plan, finest),
+        "extremes": _extremes_error(hierarchy, plan, finest),
+        "survivors": _survivors_error(hierarchy, plan, levels, loss),
+        "beta": beta_error,
+        "bisection": _BISECTION_ERROR * loss * (1 - loss) if is_bisected else 0.0,
+        "law": _LAW_AMPLIFICATION * unseen.table_error(finest.study.problem, loss),
+    }
+    errors["bounds"] = _bounds_error(hierarchy, loss, combined(errors))
+    systematic = max(float(mesh_error(hierarchy, _significant_part(changes))), hidden)
+    return Extrapolated(loss, mean.stderr, errors, systematic, spreads)
+
+
+def _significant_part(samples: Floats) -> Floats:
+    """By how much the mean along the last axis is further from 0 than its noise explains."""
+    stderr = samples.std(axis=-1, ddof=1) / math.sqrt(samples.shape[-1])
+    return np.maximum(np.abs(samples.mean(axis=-1)) - _SIGNIFICANT * stderr, 0.0)
+
+
+def _multilevel_mean(
+    hierarchy: Hierarchy, plan: Plan, extrapolated: Floats, coarsest: Floats
+) -> tuple[Estimate, Spreads]:
+    """The mean of the extrapolated losses, with the coarsest grid's part from its own samples."""
+    change = extrapolated - coarsest
+    if plan.coarse_replicates:
+        coarsest = hierarchy.coarse_samples(plan).final_losses
+        parts = [estimates.mean(part, hierarchy.confidence) for part in (coarsest, change)]
+        value = sum(part.value for part in parts)
+        stderr = math.hypot(*(part.stderr for part in parts))
+        margin = math.hypot(*(part.high - part.value for part in parts))
+        mean = Estimate(value, stderr, value - margin, value + margin)
+    else:
+        mean = estimates.mean(extrapolated, hierarchy.confidence)
+    return mean, Spreads(*(float(part.std(ddof=1)) for part in (extrapolated, change, coarsest)))
+
+
+def _sampling_error(mean: Estimate, finest: Estimate) -> float:
+    """Student's margin, or the finest grid's own if that is wider because the loss is rare."""
+    is_rare = 0 < finest.value < 1 and estimates.is_rare(finest.value, finest.stderr)
+    own = max(finest.high - finest.value, finest.value - finest.low) if is_rare else 0.0
+    return max(mean.high - mean.value, own)
+
+
+def _paths_error(hierarchy: Hierarchy, plan: Plan, finest: Level) -> float:
+    """The bias that comes from the paths of a replicate sharing one barrier."""
+    study = finest.study
+    gaps = hierarchy.with_fewer_paths(plan).final_losses - study.final_losses
+    # The bias falls as 1 / n, or as 1 / sqrt(n) near a jump.
+    bias = float(_significant_part(gaps)) / (math.sqrt(FEWER_PATHS) - 1)
+    # The replicates may also jump at several steps, where the limit jumps at one.
+    scatter = study._for_the_limit(Estimate(0.0, 0.0, 0.0, 0.0), study.final_losses)
+    return max(bias, scatter.high, -scatter.low)
+
+
+def _extremes_error(hierarchy: Hierarchy, plan: Plan, finest: Level) -> float:
+    """What paths that are more extreme than any that were drawn may add or take away."""
+    loss = finest.study.mean
+    if isinstance(hierarchy.grids, EvenGrids) and loss[-1] < 1:
+        return unseen.extreme_paths(hierarchy.problem, loss, plan.draws)
+    return _UNSEEN_DRAWS / plan.draws
+
+
+def _survivors_error(hierarchy: Hierarchy, plan: Plan, levels: list[Level], loss: float) -> float:
+    """How much too high the loss may be, if steep feedback acts on the last few survivors.
+
+    Every grid may then end with none, and the changes between the final losses show nothing. So
+    the survival is trusted only down to a multiple of the error that it had before the collapse.
+    """
+    finest, coarser = levels[-1].study, levels[-2].study
+    spread = finest.stderr[::2] * math.sqrt(plan.replicates)
+    errors = (np.abs(finest.mean[::2] - coarser.mean) + spread)[coarser.losses.max(axis=0) < 1]
+    # The upper quartile passes over the early steps, and over the few in which a jump comes.
+    error = float(np.quantile(errors, 0.75)) if len(errors) else 0.0
+    trusted = max(1 - _COLLAPSE * (error + 1 / plan.paths), 0.0)
+    feedback = feedback_of(hierarchy.problem)
+    last_slope = (feedback.level(1.0) - feedback.level(trusted)) / (1 - trusted)
+    if loss <= trusted or last_slope <= _STEEP_FEEDBACK * feedback.typical().alpha:
+        return 0.0
+    # A law with a thin tail is sure to collapse once it has lost that much.
+    return max(loss - bounds.least_loss_given(hierarchy.problem, trusted), 0.0)
+
+
+def _beta_correction(hierarchy: Hierarchy, plan: Plan, levels: list[Level]) -> tuple[float, float]:
+    """What the best known value of beta(H) changes in the loss, and what its error may change.
+
+    That error fades as slowly as the continuity correction itself, so the changes between grids
+    hide it.
+    """
+    noise = noise_of(hierarchy.problem)
+    if noise.is_brownian or not hierarchy.is_corrected:
         return 0.0, 0.0
-    plain = ladders.uncorrected(plan._replace(replicates=_BIAS_REPLICATES), _BIAS_RUNG).final_losses
-    gap = float((rungs[_BIAS_RUNG].study.final_losses[:_BIAS_REPLICATES] - plain).mean())
-    finer = 2**-noise.hurst
-    # As it stands on the finest grid but one, and then enters the extrapolated loss.
-    gap *= finer ** (RUNGS - 2 - _BIAS_RUNG) * (finer + to_come(ladders) * (finer - 1))
-    correction, bound = overshoot.doubt(noise.hurst)
-    return correction * gap, bound * abs(gap)
+    uncorrected = hierarchy.uncorrected(plan._replace(replicates=_BETA_REPLICATES), _BETA_LEVEL)
+    corrected = levels[_BETA_LEVEL].study.final_losses[:_BETA_REPLICATES]
+    effect = float((corrected - uncorrected.final_losses).mean())
+    # The effect shrinks by this ratio from each grid to the next. It is taken to the second finest
+    # grid, and then through the extrapolation.
+    ratio = 2**-noise.hurst
+    effect *= ratio ** (LEVELS - 2 - _BETA_LEVEL)
+    effect *= ratio + remaining_changes(hierarchy) * (ratio - 1)
+    relative_correction, relative_error = overshoot.table_correction(noise.hurst)
+    return relative_correction * effect, relative_error * abs(effect)
 
 
-def unresolved(rungs: list[Rung]) -> float:
-    """An error that the changes between grids hide, if a trough or a shock lies within a step.
+def _trough_error(hierarchy: Hierarchy, finest: Level) -> float:
+    """The error from troughs and shocks of the common path that lie within a step.
 
     Every grid may then read the paths at the same wrong time, which is up to a step late.
     """
-    finest = rungs[-1].study
-    if finest.monitoring == "grid":
-        return 0.0
-    lifts = continuity_lifts(finest.problem, finest.steps)
+    lifts = hierarchy.grids.lifts(finest.study.steps, hierarchy.is_corrected)
     if lifts is None:
         return 0.0
-    steps, loss = np.flatnonzero(lifts), finest.mean
-    return float(((loss[steps] - loss[steps - 1]) * (1 - loss[steps]) / steps).sum())
+    steps, loss, times = np.flatnonzero(lifts), finest.study.mean, finest.times
+    lateness = 1 - times[steps - 1] / times[steps]
+    return float(((loss[steps] - loss[steps - 1]) * (1 - loss[steps]) * lateness).sum())
 
 
-def rounded_delay(rungs: list[Rung]) -> float:
-    """Likewise if every grid rounds a delay in the same way, as it does a fixed or a short one."""
-    finest = rungs[-1].study
-    feedback = feedback_of(finest.problem)
-    if feedback.delay is None or not feedback.alpha:
+def _bounds_error(hierarchy: Hierarchy, loss: float, margin: float) -> float:
+    """0, unless the loss breaks an independent bound. Then only the bounds are known to hold.
+
+    A bound may equal the true loss, so the loss must break it by more than chance would.
+    """
+    least, most = hierarchy.least_loss, hierarchy.most_loss
+    if least - 2 * margin <= loss <= most + 2 * margin:
         return 0.0
-    if feedback.delay.atoms() is None and not feedback.steps_to_resolve(finest.steps):
-        return 0.0
-    last_tenth = finest.steps // 10
-    return _DELAY_STEPS * float(finest.mean[-1] - finest.mean[-1 - last_tenth]) / last_tenth
-
-
-def band(ladders: Ladders, rungs: list[Rung], found: Extrapolated) -> tuple[Floats, Floats, Floats]:
-    """The loss on the finest grid, scaled to end at the limit, with a bound under and over it."""
-    finest, coarsest = rungs[-1].study, rungs[0].study.steps
-    means = np.array([rung.study.mean[:: rung.study.steps // coarsest] for rung in rungs])
-    mesh = mesh_doubt(ladders, np.diff(means, axis=0)) * (1 + 1 / _MESH_DOUBT)
-    # Between the coarsest grid's times, the larger of the two errors holds.
-    between = np.repeat(np.maximum(mesh[:-1], mesh[1:]), finest.steps // coarsest)
-    mean = finest.mean
-    share = mean / mean[-1] if mean[-1] else mean
-    student = estimates.student_factor(finest.replicates, ladders.confidence)
-    rest = found.margin - found.errors["sampling"]
-    error = np.append(mesh[0], between) + finest.stderr * student
-    error += max(rest - mesh[-1], 0.0) * np.sqrt(share)
-    error += [unseen.table_error(ladders.problem, loss) for loss in mean.tolist()]
-    # At a jump, or at a start like sqrt(t), the grid may be a step early or late.
-    earlier, later = (
-        np.append(mean[:1], mean[:-1]),
-        np.append(mean[:1], np.append(mean[2:], mean[-1])),
-    )
-    low, high = earlier - error, later + error
-    # At first the loss may rest on paths too rare to be drawn. It is then known only to be less
-    # than it is later.
-    rare = slice(1, _first_well_sampled(finest))
-    low[rare], high[rare] = low[0], 1.0
-    return share * found.value, low, high
-
-
-def _first_well_sampled(study: Study) -> int:
-    """The first step after 0 whose loss is no rare event, or else the last."""
-    loss, stderr = study.mean, study.stderr
-    for step in range(1, study.steps):
-        if loss[step] > 0.5 or not estimates.is_rare(loss[step], stderr[step]):
-            return step
-    return study.steps
+    return max(most - loss, loss - least)

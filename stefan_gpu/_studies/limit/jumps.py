@@ -1,145 +1,188 @@
-"""The limit's jumps, from those of the replicates on each grid."""
+"""The jumps of the limit, from those of the replicates on each grid.
+
+A jump is followed from grid to grid by a loss that it passes, its `midpoint`. Each replicate
+crosses that loss at some step, whether or not its grid is fine enough to call the step a jump.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.types import Counts, Floats
-from ..._model.problem import common_of, recorded
+from ..._base.types import Counts, Floats, Mask
+from ..._model.problem import noise_of
 from ..._results import estimates, unseen
 from ..._results.estimates import Estimate
-from ..._results.limits import LimitJump, bounded
-from .ladder import Ladders, Plan, Rung
+from ..._results.jumps import is_nearly_a_jump
+from ..._results.limits import bounded
+from .hierarchy import Hierarchy, Level
 
-_REPORTED = 0.25  # A jump is reported if this share of the finest grid's replicates have it,
-_SURE = 0.9  # and is beyond doubt with this share.
-# From a grid to one four times finer, a jump's time changes by between 3 times and 0.6 times what
-# is still to come (the orders 1 and 1/3), and its size by between 3 times and 0.3 times (1/5).
-_TIME_TO_COME, _TIME_DOUBT = 0.8, 1.0
-_SIZE_TO_COME, _SIZE_DOUBT = 1.0, 2.2
-_ROUNDING_STEPS = 3  # of the finest grid: the time is a whole step, on the coarser grid too
-_RESOLVED_STEP = 100  # An earlier jump is looked for again on a shorter horizon,
-_ROOM = 3  # which is so many times its time,
-_SHORTEST = 1e-8  # down to this share of the whole.
-_SPARE = 0.1  # of the work so far, which a closer look may take though the budget is spent
-_ZOOM = Plan(paths=2**10, steps=2**10, replicates=16)
+_REPORTED = 0.25  # A jump is reported if this share of the finest grid's replicates have it.
+_CERTAIN = 0.9  # It is taken as certain if this share have it.
+# A jump's time is a whole number of steps, on the finest grid and on the coarser one that it is
+# extrapolated from. That may move the estimate by so many of the finest steps.
+_ROUNDING_STEPS = 3
+_RESOLVED = 100  # A jump is resolved if its time is so many times its step's length.
 
 
-class Found(NamedTuple):
-    jump: LimitJump
-    level: float  # a loss that it passes
-    is_sure: bool
+class _Orders(NamedTuple):
+    """The usual and the slowest order of convergence in the step, as multiples of the Hurst index.
+
+    They are the range that Brownian jumps show against the integral equation. A rougher path needs
+    a shorter step to reach the same noise, which is why they scale with the index.
+    """
+
+    usual: float
+    slowest: float
 
 
-def _crossings(rung: Rung, level: float) -> Counts:
+_TIME_ORDERS = _Orders(usual=1.2, slowest=2 / 3)
+_SIZE_ORDERS = _Orders(usual=1.0, slowest=0.4)  # A jump's step also loses a step's noise of mass.
+
+
+class MeasuredJump(NamedTuple):
+    """A jump of the limit, and how well the grids know it."""
+
+    time: Estimate
+    size: Estimate
+    is_certain: bool
+    is_resolved: bool
+
+
+def limit_jumps(
+    hierarchy: Hierarchy, levels: list[Level], trusted_loss: float
+) -> list[MeasuredJump]:
+    """Each jump that enough replicates have, in order of time.
+
+    One that lies above `trusted_loss` may be an artefact of the grids, and is marked as uncertain.
+    """
+    return [
+        _measured(hierarchy, levels, midpoint, trusted_loss) for midpoint in _midpoints(levels[-1])
+    ]
+
+
+def may_hide_a_jump(level: Level) -> bool:
+    """Whether a finer grid might find a jump in replicates that have none on this one."""
+    study = level.study
+    if np.isfinite(study.jump_times).all():
+        return False
+    if len(level.jumps) or study._undecided:
+        return True
+    steepest = study.losses[np.argmax(np.diff(study.losses).max(axis=1))]
+    times = None if study._settings.times is None else level.times
+    return is_nearly_a_jump(study.problem, steepest, times)
+
+
+def early_jump_error(levels: list[Level]) -> float:
+    """The error in the final loss from a jump that the grids resolve poorly, or cannot make out.
+
+    All that follows the jump may then be some steps early or late, on all the grids alike.
+    """
+    finest = levels[-1]
+    times, loss = finest.times, finest.study.mean
+    steps = finest.jumps[finest.jumps[:, 1] > 0, 1].astype(np.intp)
+    steps = steps[~_is_resolved(times, steps)]
+    if finest.study._undecided:
+        steps = np.append(steps, 1 + np.argmax(np.diff(loss)))
+    if not len(steps):
+        return 0.0
+    last_tenth = 0.1 * times[-1]
+    final_rate = (loss[-1] - np.interp(times[-1] - last_tenth, times, loss)) / last_tenth
+    return float(_ROUNDING_STEPS * (times[steps] - times[steps - 1]).max() * final_rate)
+
+
+def late_jump_error(hierarchy: Hierarchy, levels: list[Level]) -> float:
+    """What the final loss would lack if the last jump came after the horizon, if it may."""
+    finest, midpoints = levels[-1], _midpoints(levels[-1])
+    if not midpoints:
+        return 0.0
+    time = _measured(hierarchy, levels, midpoints[-1]).time
+    if time.high <= hierarchy.problem.horizon:
+        return 0.0
+    before = int(np.searchsorted(finest.times, time.low, side="right")) - 1 - _ROUNDING_STEPS
+    return float(finest.study.mean[-1] - finest.study.mean[max(before, 0)])
+
+
+def _is_resolved(times: Floats, steps: Counts) -> Mask:
+    return times[steps] >= _RESOLVED * (times[steps] - times[steps - 1])
+
+
+def _midpoints(level: Level) -> list[float]:
+    """For each jump that enough replicates have, a loss in its middle."""
+    losses = np.pad(level.study.losses, ((0, 0), (1, 0)))
+    replicates, steps = level.jumps[:, :2].astype(np.intp).T
+    before, after = losses[replicates, steps], losses[replicates, steps + 1]
+    midpoints, unassigned = [], np.ones(len(steps), bool)
+    while unassigned.any():
+        by_size = np.flatnonzero(unassigned)[np.argsort((after - before)[unassigned])]
+        median = by_size[len(by_size) // 2]
+        is_same_jump = unassigned & (before < after[median]) & (after > before[median])
+        if is_same_jump.sum() >= _REPORTED * level.study.replicates:
+            midpoints.append(float(before[median] + after[median]) / 2)
+        unassigned &= ~is_same_jump
+        unassigned[median] = False
+    return sorted(midpoints)
+
+
+def _crossing_steps(level: Level, midpoint: float) -> Counts:
     """The step at which each replicate passes this loss, or one more than the last."""
-    return (rung.study.losses <= level).sum(axis=1)
+    return (level.study.losses <= midpoint).sum(axis=1)
 
 
-def _sizes(rung: Rung, level: float) -> tuple[Floats, float]:
+def _crossing_times(level: Level, midpoint: float) -> Floats:
+    one_step_more = np.append(level.times, 2 * level.times[-1] - level.times[-2])
+    return one_step_more[_crossing_steps(level, midpoint)]
+
+
+def _crossing_sizes(level: Level, midpoint: float) -> tuple[Floats, float]:
     """Each replicate's jump over this loss, or else its step. Also the share that are jumps."""
-    losses, steps = np.pad(rung.study.losses, ((0, 0), (1, 1))), _crossings(rung, level)
+    losses, steps = np.pad(level.study.losses, ((0, 0), (1, 1))), _crossing_steps(level, midpoint)
     rows = np.arange(len(steps))
     sizes, jumped = (losses[rows, steps + 1] - losses[rows, steps]).clip(0), 0
-    for replicate, step, size in rung.jumps.tolist():
+    for replicate, step, size in level.jumps.tolist():
         if abs(step - steps[int(replicate)]) <= 1:
             sizes[int(replicate)], jumped = size, jumped + 1
     return sizes, jumped / len(steps)
 
 
-def _levels(rung: Rung) -> list[float]:
-    """For each jump that enough replicates have, a loss in its middle."""
-    losses = np.pad(rung.study.losses, ((0, 0), (1, 0)))
-    replicates, steps = rung.jumps[:, :2].astype(np.intp).T
-    before, after = losses[replicates, steps], losses[replicates, steps + 1]
-    levels, left = [], np.ones(len(steps), bool)
-    while left.any():
-        typical = np.flatnonzero(left)[np.argsort((after - before)[left])[left.sum() // 2]]
-        level = float(before[typical] + after[typical]) / 2
-        same = left & (before < after[typical]) & (after > before[typical])
-        if same.sum() >= _REPORTED * rung.study.replicates:
-            levels.append(level)
-        left &= ~same
-    return sorted(levels)
-
-
 def _extrapolated(
-    by_grid: Floats, to_come: float, doubt: float, grain: float, confidence: float, most: float
+    hierarchy: Hierarchy, by_level: Floats, orders: _Orders, rounding: float, most: float
 ) -> Estimate:
-    """`by_grid` has a row for each grid, and a column for each replicate."""
-    changes = by_grid[2:] - by_grid[:-2]
-    found = estimates.mean(by_grid[-1] + to_come * changes[-1], confidence)
-    last, earlier = np.abs(changes.mean(axis=1))[[-1, -2]]
-    error = found.high - found.value + doubt * max(last, earlier / 2) + grain
-    return bounded(found.value, error, most, found.stderr)
+    """Extrapolates a quantity that has a row for each grid and a column for each replicate.
 
-
-def _measured(ladders: Ladders, rungs: list[Rung], level: float) -> Found:
-    finest, horizon = rungs[-1].study, ladders.problem.horizon
-    step = finest.problem.horizon / finest.steps
-    times = np.array([_crossings(r, level) * step * finest.steps / r.study.steps for r in rungs])
-    sizes, shares = zip(*(_sizes(rung, level) for rung in rungs), strict=True)
-    rounding = _ROUNDING_STEPS * step if times.any() else 0.0
-    time = _extrapolated(times, _TIME_TO_COME, _TIME_DOUBT, rounding, ladders.confidence, np.inf)
-    # The step of the jump takes in some of the loss before and after it.
-    rises, at = np.diff(finest.losses, prepend=0.0), _crossings(rungs[-1], level)
-    beside = rises[np.arange(len(at))[:, None], (at[:, None] + [-1, 1]).clip(0, finest.steps)]
-    grain = unseen.table_error(ladders.problem, level)
-    if times.any():
-        grain += float(np.median(beside.sum(axis=1)))
-    size = _extrapolated(np.array(sizes), _SIZE_TO_COME, _SIZE_DOUBT, grain, ladders.confidence, 1)
-    is_sure = shares[-1] >= _SURE and time.high <= horizon
-    return Found(LimitJump(time, size if is_sure else replace(size, low=0.0)), level, is_sure)
-
-
-def _zoomed(ladders: Ladders, rungs: list[Rung], level: float) -> list[Found]:
-    """Looks at an early jump on shorter horizons. It may turn out to be several."""
-    problem, found = ladders.problem, [_measured(ladders, rungs, level)]
-    common = common_of(problem)
-    finest = rungs[-1].study
-    first, last = _crossings(rungs[-1], level).min(), _crossings(rungs[-1], level).max()
-    if first == 0 or last >= min(_RESOLVED_STEP, finest.steps / (2 * _ROOM)):
-        return found
-    horizon = _ROOM * (last + 2) * finest.problem.horizon / finest.steps
-    path = common.at if common.is_given else None
-    shorter = recorded(replace(problem, horizon=float(f"{horizon:.2g}"), common=path))
-    allowed = max(ladders.left, _SPARE * ladders.spent)
-    if horizon < _SHORTEST * problem.horizon or ladders.price(_ZOOM, shorter.horizon) > allowed:
-        return found
-    closer = ladders.climb(_ZOOM, shorter)
-    before, after = finest.mean[first - 1], finest.mean[last]
-    inner = [other for other in _levels(closer[-1]) if before <= other <= after]
-    if not inner:
-        doubtful = found[0].jump
-        time = replace(doubtful.time, low=0.0, high=max(doubtful.time.high, horizon))
-        return [Found(LimitJump(time, replace(doubtful.size, low=0.0)), level, False)]
-    return [one for other in inner for one in _zoomed(ladders, closer, other)]
-
-
-def limit_jumps(ladders: Ladders, rungs: list[Rung]) -> list[Found]:
-    return [one for level in _levels(rungs[-1]) for one in _zoomed(ladders, rungs, level)]
-
-
-def early_jump(rungs: list[Rung]) -> float:
-    """An error that the changes between grids hide, if the coarser ones put a jump at their start.
-
-    What follows the jump may then be some steps early or late on all of them.
+    Its changes from one grid to the next are erratic, so they are taken over two halvings.
     """
-    finest = rungs[-1].study
-    steps = rungs[-1].jumps[:, 1]
-    if not (finest._undecided or ((steps > 0) & (steps < _RESOLVED_STEP)).any()):
-        return 0.0
-    last_tenth = finest.steps // 10
-    return _ROUNDING_STEPS * float(finest.mean[-1] - finest.mean[-1 - last_tenth]) / last_tenth
+    hurst = noise_of(hierarchy.problem).hurst
+    usual, slowest = (1 / (4 ** (order * hurst) - 1) for order in orders)
+    changes = by_level[2:] - by_level[:-2]
+    mean = estimates.mean(by_level[-1] + usual * changes[-1], hierarchy.confidence)
+    earlier, last = np.abs(changes.mean(axis=1))[-2:]
+    mesh = (slowest - usual) * max(last, earlier / 2)
+    return bounded(mean.value, mean.high - mean.value + mesh + rounding, most, mean.stderr)
 
 
-def late_jump(ladders: Ladders, rungs: list[Rung]) -> float:
-    """What the final loss would lack if the last jump came after the horizon, as it may."""
-    if not (levels := _levels(rungs[-1])):
-        return 0.0
-    finest, time = rungs[-1].study, _measured(ladders, rungs, levels[-1]).jump.time
-    if time.high <= ladders.problem.horizon:
-        return 0.0
-    back = int(time.low / ladders.problem.horizon * finest.steps) - _ROUNDING_STEPS
-    return float(finest.mean[-1] - finest.mean[min(max(back, 0), finest.steps)])
+def _measured(
+    hierarchy: Hierarchy, levels: list[Level], midpoint: float, trusted_loss: float = 1.0
+) -> MeasuredJump:
+    finest = levels[-1]
+    study, steps = finest.study, _crossing_steps(finest, midpoint)
+    step = min(int(np.median(steps)), study.steps)
+    times = np.array([_crossing_times(level, midpoint) for level in levels])
+    sizes, shares = zip(*(_crossing_sizes(level, midpoint) for level in levels), strict=True)
+
+    time_rounding, size_rounding = 0.0, unseen.table_error(hierarchy.problem, midpoint)
+    if times.any():
+        time_rounding = _ROUNDING_STEPS * float(np.diff(finest.times)[max(step - 1, 0)])
+        # The step of the jump takes in some of the loss before and after it.
+        neighbours = (steps[:, None] + [-1, 1]).clip(0, study.steps)
+        rises = np.take_along_axis(np.diff(study.losses, prepend=0.0), neighbours, axis=1)
+        size_rounding += float(np.median(rises.sum(axis=1)))
+    time = _extrapolated(hierarchy, times, _TIME_ORDERS, time_rounding, np.inf)
+    size = _extrapolated(hierarchy, np.array(sizes), _SIZE_ORDERS, size_rounding, 1.0)
+
+    is_certain = shares[-1] >= _CERTAIN and time.high <= hierarchy.problem.horizon
+    is_certain &= midpoint <= trusted_loss
+    is_resolved = step == 0 or bool(_is_resolved(finest.times, np.array([step]))[0])
+    return MeasuredJump(
+        time, size if is_certain else replace(size, low=0.0), is_certain, is_resolved
+    )

@@ -1,22 +1,33 @@
-"""Chooses the paths, steps and replicates until the limit's interval is narrow enough."""
+"""The particle method of `solve`: it tries larger plans until the interval is narrow enough."""
 
-from dataclasses import replace
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.types import Floats
-from ..._model.problem import Problem, common_of, feedback_of, steps_to_see_common
+from ..._model.problem import Problem, common_of
 from ..._model.settings import Settings
 from ..._results.estimates import Estimate
-from ..._results.jumps import is_nearly_a_jump
-from ..._results.limits import Limit, bounded, not_converged, rising_band
-from ..._results.notes import unresolved_delay
+from ..._results.limits import Limit, LimitJump, bounded, not_converged, rising_band
 from ..session import Session
-from . import extrapolation, jumps, planning
+from . import costs, extrapolation, jumps, planning
+from .band import limit_band
 from .extrapolation import Extrapolated
-from .ladder import Ladders, Plan, Rung
+from .hierarchy import Hierarchy, Level, Plan
 
-_WATCHFUL_STEPS = 2**12  # A loss that is nearly a jump is looked at on so fine a grid.
+# Once the final loss is good enough, the grids are still refined for the sake of the jumps: up to
+# the first number of steps to time a jump well, and up to the second to find a small one. Each
+# costs about a second at most.
+_STEPS_TO_TIME_A_JUMP, _STEPS_TO_FIND_A_JUMP = 2**10, 2**12
+
+
+class _Attempt(NamedTuple):
+    """A plan, and what came of it."""
+
+    plan: Plan
+    levels: list[Level]
+    final: Extrapolated
+    jumps: list[jumps.MeasuredJump]
 
 
 def solve_by_particles(
@@ -27,90 +38,86 @@ def solve_by_particles(
     confidence: float,
     work: Session,
 ) -> Limit:
-    work.claim("solve", problem, {"seed": machine.seed})
-    ladders = Ladders(problem, machine, budget, confidence, work)
-    plan, rungs, found = _refined(ladders, tolerance, work)
-    limit_jumps = jumps.limit_jumps(ladders, rungs)
-    final = bounded(found.value, found.margin, stderr=found.stderr)
-    converged = final.high - final.low <= tolerance
+    """Estimates the limit by conditional sampling on nested grids.
 
-    notes: tuple[str, ...] = ()
+    `machine` holds the seed and the options of the backend. Every choice depends on the results
+    alone, so a study that is resumed from a folder makes the same ones.
+    """
+    work.claim("solve", problem, {"seed": machine.seed})
+    hierarchy = Hierarchy(problem, machine, confidence, work)
+    plan: Plan | None = planning.first_plan(hierarchy)
+    while plan is not None:
+        levels = hierarchy.levels(plan)
+        final = extrapolation.final_loss(hierarchy, plan, levels)
+        trusted_loss = final.value - final.errors["survivors"]
+        attempt = _Attempt(plan, levels, final, jumps.limit_jumps(hierarchy, levels, trusted_loss))
+        allowed = _allowed_margin(final, tolerance)
+        work.meter((allowed / max(final.margin, allowed)) ** 2)
+        plan = _next_plan(hierarchy, attempt, allowed, budget)
+
+    final_loss = bounded(final.value, final.margin, stderr=final.stderr)
+    converged = final_loss.high - final_loss.low <= tolerance
+    notes = _notes_on_jumps(attempt)
     if not converged:
-        notes += (not_converged(final, tolerance, found.errors, "raise budget"),)
-    if not all(one.is_sure for one in limit_jumps):
-        notes += ("these grids cannot tell whether a jump whose size may be 0 is one, or in time",)
-    elif not limit_jumps and _may_hide_a_jump(rungs[-1]):
-        notes += (f"the loss is so steep that {plan.steps:,} steps may hide a small jump",)
-    notes += unresolved_delay(problem, plan.steps)
+        remedy = _remedy(hierarchy, attempt, allowed)
+        notes = (not_converged(final_loss, tolerance, final.errors, remedy), *notes)
     common = common_of(problem)
-    loss, low, high = extrapolation.band(ladders, rungs, found)
-    for one in limit_jumps:
-        _allow_for(one, rungs[-1].study.times, low, high)
     options = {"method": "particles", "tolerance": tolerance, "budget": budget}
     return Limit(
         problem=problem,
-        final_loss=final,
-        jumps=tuple(replace(one.jump, time=_by(one.jump.time, problem)) for one in limit_jumps),
-        **rising_band(loss, low, high, final),
-        errors=found.errors,
+        final_loss=final_loss,
+        jumps=tuple(LimitJump(_by_the_horizon(j.time, problem), j.size) for j in attempt.jumps),
+        **rising_band(*limit_band(hierarchy, levels, final, attempt.jumps), final_loss),
+        errors=final.errors,
         converged=converged,
         options=options | {"seed": machine.seed, "confidence": confidence},
         backend=work.backend,
-        common=common.on_grid(plan.steps) if common.is_present else None,
+        common=common.on_grid(attempt.plan.steps) if common.is_present else None,
         notes=notes,
     )
 
 
-def _by(time: Estimate, problem: Problem) -> Estimate:
+def _allowed_margin(final: Extrapolated, tolerance: float) -> float:
+    """Half of the tolerance, or more where the interval is cut off at 0 or at 1."""
+    return tolerance - min(tolerance / 2, final.value, 1 - final.value)
+
+
+def _next_plan(
+    hierarchy: Hierarchy, attempt: _Attempt, allowed: float, budget: float
+) -> Plan | None:
+    """The plan to try after this attempt, or None if it is the last."""
+    plan = attempt.plan
+    if attempt.final.margin > allowed:
+        return planning.next_plan(hierarchy, plan, attempt.final, allowed, budget)
+    wanted_steps = 0
+    if jumps.may_hide_a_jump(attempt.levels[-1]):
+        wanted_steps = _STEPS_TO_FIND_A_JUMP
+    elif not all(jump.is_resolved for jump in attempt.jumps):
+        wanted_steps = _STEPS_TO_TIME_A_JUMP
+    if plan.steps >= min(wanted_steps, costs.most_steps(hierarchy.grids)):
+        return None
+    finer = planning.with_finer_grids(plan)
+    return finer if hierarchy.spent + hierarchy.price(finer) <= budget else None
+
+
+def _remedy(hierarchy: Hierarchy, attempt: _Attempt, allowed: float) -> str:
+    """What to do about an interval that is too wide."""
+    if planning.next_plan(hierarchy, attempt.plan, attempt.final, allowed, math.inf):
+        return "raise budget"
+    return "more work would hardly narrow it, so raise tolerance"
+
+
+def _notes_on_jumps(attempt: _Attempt) -> tuple[str, ...]:
+    if not all(jump.is_certain for jump in attempt.jumps):
+        return (
+            "these grids cannot tell whether the jump whose size may be 0 is a true jump, or "
+            "whether it comes before the horizon",
+        )
+    if not attempt.jumps and jumps.may_hide_a_jump(attempt.levels[-1]):
+        return (f"the loss is so steep that {attempt.plan.steps:,} steps may hide a small jump",)
+    return ()
+
+
+def _by_the_horizon(time: Estimate, problem: Problem) -> Estimate:
     value, low, high = np.minimum([time.value, time.low, time.high], problem.horizon).tolist()
     return Estimate(value, time.stderr, low, high)
-
-
-def _allow_for(found: jumps.Found, times: Floats, low: Floats, high: Floats) -> None:
-    """While the jump may or may not have come, the band spans it."""
-    first, last = np.searchsorted(times, [found.jump.time.low, found.jump.time.high])
-    if last:
-        low[first:last] = low[max(first - 1, 0)]
-        high[first:last] = high[min(last, len(times) - 1)]
-
-
-def _refined(
-    ladders: Ladders, tolerance: float, work: Session
-) -> tuple[Plan, list[Rung], Extrapolated]:
-    """Each choice depends on the results alone, so a resumed study makes the same ones."""
-    plan, allowed = planning.FIRST, tolerance / 2
-    needed = feedback_of(ladders.problem).steps_to_resolve(plan.steps)
-    if not ladders.is_corrected:
-        needed = max(needed, steps_to_see_common(ladders.problem, plan.steps))
-    while plan.steps < min(needed, _WATCHFUL_STEPS):
-        plan = planning.finer(plan)
-    while True:
-        rungs = ladders.climb(plan)
-        found = extrapolation.final_loss(ladders, plan, rungs)
-        hidden = max(
-            jumps.early_jump(rungs),
-            jumps.late_jump(ladders, rungs),
-            extrapolation.unresolved(rungs),
-            extrapolation.rounded_delay(rungs),
-        )
-        found = found._replace(
-            errors=found.errors | {"mesh": max(found.errors["mesh"], hidden)},
-            sure_mesh=max(found.sure_mesh, hidden),
-        )
-        work.meter(min(allowed / max(found.margin, allowed), 1.0) ** 2)
-        better = None
-        if found.margin > allowed:
-            better = planning.next_plan(ladders, plan, found, allowed)
-        elif plan.steps < _WATCHFUL_STEPS and _may_hide_a_jump(rungs[-1]):
-            better = planning.finer(plan)
-        if better is None or ladders.price(better) > ladders.left:
-            return plan, rungs, found
-        plan = better
-
-
-def _may_hide_a_jump(rung: Rung) -> bool:
-    study = rung.study
-    if np.isfinite(study.jump_times).all():
-        return False
-    steepest = study.losses[np.argmax(np.diff(study.losses).max(axis=1))]
-    return bool(len(rung.jumps) or study._undecided) or is_nearly_a_jump(study.problem, steepest)

@@ -1,90 +1,135 @@
-"""The cheapest plan that is expected to meet the tolerance, judged from the last one's errors."""
+"""Finds the cheapest plan that is expected to meet the tolerance, from the last plan's errors."""
 
 import math
 from collections.abc import Iterator
 from itertools import product
+from typing import NamedTuple
 
+from ..._base import checks
 from ..._model.problem import noise_of
 from ..._results.estimates import student_factor
+from . import costs
 from .extrapolation import Extrapolated, combined
-from .ladder import RUNGS, Ladders, Plan
+from .hierarchy import LEVELS, Hierarchy, Plan
 
-FIRST = Plan(paths=2**9, steps=2**8, replicates=16)
-_MOST_POINTS = 2**26  # of a replicate, which may be held whole: 270 MB
-_MOST_PATHS, _MOST_STEPS = 2**16, 2**16
+_FIRST_PATHS = 2**9  # A replicate with fewer would cost no less.
+_LEAST_REPLICATES = 16  # Student's factor is then within 9% of the normal one.
+# The factors by which the next plan may have more of each. Sobol points and nested grids need
+# powers of two.
 _MORE_PATHS, _MORE_STEPS, _MORE_REPLICATES = (1, 4, 16), (1, 2, 4, 8), (1, 1.5, 2, 3, 4, 6, 9)
-_SOBOL_ORDER = 0.6  # at which the spread falls with the paths. Independent ones would have 0.5.
-_MESH_ORDER = 0.9  # at which the corrected changes fall
-_AIM = 0.9  # of the margin that is allowed
-_BOLDNESS = 40  # A plan may cost so many times all before it, whose errors are a guess at its own.
-_PROGRESS = 0.85  # One that will not do must promise at least this much of a narrower interval.
+_MORE_COARSE_PATHS = (1, 2, 4, 8, 16, 32)
+
+# The constants below only steer the search. If one is off, it costs time and not accuracy, since
+# the errors of every plan are estimated afresh.
+_SAMPLING_ORDER = (
+    0.6  # at which the spread falls with Sobol paths. Independent ones would give 0.5.
+)
+_MESH_ORDER = (
+    0.9  # at which the changes between corrected grids fall, a little under the theory's 1
+)
+_SAFETY = 0.9  # A plan aims at this share of the allowed margin, so that few just miss it.
+# A prediction from much smaller runs is poor, so a plan may cost at most so many times all the
+# work before it.
+_GROWTH_LIMIT = 40
+_WORTHWHILE = 0.85  # A plan that cannot meet the tolerance must narrow the margin to this share.
 
 
-def finer(plan: Plan) -> Plan:
+class _Candidate(NamedTuple):
+    plan: Plan
+    margin: float  # that it is expected to have
+    cost: float
+
+
+def first_plan(hierarchy: Hierarchy) -> Plan:
+    """The smallest plan whose errors can be estimated."""
+    steps = hierarchy.grids.coarsest_steps * 2 ** (LEVELS - 1)
+    return Plan(_FIRST_PATHS, steps, _LEAST_REPLICATES)
+
+
+def with_finer_grids(plan: Plan) -> Plan:
+    """The same plan with twice the steps."""
     steps = 2 * plan.steps
-    return Plan(min(plan.paths, _MOST_POINTS // steps), steps, plan.replicates)
+    return plan._replace(paths=min(plan.paths, costs.most_paths(steps)), steps=steps)
 
 
-def next_plan(ladders: Ladders, plan: Plan, found: Extrapolated, allowed: float) -> Plan | None:
-    """None if the budget has no room for one that would help."""
-    most = min(ladders.left, _BOLDNESS * ladders.spent)
-    priced = (
-        (ladders.price(other), margin, other)
-        for other, margin in _candidates(ladders, plan, found, _AIM * allowed)
-    )
-    affordable = [choice for choice in priced if 0 < choice[0] <= most]
-    if enough := [choice for choice in affordable if choice[1] <= _AIM * allowed]:
-        return min(enough)[2]
-    if not affordable:
-        return None
-    best = min(margin for _, margin, _ in affordable)
-    if best > max(_PROGRESS * found.margin, allowed):
-        return None
-    return min(choice for choice in affordable if choice[1] <= max(best / _PROGRESS**0.5, allowed))[
-        2
+def next_plan(
+    hierarchy: Hierarchy, plan: Plan, found: Extrapolated, allowed: float, budget: float
+) -> Plan | None:
+    """The plan to try next for a margin of `allowed`, or None if no affordable one would help."""
+    aim, most = _SAFETY * allowed, min(budget - hierarchy.spent, _GROWTH_LIMIT * hierarchy.spent)
+    candidates = [
+        _Candidate(other, margin, cost)
+        for other, margin in _larger_plans(hierarchy, plan, found, aim)
+        if 0 < (cost := hierarchy.price(other)) <= most
     ]
+    best = min((candidate.margin for candidate in candidates), default=math.inf)
+    if best > max(_WORTHWHILE * found.margin, allowed):
+        return None
+    # If none will do, the cheapest of those that are nearly the best is taken.
+    enough = aim if best <= aim else max(best / math.sqrt(_WORTHWHILE), allowed)
+    good = (candidate for candidate in candidates if candidate.margin <= enough)
+    return min(good, key=lambda candidate: (candidate.cost, candidate.margin)).plan
 
 
-def _candidates(
-    ladders: Ladders, plan: Plan, found: Extrapolated, aim: float
+def _larger_plans(
+    hierarchy: Hierarchy, plan: Plan, found: Extrapolated, aim: float
 ) -> Iterator[tuple[Plan, float]]:
-    """Each with the margin that it is expected to have."""
-    hurst, errors, spreads = noise_of(ladders.problem).hurst, found.errors, found.spreads
-    order = _MESH_ORDER if ladders.is_corrected else hurst
-    student = student_factor(plan.replicates, ladders.confidence)
+    """Yields each plan that may follow this one, with the margin that it is expected to have."""
+    student = student_factor(plan.replicates, hierarchy.confidence)
     for paths, steps, replicates in product(_MORE_PATHS, _MORE_STEPS, _MORE_REPLICATES):
         other = Plan(
             plan.paths * paths, plan.steps * steps, math.ceil(plan.replicates * replicates)
         )
-        too_large = other.paths > _MOST_PATHS or other.steps > _MOST_STEPS
-        if too_large or other.paths * other.steps > _MOST_POINTS:
+        is_too_fine = other.steps > costs.most_steps(hierarchy.grids)
+        if is_too_fine or other.paths > costs.most_paths(other.steps):
             continue
-        quieter = paths**-_SOBOL_ORDER * replicates**-0.5
-        noise = (errors["mesh"] - found.sure_mesh) * quieter * steps**-hurst
-        expected = errors | {
-            "sampling": 0.0,
-            "mesh": found.sure_mesh * steps**-order + noise,
-            "paths": errors["paths"] * quieter,
-            "extremes": errors["extremes"] * plan.draws / other.draws,
-            "beta": errors["beta"] * steps**-hurst,
-        }
-        stretch = student * quieter / math.sqrt(plan.replicates)  # from a spread to its margin
-        alone = stretch * spreads.whole if plan.bulk_paths else errors["sampling"] * quieter
-        yield other, combined(expected | {"sampling": alone})
-        # What the other errors leave for sampling, and what the changes leave of that. A bulk
-        # has so many paths that their extremes are left to the slack in the aim.
-        left = math.sqrt(max(aim**2 - errors["bisection"] ** 2 - expected["beta"] ** 2, 0.0))
-        left -= expected["mesh"] + expected["paths"] + expected["law"]
-        if left > stretch * spreads.change and spreads.coarsest:
-            for_bulk = math.sqrt(left**2 - (stretch * spreads.change) ** 2)
-            yield from ((one, aim) for one in _with_bulk(plan, other, for_bulk / student, found))
+        noise_ratio = paths**-_SAMPLING_ORDER * replicates**-0.5
+        errors = _expected_errors(hierarchy, found, plan, other, noise_ratio)
+        spread_to_margin = student * noise_ratio / math.sqrt(plan.replicates)
+        if plan.coarse_paths:
+            errors["sampling"] = spread_to_margin * found.spreads.whole
+        yield other, combined(errors)
+
+        # Samples on the coarsest grid may bring the margin down to the aim. They have so many
+        # paths that the error from extreme ones is left to the slack in the aim.
+        room = math.sqrt(max(aim**2 - errors["bisection"] ** 2 - errors["beta"] ** 2, 0.0))
+        room -= sum(errors[name] for name in ("mesh", "paths", "survivors", "law", "bounds"))
+        of_changes = spread_to_margin * found.spreads.change
+        if room > of_changes and found.spreads.coarsest:
+            stderr = math.sqrt(room**2 - of_changes**2) / student
+            yield from ((one, aim) for one in _with_coarse_samples(plan, other, found, stderr))
 
 
-def _with_bulk(plan: Plan, other: Plan, stderr: float, found: Extrapolated) -> Iterator[Plan]:
-    """The bulks that have this standard error."""
-    known = plan.bulk_paths or plan.paths
-    most = min(_MOST_PATHS, _MOST_POINTS // (other.steps >> RUNGS - 1))
-    for paths in (known * more for more in (1, 2, 4, 8, 16, 32) if known * more <= most):
-        spread = found.spreads.coarsest * (known / paths) ** _SOBOL_ORDER
-        replicates = max(math.ceil(min(spread / stderr, 1e6) ** 2), FIRST.replicates)
-        yield other._replace(bulk_paths=paths, bulk_replicates=replicates)
+def _expected_errors(
+    hierarchy: Hierarchy, found: Extrapolated, plan: Plan, other: Plan, noise_ratio: float
+) -> dict[str, float]:
+    """The errors of the `other` plan, whose sampling noise is `noise_ratio` times this one's."""
+    errors, hurst = found.errors, noise_of(hierarchy.problem).hurst
+    step_ratio = plan.steps / other.steps
+    mesh_ratio = step_ratio ** (_MESH_ORDER if hierarchy.is_corrected else hurst)
+    path_ratio = (plan.paths / other.paths) ** _SAMPLING_ORDER
+    mesh_noise = (errors["mesh"] - found.systematic_mesh_error) * noise_ratio * step_ratio**hurst
+    return errors | {
+        "sampling": errors["sampling"] * noise_ratio,
+        "mesh": found.systematic_mesh_error * mesh_ratio + mesh_noise,
+        "paths": errors["paths"] * noise_ratio,
+        "extremes": errors["extremes"] * plan.draws / other.draws,
+        "survivors": errors["survivors"] * (mesh_ratio + path_ratio) / 2,
+        "beta": errors["beta"] * step_ratio**hurst,
+        "bounds": errors["bounds"] * mesh_ratio,
+    }
+
+
+def _with_coarse_samples(
+    plan: Plan, other: Plan, found: Extrapolated, stderr: float
+) -> Iterator[Plan]:
+    """Yields the `other` plan with samples on its coarsest grid that have this standard error."""
+    known_paths = plan.coarse_paths or plan.paths
+    for more in _MORE_COARSE_PATHS:
+        if known_paths * more <= costs.most_paths(other.steps // 2 ** (LEVELS - 1)):
+            spread = found.spreads.coarsest * more**-_SAMPLING_ORDER
+            replicates = math.ceil(min(spread / stderr, math.sqrt(checks.MAX_REPLICATES)) ** 2)
+            yield other._replace(
+                coarse_paths=known_paths * more,
+                coarse_replicates=max(replicates, _LEAST_REPLICATES),
+            )
