@@ -28,7 +28,7 @@ class ConditionalSolver(Solver):
 
     def solve(self, system: System, meter: Meter) -> tuple[Floats, list[Verdict]]:
         problem, job, n = self.problem, system.job, system.job.particles
-        law = distribution(law_of(problem), job.unit)
+        law = distribution(law_of(problem), job.unit, feedback_of(problem).shape.table)
         hits, triggers, growths = np.moveaxis(self._sums(system, law, meter) / law.total, 2, 0)
         meter(1.0)
         absorbed = job.counted(hits)
