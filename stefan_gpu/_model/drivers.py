@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import adopted, on_device, on_host
-from .._base.errors import ParameterError, one_line
+from .._base.arrays import on_device, on_host
+from .._base.errors import ParameterError
 from . import defaults
+from .path_checks import check_finite, check_starts, real_array
 
 # Rougher paths need too many neighbours, and smoother ones have a singular covariance.
 _BISECTED = 0.25, 0.9999
@@ -168,20 +169,7 @@ class Paths:
     """
 
     def __init__(self, array: Any) -> None:
-        if np.ma.is_masked(array):
-            raise ParameterError("paths must have no masked values: fill them in first")
-        array = adopted("the array of paths", array)
-        if not on_device(array):
-            try:
-                array = np.asarray(array)
-            except ValueError:
-                raise ParameterError("paths must all have the same length") from None
-            except TypeError as error:
-                raise ParameterError(
-                    f"paths must be float32 or float64 ({one_line(error)})"
-                ) from None
-        if array.dtype.kind not in "fiu":
-            raise ParameterError(f"paths must hold real numbers, got dtype {array.dtype}")
+        array = real_array("paths", array)
         if array.ndim != 2 or array.shape[0] < 1 or array.shape[1] < 2:
             raise ParameterError(
                 f"paths must have shape (particles, steps + 1) with steps >= 1, got {array.shape}"
@@ -208,20 +196,8 @@ def _summarise(array: Any) -> tuple[PathSummary, bool]:
     batch = max(1, 2**18 // points)
     for first in range(0, rows, batch):
         block = np.ascontiguousarray(on_host(array[first : first + batch]), dtype=np.float64)
-        if not np.isfinite(block).all():
-            row, step = np.argwhere(~np.isfinite(block))[0]
-            value = "NaN" if np.isnan(block[row, step]) else block[row, step]
-            raise ParameterError(
-                f"paths must be finite, got {value} in row {first + row} at step {step}"
-            )
-        rows_off = np.flatnonzero(block[:, 0])
-        sizes = np.abs(block[rows_off]).max(axis=1)
-        if (astray := rows_off[np.abs(block[rows_off, 0]) > checks.ROUNDING * sizes]).size:
-            row = astray[0]
-            raise ParameterError(
-                f"paths must start at Z_0 = 0, got {block[row, 0]:g} in row {first + row}: "
-                "subtract the first column, and check that each row is one path"
-            )
+        check_finite("paths", block, first)
+        check_starts("paths", block, first)
         if on_device(array) and array.dtype == np.float32:
             has_subnormals |= bool(block[np.abs(block) < np.finfo(np.float32).tiny].any())
         checksum = zlib.crc32(block.data, checksum)
