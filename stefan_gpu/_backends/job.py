@@ -253,7 +253,7 @@ def _unit(problem: Problem) -> float:
     if not driver.has_law:
         if problem.alpha > 1e15:
             raise ParameterError(
-                f"with Paths, alpha must be at most 1e15, got {problem.alpha:g}: rescale x"
+                f"with {driver!r}, alpha must be at most 1e15, got {problem.alpha:g}: rescale x"
             )
         return 1.0
     noise = driver.deviation(problem.horizon)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.types import Singles, Words
 from .job import Job
+from .sampled import SampledPaths
 from .window import NEVER, Windows
 
 
@@ -87,8 +88,9 @@ class Bisection:
         return self.limits([1], [np.full_like(ceilings, -np.inf)], [ceilings])[0], columns
 
 
-# The third kind is the user's array, with a row for each particle of each replicate.
-WholePaths = Spectrum | Bisection | Any
+# The last two kinds are the user's, and have a row for each particle of each replicate. `Any` is
+# an array of NumPy or CuPy.
+WholePaths = Spectrum | Bisection | SampledPaths | Any
 
 
 def is_traced(paths: WholePaths | None) -> TypeGuard[Bisection | None]:
@@ -98,11 +100,11 @@ def is_traced(paths: WholePaths | None) -> TypeGuard[Bisection | None]:
 
 def tile_size(paths: WholePaths, steps: int, points: int) -> int:
     """How many paths to make or read at a time."""
-    return (
-        2 * paths.tile_rows(points)
-        if isinstance(paths, Spectrum)
-        else max(1, points // (steps + 1))
-    )
+    if isinstance(paths, Spectrum):
+        return 2 * paths.tile_rows(points)
+    if isinstance(paths, SampledPaths):
+        return paths.tile_rows  # No two threads then ask the function for the same tile.
+    return max(1, points // (steps + 1))
 
 
 def is_given(paths: WholePaths | None) -> bool:

@@ -210,7 +210,7 @@ def needed(problem: Problem | Network, settings: Settings) -> tuple[str, ...]:
         return ("networks",)
     noise, checks = noise_of(problem), []
     if not noise.is_brownian:
-        checks.append(f"{noise.method} paths")
+        checks.append(f"{noise.method} paths" if noise.has_law else "given paths")
     if settings.is_conditional:
         checks.append("conditional sampling")
     if not feedback_of(problem).is_plain:

@@ -12,6 +12,7 @@ from .._base.arrays import on_device, on_host
 from .._base.errors import ParameterError
 from . import defaults
 from .path_checks import check_finite, check_starts, real_array
+from .sampler import Sampler, SavedSampler
 
 # Rougher paths need too many neighbours, and smoother ones have a singular covariance.
 _BISECTED = 0.25, 0.9999
@@ -208,4 +209,4 @@ def _summarise(array: Any) -> tuple[PathSummary, bool]:
     return PathSummary((rows, points), f"{checksum:08x}", step_size, spread), has_subnormals
 
 
-Driver = Brownian | FractionalBrownian | Paths | PathSummary
+Driver = Brownian | FractionalBrownian | Paths | PathSummary | Sampler | SavedSampler

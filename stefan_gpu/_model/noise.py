@@ -4,14 +4,17 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
+
 from .._base import portable
 from .._base.errors import ParameterError
-from . import overshoot
+from . import overshoot, tiles
 from .drivers import Brownian, Driver, FractionalBrownian, Paths, PathSummary
+from .sampler import Sampler, SavedSampler, Trial
 
 
 class Noise(ABC):
-    method: str  # how its paths are made: "bridge", "bisection", "circulant" or "given"
+    method: str  # how its paths are made: "bridge", "bisection", "circulant", "given" or "sampled"
     drift: float  # NaN if it is unknown
     hurst: float
     has_law: bool  # False for paths that the user made
@@ -58,6 +61,9 @@ class Noise(ABC):
         """The particles and steps of a run, with those filled in that the paths fix."""
         return particles, steps
 
+    def prepare(self, horizon: float, steps: int) -> None:  # noqa: B027
+        """Check that paths can be made on this grid. Every run calls this before it starts."""
+
     def most_replicates(self, particles: int) -> float:
         return math.inf
 
@@ -102,16 +108,28 @@ class FractionalNoise(GaussianNoise):
         return overshoot.overshoot(self.hurst) * spread / portable.power(steps, self.hurst)
 
 
-class GivenNoise(Noise):
-    method, drift, hurst, has_law = "given", math.nan, math.nan, False
+class UnknownNoise(Noise):
+    """Paths that the user makes, whose law the package does not know."""
+
+    drift, hurst, has_law = math.nan, math.nan, False
+
+    def deviation(self, time: float) -> float:
+        return 0.0
+
+    def continuity_shift(self, spread: float, steps: int) -> float:
+        raise ParameterError(
+            f"monitoring='continuous' needs the law of the paths, got {self!r}: "
+            "use monitoring='grid'"
+        )
+
+
+class GivenNoise(UnknownNoise):
+    method = "given"
 
     def __init__(self, driver: Paths | PathSummary) -> None:
         super().__init__(driver)
         self.array = driver.array if isinstance(driver, Paths) else None
         self.summary = driver._summary if isinstance(driver, Paths) else driver
-
-    def deviation(self, time: float) -> float:
-        return 0.0
 
     def step_size(self, horizon: float, steps: int) -> float:
         # Only a convergence study skips points, and it takes the paths to be diffusive.
@@ -119,12 +137,6 @@ class GivenNoise(Noise):
 
     def spread(self, horizon: float) -> float:
         return self.summary.spread
-
-    def continuity_shift(self, spread: float, steps: int) -> float:
-        raise ParameterError(
-            f"monitoring='continuous' needs the law of the paths, got {self!r}: "
-            "use monitoring='grid'"
-        )
 
     def sizes(
         self, particles: int | None, steps: int | None, replicates: int | None
@@ -161,9 +173,52 @@ class GivenNoise(Noise):
         return self.array[first : first + count, ::stride]
 
 
+class SampledNoise(UnknownNoise):
+    """The paths of a user's function. Their scales are measured on a small sample."""
+
+    method = "sampled"
+
+    def __init__(self, driver: Sampler | SavedSampler) -> None:
+        super().__init__(driver)
+        self._driver = driver
+
+    @property
+    def sampler(self) -> Sampler:
+        if isinstance(self._driver, SavedSampler):
+            raise ParameterError(
+                f"the function {self._driver.name} was not saved with this problem, because files "
+                "hold no code: use dataclasses.replace(problem, driver=Sampler(function))"
+            )
+        return self._driver
+
+    @property
+    def trials(self) -> tuple[Trial, ...]:
+        """One for each grid that was prepared, from the coarsest to the finest."""
+        if isinstance(self._driver, SavedSampler):
+            return self._driver.trials
+        return tuple(trial for _, trial in sorted(self._driver._trials.items()))
+
+    def prepare(self, horizon: float, steps: int) -> None:
+        times = np.linspace(0.0, horizon, steps + 1)
+        self.sampler._trials[steps] = tiles.trial(self.sampler, times)
+
+    def step_size(self, horizon: float, steps: int) -> float:
+        # Advice on the steps to use asks about grids on which the function was never called, and
+        # may not work. The paths are then taken to be diffusive.
+        if not self.trials:
+            return 0.0
+        nearest = min(self.trials, key=lambda trial: abs(math.log(trial.steps / steps)))
+        return nearest.step_size * math.sqrt(nearest.steps / steps)
+
+    def spread(self, horizon: float) -> float:
+        return max((trial.spread for trial in self.trials), default=0.0)
+
+
 def noise_for(driver: Driver) -> Noise:
     if isinstance(driver, Brownian):
         return BrownianNoise(driver)
     if isinstance(driver, FractionalBrownian):
         return FractionalNoise(driver)
+    if isinstance(driver, Sampler | SavedSampler):
+        return SampledNoise(driver)
     return GivenNoise(driver)

@@ -19,6 +19,7 @@ from .laws import Law
 from .network import monitoring
 from .network.network import Network
 from .noise import Noise, noise_for
+from .sampler import Sampler, untried
 from .shapes import Shape, shape_for
 
 _STANDARD_BROWNIAN = Brownian()
@@ -255,6 +256,8 @@ def recorded_model(problem: AnyModel) -> AnyModel:
     """Do the same for a function that takes a `Network` as well as a `Problem`."""
     if not isinstance(problem, Problem | Network):
         raise ParameterError(f"problem must be a Problem or a Network, got {checks.shown(problem)}")
+    if isinstance(problem, Problem) and isinstance(problem.driver, Sampler):
+        problem = replace(problem, driver=untried(problem.driver))
     common = common_of(problem).recorded()
     return problem if common is problem.common else replace(problem, common=common)
 

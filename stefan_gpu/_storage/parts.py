@@ -15,8 +15,9 @@ from .._model.common.tabulated import EvenCommon, TimedCommon
 from .._model.densities import PolynomialDensity, TabulatedDensity
 from .._model.drivers import Brownian, Driver, FractionalBrownian, Paths, PathSummary
 from .._model.laws import Law, ScipyName
-from .._model.noise import GivenNoise
+from .._model.noise import GivenNoise, SampledNoise
 from .._model.quantiles import QuantileTable
+from .._model.sampler import Sampler, SavedSampler, Trial, name_of
 from .archive import Arrays, Meta
 
 _TABLE = ("knots", "low", "high")
@@ -67,6 +68,10 @@ def decode_law(spec: Meta, arrays: Arrays, role: str = "initial") -> Law:
 def describe_driver(driver: Driver) -> Meta:
     if isinstance(driver, Paths | PathSummary):
         return {"kind": "paths"} | asdict(GivenNoise(driver).summary)
+    if isinstance(driver, Sampler | SavedSampler):
+        name = name_of(driver.function) if isinstance(driver, Sampler) else driver.name
+        trials = [asdict(trial) for trial in SampledNoise(driver).trials]
+        return {"kind": "sampler", "function": name, "trials": trials}
     # The default method goes unnamed, as in the folders of format 1.
     fields = {name: value for name, value in asdict(driver).items() if value != defaults.METHOD}
     return {"kind": "brownian" if isinstance(driver, Brownian) else "fractional"} | fields
@@ -74,6 +79,8 @@ def describe_driver(driver: Driver) -> Meta:
 
 def decode_driver(spec: Meta, arrays: Arrays) -> Driver:
     fields = {name: value for name, value in spec.items() if name != "kind"}
+    if spec["kind"] == "sampler":
+        return SavedSampler(spec["function"], tuple(Trial(**trial) for trial in spec["trials"]))
     if spec["kind"] != "paths":
         return {"brownian": Brownian, "fractional": FractionalBrownian}[spec["kind"]](**fields)
     if "paths" in arrays:

@@ -8,7 +8,7 @@ import numpy as np
 from ..._base.arrays import on_device
 from ..._base.types import Words
 from ..job import Job
-from ..paths import Spectrum, tile_size
+from ..paths import Spectrum
 from .device import Device, blocks, pieces
 from .library import load_cufft
 
@@ -68,7 +68,7 @@ class GivenPaths:
 
     def __init__(self, device: Device, job: Job, array: Any, points: int) -> None:
         self._cupy, self._particles, self._array = device.cupy, job.particles, array
-        rows = min(tile_size(array, job.steps, points), len(array))
+        rows = min(max(points // (job.steps + 1), 1), len(array))
         self._staging = device.empty((rows, job.steps + 1), np.float64)
 
     def tiles(self, replicates: Words, active: Any) -> Iterator[Tile]:

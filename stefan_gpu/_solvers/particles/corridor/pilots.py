@@ -9,6 +9,7 @@ import numpy as np
 
 from ...._backends.job import Job, Quantiles, set_shift, sized
 from ...._backends.paths import Bisection, WholePaths, is_given
+from ...._backends.sampled import SampledPaths
 from ...._base.types import Counts
 from ...._model.overshoot import overshoot
 from ...._model.problem import Problem, feedback_of, noise_of
@@ -60,7 +61,9 @@ def _fewer_particles(job: Job, paths: Any) -> tuple[Job, Any]:
     start = job.start
     if not isinstance(start, Quantiles):
         start = start[::PILOT_SHARE][:particles].copy()
-    if is_given(paths):
+    if isinstance(paths, SampledPaths):
+        paths = paths.first_of_each(particles)
+    elif is_given(paths):
         paths = paths[::PILOT_SHARE][: particles * job.replicates]
     return _beside(job, params=sized(job.params, job.grid, particles), start=start), paths
 
