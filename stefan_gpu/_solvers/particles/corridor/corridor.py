@@ -5,6 +5,8 @@ it, and those are solved exactly until the count leaves. The next pass starts th
 breach it has no ceiling at its first step, so it gains that one.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...._backends.contract import Backend, System
@@ -17,12 +19,23 @@ from ...._model.problem import Problem
 from ..history import History
 from . import pilots
 from .pilot_curve import PilotCurve
-from .record_budget import RecordBudget
+from .record_budget import RecordBudget, ending_at_a_jump
 
 # A corridor that fails is doubled in width, and past this factor the pilot is ignored.
 _MAX_WIDENING = 32
 # The share of what is left that the meter gives to the first pass, and to each later one.
 _FIRST_SHARE, _LATER_SHARE = 0.5, 0.9
+# The factors on its width that are tried in turn, where passes are costly. The usual width times a
+# jump only to about two of the pilot's standard errors.
+_COSTLY_WIDENINGS = 2.0, 1.5, 1.0, 0.5
+
+
+class _Bounds(NamedTuple):
+    """A corridor for the loss, from a replicate's next step on."""
+
+    low: Floats
+    capped: Floats  # the ceiling of the pass
+    high: Floats  # what the ceiling would be if memory were no object
 
 
 def solve_in_corridor(
@@ -53,7 +66,8 @@ class Corridor:
         self._wants_all = np.zeros(job.replicates, bool)  # The next step gets no ceiling.
         self._passed = np.zeros(job.replicates)  # a loss that the next step is known to exceed
         for row in range(len(curves)):
-            self._widen[row] = self._budget.narrowing(*self._before_a_jump(row, *self._bounds(row)))
+            safe = self._before_a_jump(row, *self._bounds(row, 1.0))
+            self._widen[row] = self._budget.narrowing(*safe)
 
     def run(self, meter: Meter) -> Counts:
         history = self._history
@@ -94,10 +108,7 @@ class Corridor:
         history, n = self._history, self._history.particles
         corridors, expected = {}, 0.0
         for row in np.flatnonzero(history.next <= history.steps).tolist():
-            low, high = self._bounds(row)
-            if self._wants_all[row] and is_traced(self._paths):
-                low, high = low[:1], high[:1]  # Most paths may not outlive this step.
-            low, capped = self._budget.within(*self._before_a_jump(row, low, high), self._lift[row])
+            low, capped, high = self._corridor(row)
             self._uncapped[row] = np.argmax(np.append(capped < high[: len(low)], True))
             corridors[row] = np.floor(low * n), np.ceil(capped * n)
             # A path leaves records while it is in the corridor, and one more when it sinks.
@@ -111,25 +122,51 @@ class Corridor:
         bounds[1, self._wants_all, 0] = n
         return history.windows(lengths, bounds[0], bounds[1]), int(expected)
 
+    def _corridor(self, row: int) -> _Bounds:
+        """Choose one replicate's corridor for the next pass."""
+        if self._budget.has_costly_passes and (safest := self._safest_that_fits(row)):
+            return safest
+        low, high = self._bounds(row, self._widen[row])
+        if self._wants_all[row] and is_traced(self._paths):
+            low, high = low[:1], high[:1]  # Most paths may not outlive this step.
+        low, capped = self._budget.within(*self._before_a_jump(row, low, high), self._lift[row])
+        return _Bounds(low, capped, high)
+
+    def _safest_that_fits(self, row: int) -> _Bounds | None:
+        """Spend the memory on a wide corridor, because a failure costs far more than its records.
+
+        If no corridor across a jump fits, one that ends at the jump finds its step. The pass after
+        that starts from a known step, and so needs little width to cross the jump.
+        """
+        if not self._pilots:
+            return None
+        widths = (max(factor * self._widen[row], 1.0) for factor in _COSTLY_WIDENINGS)
+        bands = [self._bounds(row, widen) for widen in widths]
+        choices = [_Bounds(low, high, high) for low, high in bands]
+        if not self._wants_all[row]:
+            margin = self._lift[row] * self._pilots[row].avalanche
+            choices += [_Bounds(*ending_at_a_jump(low, high, margin), high) for low, high in bands]
+        return next((one for one in choices if self._budget.fits(one.low, one.capped)), None)
+
     def _before_a_jump(self, row: int, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         if not self._pilots:
             return low, high
         return self._budget.up_to_a_jump(low, high, self._lift[row] * self._pilots[row].avalanche)
 
-    def _bounds(self, row: int) -> tuple[Floats, Floats]:
+    def _bounds(self, row: int, widen: float) -> tuple[Floats, Floats]:
         """On one replicate's loss, at each step that is left."""
         history = self._history
         first, loss = int(history.next[row]), history.absorbed[row] / history.particles
-        if not self._pilots or self._widen[row] > _MAX_WIDENING:
+        if not self._pilots or widen > _MAX_WIDENING:
             return np.full(history.steps + 1 - first, loss), np.ones(history.steps + 1 - first)
         pilot = self._pilots[row]
         if self._system.job.common is None:
             matching = pilot.matching(first, max(loss, self._passed[row]))
-            low, high = pilot.band(first, matching, self._widen[row])
+            low, high = pilot.band(first, matching, widen)
             high += max(loss - pilot.loss[-1], 0)
         else:  # Bursts come at the pilot's steps, whatever its level.
             offset = loss - pilot.loss[first - 1]
-            low, high = np.add(pilot.band(first, first, self._widen[row]), offset)
+            low, high = np.add(pilot.band(first, first, widen), offset)
         low = np.maximum.accumulate(low.clip(loss, 1))
         high = np.maximum(high, low)
         return low, np.maximum.accumulate(high.clip(max=1))

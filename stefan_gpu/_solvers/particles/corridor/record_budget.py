@@ -6,6 +6,7 @@ import numpy as np
 
 from ...._backends.job import Job
 from ...._backends.paths import Bisection, WholePaths
+from ...._backends.sampled import SampledPaths
 from ...._base.types import Floats
 
 HELD_BYTES = 17  # a particle: its two ends, its fate and a given position
@@ -19,6 +20,9 @@ _VISITS = 3.0  # A path that is absorbed spends about this many crossing times i
 _RECORDS_A_PARTICLE = 160
 _LEAST_RECORDS = 2**21
 _RECORD_MEMORY = 2**30  # bytes
+# A function is chosen over an array to save memory. Its records may take this share of what the
+# array would, but always this many bytes.
+_SAMPLED_SHARE, _LEAST_SAMPLED_MEMORY = 1 / 80, 100 * 10**6
 _RECORDS_IF_BISECTED = 40  # With bisection a pass is cheap, so fewer records pay.
 _USUAL_WIDTHS = 3.0  # A good pilot then also lowers the cap, to so many of the usual widths.
 _PASS_RECORDS = 1.0  # A pass costs as much as so many for each pair of a midpoint's neighbours.
@@ -28,15 +32,36 @@ _RETREAT = 4  # After records did not fit, so many times fewer are allowed.
 _JUMP_RECORDS = 4  # a particle: allowed on top of that memory
 
 
+def _usual_memory(job: Job, paths: WholePaths) -> int:
+    """Return the bytes that a user would expect the records of these paths to take at most."""
+    if not isinstance(paths, SampledPaths):
+        return _RECORD_MEMORY
+    as_array = 8 * job.particles * job.replicates * job.steps
+    return min(max(int(_SAMPLED_SHARE * as_array), _LEAST_SAMPLED_MEMORY), _RECORD_MEMORY)
+
+
+def ending_at_a_jump(low: Floats, high: Floats, margin: float) -> tuple[Floats, Floats]:
+    """Cut a corridor off at its first jump, with a ceiling that is `margin` over the run-up."""
+    around = np.flatnonzero(high - low > _JUMP_WIDTH)
+    if not around.size:
+        return low, high
+    run_up = high[around[0] - 1] if around[0] else low[0]
+    # The floor leaps too, at the latest step that the jump may have.
+    end = int(np.searchsorted(low, run_up + margin))
+    return low[:end], np.minimum(high[:end], run_up + margin)
+
+
 class RecordBudget:
     """Widths are in loss, and records are counted for each particle."""
 
     def __init__(self, job: Job, paths: WholePaths, record_bytes: int) -> None:
         self._size = size = job.particles * job.replicates
         self._bisected = paths if isinstance(paths, Bisection) else None
+        # Every pass calls the user's function for every point of every path.
+        self.has_costly_passes = isinstance(paths, SampledPaths)
         self._feedback = job.feedback.typical()
         wanted = _RECORDS_IF_BISECTED if self._bisected else _RECORDS_A_PARTICLE
-        usual_room = _RECORD_MEMORY + _JUMP_RECORDS * record_bytes * size
+        usual_room = _usual_memory(job, paths) + _JUMP_RECORDS * record_bytes * size
         room = min(job.memory - HELD_BYTES * size, usual_room)
         if self._bisected:
             room //= 2  # Their records are harder to foresee.
@@ -63,22 +88,21 @@ class RecordBudget:
         return max(math.sqrt(self._a_pass / records), _NARROWEST)
 
     def up_to_a_jump(self, low: Floats, high: Floats, margin: float) -> tuple[Floats, Floats]:
-        """Ends a corridor at a jump, with a ceiling that is `margin` over the run-up.
+        """End a corridor at a jump, if crossing the jump would cost more than another pass.
 
         The pass then finds the jump's step, and bisected paths need be made at that one alone.
         """
         width = high - low
-        around = np.flatnonzero(width > _JUMP_WIDTH)
-        if width[around].sum() <= self._a_pass:
+        if width[width > _JUMP_WIDTH].sum() <= self._a_pass:
             return low, high
-        run_up = high[around[0] - 1] if around[0] else low[0]
-        # The floor leaps too, at the latest step that the jump may have.
-        end = int(np.searchsorted(low, run_up + margin))
-        return low[:end], np.minimum(high[:end], run_up + margin)
+        return ending_at_a_jump(low, high, margin)
+
+    def fits(self, low: Floats, high: Floats) -> bool:
+        return bool(self.records(low, high).sum() <= self._allowed)
 
     def within(self, low: Floats, high: Floats, lift: float) -> tuple[Floats, Floats]:
         """Narrows, then shortens, a corridor. `lift` is a factor on the height that is left."""
-        if self.records(low, high).sum() <= self._allowed:
+        if self.fits(low, high):
             return low, high
         width = high - low
         usual = float(np.median(width))
