@@ -21,6 +21,7 @@ from .._results import estimates
 from .._results.estimates import Estimate
 from .._results.reports import Report, table_of
 from .._results.runs import announced
+from .grid_sharing import SampledGrids
 from .off_grid import off_grid
 from .session import checked_replicates, session, study_seed
 
@@ -110,6 +111,8 @@ def convergence_study(
     """Measure how the loss changes as the time grid is refined.
 
     Every grid is given the same paths, so the changes between grids have little sampling noise.
+    The exception is a `Sampler` whose process is found to depend on the grid, as that of an Euler
+    scheme does. Each grid then has its own paths, the intervals are wider, and a note says so.
 
     Parameters
     ----------
@@ -188,13 +191,20 @@ def convergence_study(
         for n in levels
     }
     arguments = finest.options() | {"steps": levels}
+    sampled = None
+    if noise_of(problem).method == "sampled":
+        sampled = SampledGrids(problem, [settings for _, settings in runs.values()])
 
     rows, curves = [], {}
     finals: list[Floats] = []
     means: list[Estimate] = []
     with session("convergence", folder, client, progress) as work:
         work.claim("convergence_study", problem, arguments)
-        for study in work.studies(runs, replicates, confidence):
+        if sampled:
+            studies = sampled.studies(work, replicates, confidence)
+        else:
+            studies = work.studies(runs, replicates, confidence)
+        for study in studies:
             change = study.final_losses - (finals[-1] if finals else math.nan)
             finals.append(study.final_losses)
             means.append(study.final_loss)
@@ -219,9 +229,12 @@ def convergence_study(
             limit = _spanning(limit, at_fitted, at_fitted)
     misplaced = off_grid(study, levels)
     if misplaced.notes:
-        # No error shrinks more slowly than a step's noise does.
-        slowest = min(order or math.inf, noise_of(problem).hurst)
+        # No error shrinks more slowly than a step's noise does. A user's paths count as diffusive.
+        noise = noise_of(problem)
+        slowest = min(order or math.inf, noise.hurst if noise.has_law else 0.5)
         limit = _with_grid_errors(limit, grid, means, misplaced.errors, slowest)
+    if sampled:
+        limit = sampled.widened(limit)
     if not resolved:
         fitted, caution = (
             Estimate(math.nan),
@@ -235,6 +248,7 @@ def convergence_study(
             f", so a fit would be unreliable and there is no {'order' if order else 'limit'}: "
             "add particles or replicates, or use other steps."
         )
+    remarks = ((caution,) if caution else ()) + (sampled.notes if sampled else ())
     report = Report(
         problem=problem,
         kind="convergence_study",
@@ -243,6 +257,6 @@ def convergence_study(
         table=table,
         estimates={"order": fitted, "limit": estimates.within(limit, 0, 1)},
         curves=curves,
-        notes=((caution,) if caution else ()) + misplaced.notes + study.notes,
+        notes=(*remarks, *misplaced.notes, *study.notes),
     )
     return announced(report, misplaced.notes + study.notes)
