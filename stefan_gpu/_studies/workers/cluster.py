@@ -17,10 +17,21 @@ from ..._base import checks
 from ..._base.arrays import on_host
 from ..._base.errors import BackendError, ParameterError, StefanError, one_line
 from ..._base.progress import Meter
+from ..._model import tiles
 from ..._model.drivers import Paths
 from ..._model.laws import Law
 from ..._model.network.network import Network, with_laws
-from ..._model.problem import Model, Problem, feedback_of, law_of, laws_of, with_delay, with_law
+from ..._model.problem import (
+    Model,
+    Problem,
+    feedback_of,
+    law_of,
+    laws_of,
+    time_grid,
+    with_delay,
+    with_law,
+)
+from ..._model.sampler import Sampler
 from ..._model.settings import Settings
 from ..._results.ledger import Batch
 from .tasks import Order, backend_name, solve_task, split, task_size
@@ -32,7 +43,9 @@ _DESERTED_POLLS = 6  # So many without a worker are worth a warning.
 _REMEDIES = {
     "KilledWorker": "check the workers' logs and memory",
     "NoWorkerError": "start some workers, or raise the scheduler's no-workers-timeout",
-    "ModuleNotFoundError": "install the same version of stefan-gpu on every worker",
+    "ModuleNotFoundError": (
+        "install the same version of stefan-gpu on every worker, and the module of any Sampler"
+    ),
 }
 
 
@@ -70,6 +83,18 @@ def _portable(problem: Model) -> Model:
     return _with_rows(problem, None)
 
 
+def _pickled(problem: Model) -> bytes:
+    import cloudpickle
+
+    try:
+        return bytes(cloudpickle.dumps(_portable(problem)))
+    except (pickle.PicklingError, TypeError) as error:
+        raise ParameterError(
+            f"{problem!r} cannot be sent to the cluster ({one_line(error)}): let its function "
+            "refer to no open file, lock or connection"
+        ) from error
+
+
 def _seats(addresses: Iterable[str]) -> dict[str, int]:
     """Numbers the workers of each host."""
     hosts = groupby(sorted(addresses), lambda address: address.rpartition(":")[0])
@@ -88,6 +113,9 @@ def _solve(
 ) -> Batch:
     from distributed import get_worker
 
+    if isinstance(problem, Problem) and isinstance(problem.driver, Sampler):
+        times = time_grid(problem.horizon, settings.steps * settings.stride)
+        tiles.check_same_on_worker(problem.driver, times)
     return solve_seated(
         _with_rows(problem, rows), settings, task, seats.get(get_worker().address, 0)
     )
@@ -121,13 +149,16 @@ class ClusterWorkers:
         """Report whatever a call of Dask raises as a `BackendError`.
 
         Dask's failures have no common base class, and a closed client raises even AttributeError.
-        This package's own errors come from a task, and keep their type.
+        This package's own errors come from a task, and keep their type, as do those that the
+        function of a `Sampler` raises.
         """
         try:
             yield
         except StefanError:
             raise
         except (Exception, asyncio.CancelledError) as error:
+            if tiles.is_from_function(error):
+                raise
             if self._client.status != "running":
                 raise self._lost_client() from error
             kind = type(error).__name__
@@ -176,13 +207,11 @@ class ClusterWorkers:
         return str(self._call(backend_name, _portable(problem), settings))
 
     def run(self, order: Order, finished: Callable[[Batch], None], meter: Meter) -> None:
-        import cloudpickle
-
         problem, settings, replicates = order
         # Dask gives each task one of a worker's threads.
         settings = replace(settings, threads=settings.threads or 1)
         # Unlike scattered data, a task's result is made again when its worker dies.
-        pickled = cloudpickle.dumps(_portable(problem))
+        pickled = _pickled(problem)
         with self._translating():
             shared = self._client.submit(pickle.loads, pickled, pure=False)
         size = self._call(task_size, shared, settings)
