@@ -16,6 +16,7 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx.ext.mathjax",
+    "sphinx-mathjax-offline",  # Copies MathJax into the site, which can then be read offline.
     "public_names",
 ]
 templates_path = ["_templates"]
@@ -29,6 +30,7 @@ default_role = "py:obj"  # In a docstring, `simulate` becomes a link.
 autodoc_typehints = "none"  # The docstrings give the types in words.
 autodoc_member_order = "groupwise"
 numpydoc_show_class_members = False  # The class template lists the members.
+smartquotes = False  # A quoted word in a docstring is usually a Python string.
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
