@@ -14,9 +14,10 @@ from .._base.progress import Meter
 from .._base.types import Absorbed
 from .._model.feedback import Feedback
 from .._model.laws import Law
-from .._model.problem import Problem, common_of, feedback_of, noise_of
+from .._model.problem import Model, Problem, common_of, feedback_of, noise_of
 from .._model.settings import Settings
 from .._results.jumps import Verdict
+from .._results.node_failures import Events
 from .._results.runs import Density
 from .density import DensityRequest
 from .paths.common import common_paths
@@ -43,23 +44,24 @@ def _feedback_bytes(feedback: Feedback, steps: int) -> int:
     return shape + (0 if feedback.delay is None else _DELAY_STEP_BYTES * steps)
 
 
-class Solver(ABC):
-    noun: str  # what `particles` counts
-    advice = ""  # for when they do not fit
-    keeps_particles: bool  # whether single particles have a fate to report
+class Solved(NamedTuple):
+    """All that a study keeps of some replicates."""
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    absorbed: Absorbed  # with shape (replicates, steps + 1)
+    verdicts: list[Verdict]
+    node_failures: Events | None = None  # of a network
+
+
+class BackendSolver(ABC):
+    """What the workers of a study ask of a solver."""
+
+    def __init__(self, problem: Model, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
-        self.noise = noise_of(problem)
         self.backend = backend_for(problem, settings)
 
     @abstractmethod
-    def solve(self, system: System, meter: Meter) -> tuple[Absorbed, list[Verdict]]:
-        """The counts, of shape (replicates, steps + 1), and each replicate's jumps."""
-
-    @abstractmethod
-    def density(self, system: System, absorbed: Absorbed, request: DensityRequest) -> Density:
-        """Makes the same paths again after the run, so the loss cannot depend on it."""
+    def solve_replicates(self, replicates: range, meter: Meter) -> Solved:
+        """Solve consecutive replicates as one job, or raise ResourceError if they do not fit."""
 
     @abstractmethod
     def batch_size(self) -> int:
@@ -68,6 +70,35 @@ class Solver(ABC):
     @abstractmethod
     def comfortable_bytes(self) -> int:
         """With so many, a worker never has to save memory at the cost of time."""
+
+    def memory_budget(self) -> int:
+        free = int(_FREE_SHARE * self.backend.free_memory())
+        return min(self.settings.max_memory or free, free)
+
+
+class Solver(BackendSolver):
+    """A solver of a `Problem`, which works on a `System` that the backend opens."""
+
+    problem: Problem
+    noun: str  # what `particles` counts
+    advice = ""  # for when they do not fit
+    keeps_particles: bool  # whether single particles have a fate to report
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self.noise = noise_of(problem)
+
+    def solve_replicates(self, replicates: range, meter: Meter) -> Solved:
+        with self.open(replicates) as system:
+            return Solved(*self.solve(system, meter))
+
+    @abstractmethod
+    def solve(self, system: System, meter: Meter) -> tuple[Absorbed, list[Verdict]]:
+        """The counts, of shape (replicates, steps + 1), and each replicate's jumps."""
+
+    @abstractmethod
+    def density(self, system: System, absorbed: Absorbed, request: DensityRequest) -> Density:
+        """Makes the same paths again after the run, so the loss cannot depend on it."""
 
     @abstractmethod
     def _footprint(self, keep_steps: bool) -> Footprint:
@@ -84,10 +115,6 @@ class Solver(ABC):
     def _adapted(self, job: Job) -> Job:
         """The job that the backend is given. A solver may change it here."""
         return job
-
-    def memory_budget(self) -> int:
-        free = int(_FREE_SHARE * self.backend.free_memory())
-        return min(self.settings.max_memory or free, free)
 
     def check_fit(self, memory: int, keep_steps: bool = False) -> int:
         """Refuses a run that might not complete in `memory` bytes. Returns what is left of them."""
