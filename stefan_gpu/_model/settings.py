@@ -9,7 +9,9 @@ import numpy as np
 from .._base import checks
 from .._base.errors import ParameterError
 from . import defaults
-from .problem import Problem, checked_problem, continuity_shift, law_of, noise_of
+from .network.network import Network
+from .network.options import check_options
+from .problem import Model, checked_problem, continuity_shift, law_of, noise_of
 
 _INTERNAL = ("stride", "common_steps", "one_common_path", "sees_between", "times")
 _DRAWN_BITS = 48  # Such a seed stays exact in JSON readers and spreadsheets, which keep 15 digits.
@@ -62,12 +64,16 @@ def _optional_count(name: str, value: Any, high: int) -> int | None:
     return None if value is None else checks.count(name, value, 1, high)
 
 
-def _sizes(problem: Problem, particles: Any, steps: Any, replicates: int | None) -> tuple[int, int]:
+def _sizes(problem: Model, particles: Any, steps: Any, replicates: int | None) -> tuple[int, int]:
     particles = _optional_count("particles", particles, checks.MAX_PARTICLES)
     steps = _optional_count("steps", steps, checks.MAX_STEPS)
-    if particles is None and (positions := law_of(problem).positions) is not None:
-        particles = len(positions)
-    particles, steps = noise_of(problem).sizes(particles, steps, replicates)
+    if isinstance(problem, Network):
+        particles = particles or 1
+    else:
+        positions = law_of(checked_problem(problem)).positions
+        if particles is None and positions is not None:
+            particles = len(positions)
+        particles, steps = noise_of(problem).sizes(particles, steps, replicates)
     if particles is None:
         raise ParameterError("particles is missing: pass, say, particles=10**6")
     if steps is None:
@@ -78,9 +84,7 @@ def _sizes(problem: Problem, particles: Any, steps: Any, replicates: int | None)
     )
 
 
-def checked_settings(
-    problem: Problem, replicates: int | None = None, /, **options: Any
-) -> Settings:
+def checked_settings(problem: Model, replicates: int | None = None, /, **options: Any) -> Settings:
     """Settings for a lone run, or for replicates 0 to `replicates` - 1."""
     known = [name for name in Settings.__dataclass_fields__ if name not in _INTERNAL]
     if unknown := [name for name in options if name not in known]:
@@ -88,7 +92,7 @@ def checked_settings(
     unset: dict[str, Any] = dict.fromkeys(("particles", "steps", "seed"))
     given = Settings(**unset | options)
     settings = Settings(
-        *_sizes(checked_problem(problem), given.particles, given.steps, replicates),
+        *_sizes(problem, given.particles, given.steps, replicates),
         seed=checked_seed(given.seed),
         scheme=checks.choice("scheme", given.scheme, defaults.SCHEMES),
         sampling=checks.choice("sampling", given.sampling, defaults.SAMPLINGS),
@@ -98,7 +102,9 @@ def checked_settings(
         threads=_optional_count("threads", given.threads, checks.MAX_THREADS),
         max_memory=_optional_count("max_memory", given.max_memory, 2**62),
     )
-    if settings.monitoring == "continuous":
+    if isinstance(problem, Network):
+        check_options(problem, settings.particles, settings.sampling, settings.monitoring)
+    elif settings.monitoring == "continuous":
         continuity_shift(problem, 1.0, 1)  # It refuses the paths for which none is known.
     return settings
 

@@ -15,16 +15,19 @@ from .._base.progress import Progress, metering
 from .._base.types import Floats, Seed
 from .._model import defaults
 from .._model.drivers import Brownian, FractionalBrownian
-from .._model.problem import Problem, recorded
+from .._model.network.network import Network
+from .._model.problem import Model, Problem, recorded_model
 from .._model.settings import Settings, checked_settings
 from .._results import notes
 from .._results.runs import Run, announced
 from .conditional.solver import ConditionalSolver
 from .conditional.uneven import UnevenSolver
 from .density import density_request
+from .network.run import run_network
+from .network.solver import NetworkSolver
 from .particles.solver import ParticleSolver
 from .paths.plans import whole_paths
-from .solver import Solver
+from .solver import BackendSolver, Solver
 
 
 def solver_for(problem: Problem, settings: Settings) -> Solver:
@@ -35,8 +38,15 @@ def solver_for(problem: Problem, settings: Settings) -> Solver:
     return ParticleSolver(problem, settings)
 
 
+def study_solver(problem: Model, settings: Settings) -> BackendSolver:
+    """Choose the solver for the replicates of a problem or a network."""
+    if isinstance(problem, Network):
+        return NetworkSolver(problem, settings)
+    return solver_for(problem, settings)
+
+
 def simulate(
-    problem: Problem,
+    problem: Problem | Network,
     particles: int | None = None,
     steps: int | None = None,
     *,
@@ -61,11 +71,12 @@ def simulate(
 
     Parameters
     ----------
-    problem : Problem
-        The problem to simulate.
+    problem : Problem or Network
+        The problem to simulate. :doc:`/how-to/networks` lists the options that a network supports.
     particles : int, optional
         The number of particles n. It may be left out if ``problem.initial`` is an array of
-        positions or the driver is `Paths`.
+        positions or the driver is `Paths`. For a network it is the number in each node, and 1 by
+        default.
     steps : int, optional
         The number of time steps N. It may be left out if the driver is `Paths`.
     seed : int, numpy.random.Generator or numpy.random.SeedSequence, optional
@@ -163,7 +174,7 @@ def simulate(
     >>> print(f"a jump of {jump.size:.2f} at t = {jump.time:.4f}")
     a jump of 0.79 at t = 0.0102
     """
-    problem = recorded(problem)
+    problem = recorded_model(problem)
     if replicate is not None:
         replicate = checks.count("replicate", replicate, 0, checks.MAX_REPLICATES - 1)
     settings = checked_settings(
@@ -180,6 +191,13 @@ def simulate(
         threads=threads,
         max_memory=max_memory,
     )
+    if isinstance(problem, Network):
+        if density_times is not None:
+            raise ParameterError("density_times does not support networks: leave it out")
+        keep_steps = checks.flag("absorption_steps", absorption_steps)
+        with metering(progress, "simulating") as meter:
+            run = run_network(problem, settings, replicate, keep_steps, meter)
+        return announced(run)
     request = density_request(problem, settings.steps, density_times, density_bins)
     solver, index = solver_for(problem, settings), replicate or 0
     if checks.flag("absorption_steps", absorption_steps) and not solver.keeps_particles:

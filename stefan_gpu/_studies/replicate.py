@@ -10,7 +10,8 @@ from .._base import checks
 from .._base.progress import Progress, portion
 from .._base.types import PathLike, Seed
 from .._model import defaults
-from .._model.problem import Problem, noise_of, recorded
+from .._model.network.network import Network
+from .._model.problem import Problem, noise_of, recorded_model
 from .._model.settings import checked_settings
 from .._results.runs import announced
 from .._results.studies import Study
@@ -20,7 +21,7 @@ _BIASED = 2  # If the spread alone is so far within the tolerance, more replicat
 
 
 def replicate(
-    problem: Problem,
+    problem: Problem | Network,
     replicates: int | None = None,
     particles: int | None = None,
     steps: int | None = None,
@@ -42,13 +43,13 @@ def replicate(
 
     Parameters
     ----------
-    problem : Problem
+    problem : Problem or Network
         The problem to simulate. If its common path is random, each replicate draws its own.
     replicates : int, optional
         The number of replicates, 32 by default. With `tolerance`, the study starts from this
         number or from 32, whichever is larger.
     particles : int, optional
-        The number of particles in each replicate, as in `simulate`.
+        The number of particles in each replicate, or in each node of a network, as in `simulate`.
     steps : int, optional
         The number of time steps, as in `simulate`.
     seed : int, numpy.random.Generator or numpy.random.SeedSequence, optional
@@ -126,7 +127,7 @@ def replicate(
     >>> bool(run.final_loss == study.final_losses[7])
     True
     """
-    problem = recorded(problem)
+    problem = recorded_model(problem)
     wanted = defaults.REPLICATES if replicates is None else replicates
     count = checked_replicates(wanted, 1 if tolerance is None else 2)
     most = checks.count("max_replicates", max_replicates, 1, checks.MAX_REPLICATES)
@@ -137,7 +138,8 @@ def replicate(
     settings = checked_settings(
         problem, count, particles=particles, steps=steps, seed=study_seed(seed, folder), **options
     )
-    most = int(min(most, noise_of(problem).most_replicates(settings.particles)))
+    if isinstance(problem, Problem):
+        most = int(min(most, noise_of(problem).most_replicates(settings.particles)))
     if tolerance is not None:
         count = max(count, min(defaults.REPLICATES, most))
 
@@ -162,9 +164,10 @@ def replicate(
             if count >= most:
                 note = (
                     f"stopped at {count:,} replicates with an interval {width:.2g} wide: "
-                    f"tolerance={tolerance:g} needs about {needed:,.0f}; raise max_replicates or "
-                    "particles, or use sampling='conditional'"
+                    f"tolerance={tolerance:g} needs about {needed:,.0f}; raise max_replicates"
                 )
+                if isinstance(problem, Problem):
+                    note += " or particles, or use sampling='conditional'"
                 return announced(replace(study, notes=(*study.notes, note)))
             # This depends on the results alone, so a resumed study stops at the same count.
             count = min(math.ceil(needed), 4 * count, most)

@@ -12,7 +12,7 @@ from .._base.errors import FileError
 from .._base.machine import require_memory
 from .._base.progress import Meter, Progress, metering, portion
 from .._base.types import PathLike
-from .._model.problem import Problem, common_of, law_of, noise_of
+from .._model.problem import Model, Problem, common_of, laws_of, noise_of
 from .._model.settings import Settings, checked_seed
 from .._results.ledger import Batch, Ledger, joined
 from .._results.studies import Study
@@ -34,10 +34,11 @@ class Series:
     """The replicates of one run. Each is solved once, and kept in the folder if there is one."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, workers: Workers, folder: Path | None
+        self, problem: Model, settings: Settings, workers: Workers, folder: Path | None
     ) -> None:
         # Counts depend on the FFT's rounding, so one backend must make them all.
-        if noise_of(problem).uses_fft:
+        uses_fft = isinstance(problem, Problem) and noise_of(problem).uses_fft
+        if uses_fft:
             settings = replace(settings, backend=workers.backend(problem, settings))
         if folder is not None:
             options = settings.options() | {"stride": settings.stride}
@@ -49,7 +50,7 @@ class Series:
             settings = replace(settings, sees_between=version >= folders.SEES_BETWEEN_SINCE)
         self._workers, self._folder, self.ledger = workers, folder, Ledger(problem, settings)
         for batch in folders.batches(folder, problem, settings) if folder else ():
-            if noise_of(problem).uses_fft and batch.backend != settings.backend:
+            if uses_fft and batch.backend != settings.backend:
                 raise FileError(
                     f"{folder} holds fractional replicates from backend={batch.backend}, got "
                     f"{settings.backend}, which rounds differently: use that one or another folder"
@@ -69,7 +70,8 @@ class Series:
             if self._folder is not None:
                 check_writable(self._folder / "replicates")
             # The quantile table and a function's values are made once, for all the workers.
-            law_of(ledger.problem).for_particles(ledger.settings.particles)
+            for law in laws_of(ledger.problem):
+                law.for_particles(ledger.settings.particles)
             common_of(ledger.problem).on_grid(ledger.settings.steps)
             share = len(missing) / len(replicates)
             order = Order(ledger.problem, ledger.settings, missing)
@@ -89,7 +91,7 @@ class Session:
             fixed = {k: v for k, v in options.items() if k not in ("replicates", "confidence")}
             folders.claim(self._folder, function, problem, fixed)
 
-    def series(self, problem: Problem, settings: Settings, name: str = "") -> Series:
+    def series(self, problem: Model, settings: Settings, name: str = "") -> Series:
         return Series(problem, settings, self._workers, self._folder and self._folder / name)
 
     def note(self, study: Study) -> Study:

@@ -10,16 +10,16 @@ from ..._backends import backend_for, working_devices
 from ..._base.machine import available_cores, usable_threads
 from ..._base.progress import Meter, portion
 from ..._base.threads import helpers
-from ..._model.problem import Problem
+from ..._model.problem import Model
 from ..._model.settings import Settings
 from ..._results.ledger import Batch
-from ..._solvers.simulate import solver_for
+from ..._solvers.simulate import study_solver
 from .tasks import Order, backend_name, solve_task, split, task_size
 
 
-def _lanes(problem: Problem, settings: Settings, replicates: int) -> list[tuple[int, Settings]]:
+def _lanes(problem: Model, settings: Settings, replicates: int) -> list[tuple[int, Settings]]:
     """Each worker's device, and its settings with its share of the threads and the memory."""
-    solver = solver_for(problem, settings)
+    solver = study_solver(problem, settings)
     if solver.backend.devices():
         devices = islice(working_devices(problem, settings), replicates)
         return [(device, settings) for device in devices]
@@ -32,7 +32,7 @@ def _lanes(problem: Problem, settings: Settings, replicates: int) -> list[tuple[
 
 
 class LocalWorkers:
-    def backend(self, problem: Problem, settings: Settings) -> str:
+    def backend(self, problem: Model, settings: Settings) -> str:
         return backend_name(problem, settings)
 
     def run(self, order: Order, finished: Callable[[Batch], None], meter: Meter) -> None:

@@ -2,19 +2,20 @@
 
 import time
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._backends import backend_for
 from ..._base.errors import ResourceError
 from ..._base.progress import Meter, silent
-from ..._base.types import Absorbed
-from ..._model.problem import Problem
+from ..._model.problem import Model
 from ..._model.settings import Settings
 from ..._results.jumps import Verdict
 from ..._results.ledger import Batch, jump_rows, verdict_rows
-from ..._solvers.simulate import solver_for
+from ..._solvers.simulate import study_solver
+from ..._solvers.solver import Solved
 
 _MAX_TASK = 256  # replicates
 _MAX_POINTS = 2**21  # of a task's loss curves
@@ -23,26 +24,26 @@ _LEAST_STEPS = 256  # A shorter path costs no less.
 
 
 class Order(NamedTuple):
-    problem: Problem
+    problem: Model
     settings: Settings
     replicates: Sequence[int]
 
 
 class Workers(Protocol):
-    def backend(self, problem: Problem, settings: Settings) -> str:
+    def backend(self, problem: Model, settings: Settings) -> str:
         """The backend that would run there."""
 
     def run(self, order: Order, finished: Callable[[Batch], None], meter: Meter) -> None:
         """Solves the replicates, and calls `finished` from the calling thread."""
 
 
-def backend_name(problem: Problem, settings: Settings) -> str:
+def backend_name(problem: Model, settings: Settings) -> str:
     return backend_for(problem, settings).name
 
 
-def task_size(problem: Problem, settings: Settings) -> int:
+def task_size(problem: Model, settings: Settings) -> int:
     """Replicates enough to hide a task's overhead, and few enough that losing one costs little."""
-    size = solver_for(problem, settings).batch_size()
+    size = study_solver(problem, settings).batch_size()
     if size == 0:
         steps = max(settings.steps * settings.stride, _LEAST_STEPS)
         size = _TASK_POINTS // (settings.particles * steps)
@@ -62,26 +63,31 @@ def split(replicates: Sequence[int], size: int, workers: int) -> list[range]:
     return tasks
 
 
-def solve_task(problem: Problem, settings: Settings, task: range, meter: Meter = silent) -> Batch:
+def solve_task(problem: Model, settings: Settings, task: range, meter: Meter = silent) -> Batch:
     """Solves as many replicates at once as the backend likes, and fewer if memory runs out."""
-    solver, began = solver_for(problem, settings), time.perf_counter()
+    solver, began = study_solver(problem, settings), time.perf_counter()
     size = max(1, solver.batch_size())
-    absorbed: list[Absorbed] = []
+    parts: list[Solved] = []
     verdicts: list[Verdict] = []
 
     def progress(fraction: float) -> None:
-        meter((len(absorbed) + fraction * len(part)) / len(task))
+        meter((len(verdicts) + fraction * len(part)) / len(task))
 
-    while part := task[len(absorbed) : len(absorbed) + size]:
+    while part := task[len(verdicts) : len(verdicts) + size]:
         try:
-            with solver.open(part) as system:
-                counts, judged = solver.solve(system, progress)
-            absorbed.extend(counts)
-            verdicts += judged
+            parts.append(solver.solve_replicates(part, progress))
+            verdicts += parts[-1].verdicts
         except ResourceError:
             if len(part) == 1:
                 raise
             size = len(part) // 2
     seconds = time.perf_counter() - began
     largest, every = verdict_rows(verdicts), jump_rows(task.start, verdicts)
-    return Batch(task.start, np.array(absorbed), largest, seconds, solver.backend.name, every)
+    absorbed = _joined([solved.absorbed for solved in parts])
+    events = [solved.node_failures for solved in parts if solved.node_failures is not None]
+    failures = _joined(events) if events else None
+    return Batch(task.start, absorbed, largest, seconds, solver.backend.name, every, failures)
+
+
+def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)

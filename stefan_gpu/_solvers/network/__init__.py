@@ -1,0 +1,1 @@
+"""Simulates networks of banks or of types."""
