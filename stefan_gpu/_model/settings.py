@@ -104,8 +104,10 @@ def checked_settings(problem: Model, replicates: int | None = None, /, **options
     )
     if isinstance(problem, Network):
         check_options(problem, settings.particles, settings.sampling, settings.monitoring)
-    elif settings.monitoring == "continuous":
+        return settings
+    if settings.monitoring == "continuous":
         continuity_shift(problem, 1.0, 1)  # It refuses the paths for which none is known.
+    noise_of(problem).prepare(problem.horizon, settings.steps)
     return settings
 
 

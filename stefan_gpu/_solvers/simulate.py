@@ -17,6 +17,7 @@ from .._model import defaults
 from .._model.drivers import Brownian, FractionalBrownian
 from .._model.network.network import Network
 from .._model.problem import Model, Problem, recorded_model
+from .._model.sampler import Sampler, SavedSampler
 from .._model.settings import Settings, checked_settings
 from .._results import notes
 from .._results.runs import Run, announced
@@ -231,7 +232,7 @@ def simulate(
 
 
 def sample_paths(
-    driver: Brownian | FractionalBrownian,
+    driver: Brownian | FractionalBrownian | Sampler,
     *,
     paths: int,
     steps: int,
@@ -248,7 +249,7 @@ def sample_paths(
 
     Parameters
     ----------
-    driver : Brownian or FractionalBrownian
+    driver : Brownian, FractionalBrownian or Sampler
         The process Z to sample.
     paths : int
         The number of paths, which corresponds to ``particles`` in `simulate`.
@@ -294,13 +295,14 @@ def sample_paths(
     >>> print(f"{z[:, -1].std():.1f}")
     2.0
     """
-    if not isinstance(driver, Brownian | FractionalBrownian):
+    if not isinstance(driver, Brownian | FractionalBrownian | Sampler | SavedSampler):
         raise ParameterError(
-            f"driver must be Brownian() or FractionalBrownian(hurst), got {checks.shown(driver)}"
+            "driver must be Brownian(), FractionalBrownian(hurst) or Sampler(function), "
+            f"got {checks.shown(driver)}"
         )
     if seed is None:
         raise ParameterError("seed is needed, since an array cannot report it: pass, say, seed=1")
-    problem = Problem(0.0, 0.0, horizon, driver)
+    problem = recorded_model(Problem(0.0, 0.0, horizon, driver))
     settings = checked_settings(
         problem,
         particles=checks.count("paths", paths, 1, checks.MAX_PARTICLES),
