@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import stefan_gpu as sg
 from stefan_gpu._model.problem import feedback_of
@@ -48,6 +49,17 @@ def test_rounding_in_a_computed_loss_does_not_decide(failed, particles, passes):
     assert sg.donsker(problem, 8).final_loss == right
     for paths in range(1, 40):
         assert sg.simulate(problem, paths, 2, sampling="conditional").final_loss == right
+
+
+@COMPARISONS
+@pytest.mark.parametrize("mass", [0.1, 0.25, 0.3, 1 / 3, 0.7])
+def test_an_atom_on_the_threshold_under_conditional_sampling(backend, mass, passes):
+    law = stats.rv_discrete(values=([-1, 0.5], [mass, 1 - mass]))
+    problem = sg.Problem(1, law, 1e-6, feedback=lambda loss: 1.0 * passes(loss, mass))
+    run = sg.simulate(problem, 8, 2, sampling="conditional", backend=backend)
+    collapses = passes is operator.ge
+    assert run.final_loss == pytest.approx(1 if collapses else mass, abs=2.0**-32)
+    assert run.boundary[-1] == collapses
 
 
 STEPPED = {
