@@ -192,6 +192,11 @@ class Job:
         return "implicit" if self.params.implicit else "explicit"
 
     @cached_property
+    def tile_checksums(self) -> dict[tuple[int, int], int]:
+        """The checksums of a sampler's tiles, by replicate and number, which every pass shares."""
+        return {}
+
+    @cached_property
     def prunes(self) -> bool:
         return bool(np.isfinite(self.params.reach))
 

@@ -27,9 +27,9 @@ class _Memory:
     """What a run and its pilots remember of the tiles. Threads never work on the same tile."""
 
     room: int  # the number of tiles to keep
+    checksums: dict[_TileKey, int]
     kept: dict[_TileKey, Floats] = field(default_factory=dict)
     latest: tuple[_TileKey, Floats] | None = None  # for a reader that takes a tile in parts
-    checksums: dict[_TileKey, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -111,5 +111,5 @@ def sampled_paths(sampler: Sampler, horizon: float, job: Job) -> SampledPaths:
         replicates=range(first, first + job.replicates),
         particles=job.particles,
         rows=job.particles,
-        memory=_Memory(room=kept_bytes // (8 * tiles.TILE_POINTS)),
+        memory=_Memory(kept_bytes // (8 * tiles.TILE_POINTS), job.tile_checksums),
     )
