@@ -9,6 +9,7 @@ from ._model.drivers import Brownian as Brownian
 from ._model.drivers import FractionalBrownian as FractionalBrownian
 from ._model.drivers import Paths as Paths
 from ._model.problem import Problem as Problem
+from ._model.sampler import Sampler as Sampler
 from ._readers.common import read_common as read_common
 from ._readers.initial import read_initial as read_initial
 from ._results.estimates import Estimate as Estimate

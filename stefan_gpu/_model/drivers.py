@@ -153,7 +153,8 @@ class Paths:
 
     See Also
     --------
-    sample_paths : Return the paths of a built-in driver.
+    Sampler : A driver from a function, which needs no array of all the paths.
+    sample_paths : Return the paths of another driver.
 
     Examples
     --------

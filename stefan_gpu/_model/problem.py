@@ -48,7 +48,7 @@ class Problem:
         which stands for a point mass.
     horizon : float
         The final time T, greater than 0.
-    driver : Brownian, FractionalBrownian or Paths, optional
+    driver : Brownian, FractionalBrownian, Sampler or Paths, optional
         Each particle's own noise Z. The default is standard Brownian motion.
     common : Brownian, FractionalBrownian, callable, pandas.Series or array_like, optional
         The common path C, which must start at 0. `Brownian` or `FractionalBrownian` draws one
@@ -115,8 +115,8 @@ class Problem:
         object.__setattr__(self, "horizon", checks.positive("horizon", self.horizon))
         if not isinstance(self.driver, Driver):
             raise ParameterError(
-                "driver must be Brownian(), FractionalBrownian(hurst) or Paths(array), "
-                f"got {checks.shown(self.driver)}"
+                "driver must be Brownian(), FractionalBrownian(hurst), Sampler(function) or "
+                f"Paths(array), got {checks.shown(self.driver)}"
             )
         object.__setattr__(self, "common", self._common.value)
         if self._law is None or self._law.initial is not self.initial:
