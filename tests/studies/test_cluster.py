@@ -3,7 +3,10 @@
 import os
 import signal
 import socket
+import threading
 import time
+import traceback
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,6 +15,7 @@ from scipy import stats
 
 import stefan_gpu as sg
 
+from ..path_functions import brownian
 from ..references import example
 
 SIZES = {"particles": 2000, "steps": 20}
@@ -54,6 +58,40 @@ class TestCluster:
             sg.replicate(example(initial=initial), 3, client=c, **options) for c in (client, None)
         )
         assert np.array_equal(shared.absorbed, own.absorbed)
+
+    def test_a_sampler_gives_the_serial_numbers(self, client):
+        volatility = 0.9
+        problem = example(driver=sg.Sampler(lambda *arguments: brownian(*arguments, volatility)))
+        options = {"particles": 500, "steps": [4, 8, 16], "seed": 1}
+        with warnings.catch_warnings(action="ignore"):  # that the grids are coarse
+            shared, own = (
+                sg.convergence_study(problem, 3, client=c, **options) for c in (client, None)
+            )
+        assert shared.to_frame().equals(own.to_frame())
+
+    def test_a_sampler_that_goes_wrong_on_a_worker(self, client):
+        here, lock = os.getpid(), threading.Lock()
+
+        def failing(*arguments):
+            return brownian(*arguments) if os.getpid() == here else {}["rate"]
+
+        def differing(*arguments):
+            return brownian(*arguments, 1.0 if os.getpid() == here else 1.01)
+
+        def locking(*arguments):
+            with lock:
+                return brownian(*arguments)
+
+        def study(function):
+            sg.replicate(example(driver=sg.Sampler(function)), 2, client=client, **SIZES)
+
+        with pytest.raises(KeyError, match="rate") as caught:
+            study(failing)
+        assert traceback.extract_tb(caught.value.__traceback__)[-1].name == "failing"
+        with pytest.raises(sg.ParameterError, match="other paths on a worker"):
+            study(differing)
+        with pytest.raises(sg.ParameterError, match="cannot be sent to the cluster"):
+            study(locking)
 
     def test_feedback_and_solve(self, client):
         felt = example(0.4, feedback=lambda loss: loss + loss**2, delay=stats.expon(scale=0.002))
