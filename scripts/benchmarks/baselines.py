@@ -27,6 +27,12 @@ def plain_loop(alpha: float, particles: int, steps: int, seed: int, xp: Any = np
     return 1 - len(y) / particles
 
 
+def brownian_paths(rng: np.random.Generator, paths: int, times: Any) -> Any:
+    """Brownian motion, as a user would write it for a Sampler."""
+    steps = rng.standard_normal((paths, len(times) - 1)) * np.sqrt(np.diff(times))
+    return np.c_[np.zeros(paths), steps.cumsum(axis=1)]
+
+
 def davies_harte(alpha: float, particles: int, steps: int, seed: int, hurst: float) -> float:
     """Batched float64 circulant embedding, two paths a transform, then the plain loop."""
     random, lag = np.random.default_rng(seed), np.arange(steps + 1.0)

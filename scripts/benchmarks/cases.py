@@ -21,6 +21,7 @@ from stefan_gpu._backends.job import make_job
 from stefan_gpu._base.machine import available_cores
 from stefan_gpu._base.progress import silent
 from stefan_gpu._model.settings import Settings
+from stefan_gpu._model.tiles import tile_rows
 from stefan_gpu._solvers.paths.plans import whole_paths
 
 from . import baselines
@@ -95,6 +96,15 @@ def _transforms(case: Case) -> float:
     return 0.0
 
 
+def _function_alone(case: Case, seed: int) -> float:
+    """Make every path of a Sampler once, in the solver's tiles, and do nothing with them."""
+    rng, times = np.random.default_rng(seed), np.linspace(0, baselines.HORIZON, case.steps + 1)
+    rows = tile_rows(case.steps)
+    for first in range(0, case.particles, rows):
+        case.problem["driver"].function(rng, min(rows, case.particles - first), times)
+    return 0.0
+
+
 def _final_loss(case: Case, seed: int) -> float:
     """For the case "variance", its variance over the replicates."""
     arguments = (case.alpha, case.particles, case.steps, seed)
@@ -108,6 +118,8 @@ def _final_loss(case: Case, seed: int) -> float:
         return baselines.davies_harte(*arguments, case.problem["driver"].hurst)
     if case.who in _READERS:
         return _read(case)
+    if case.who == "function":
+        return _function_alone(case, seed)
     if case.who == "transforms":
         return _transforms(case)
     if case.who in ("philox", "refine"):
