@@ -13,7 +13,7 @@ from .network.network import Network
 from .network.options import check_options
 from .problem import Model, checked_problem, continuity_shift, law_of, noise_of
 
-_INTERNAL = ("stride", "common_steps", "one_common_path", "sees_between", "times")
+_INTERNAL = ("stride", "common_steps", "one_common_path", "sees_between", "times", "tail")
 _DRAWN_BITS = 48  # Such a seed stays exact in JSON readers and spreadsheets, which keep 15 digits.
 
 
@@ -40,6 +40,8 @@ class Settings:
     # The times of an uneven grid, on which `solve` makes conditional runs. The problem's common
     # path is then an array with a value for each of them, and its driver has no drift.
     times: tuple[float, ...] | None = None
+    # The level for which the common path is shifted. Only `tail.with_tail` sets it.
+    tail: float | None = None
 
     @property
     def is_conditional(self) -> bool:
@@ -48,7 +50,8 @@ class Settings:
     def options(self) -> dict[str, Any]:
         """The arguments of `simulate` that decide the answer."""
         names = ("particles", "steps", "seed", "scheme", "sampling", "monitoring")
-        return {name: getattr(self, name) for name in names}
+        options = {name: getattr(self, name) for name in names}
+        return options if self.tail is None else options | {"tail": self.tail}
 
 
 def checked_seed(seed: Any) -> int:
@@ -86,6 +89,11 @@ def _sizes(problem: Model, particles: Any, steps: Any, replicates: int | None) -
 
 def checked_settings(problem: Model, replicates: int | None = None, /, **options: Any) -> Settings:
     """Settings for a lone run, or for replicates 0 to `replicates` - 1."""
+    if options.pop("tail", None) is not None:
+        raise ParameterError(
+            "tail gives the replicates weights, which only replicate can use: leave tail out, or "
+            "call replicate once for each setting"
+        )
     known = [name for name in Settings.__dataclass_fields__ if name not in _INTERNAL]
     if unknown := [name for name in options if name not in known]:
         raise ParameterError(f"unknown option {unknown[0]!r}: the options are {', '.join(known)}")

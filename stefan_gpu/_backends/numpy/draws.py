@@ -24,6 +24,7 @@ class Purpose(IntEnum):
     COARSE = 4
     MIDPOINTS = 5
     PATH_SCRAMBLE = 6
+    TAIL_SHIFT = 7
 
 
 def philox(counter: Any, key: Any) -> Words:
