@@ -14,6 +14,7 @@ from .._model.settings import Settings
 from . import notes
 from .jumps import Verdict, largest
 from .node_failures import REPLICATE, Events
+from .samples import sample_of
 from .studies import Study
 
 
@@ -28,6 +29,7 @@ class Batch:
     backend: str
     jumps: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # as `jump_rows` makes them
     node_failures: Events | None = None  # of a network
+    weights: Floats | None = None  # of a study with `tail`
 
 
 def verdict_rows(verdicts: Iterable[Verdict]) -> Floats:
@@ -117,8 +119,12 @@ class Ledger:
         what = f"whether {share} blow up"
         if isinstance(self.problem, Problem):
             what += f" at alpha={self.problem.alpha:g}"
-        jump_time = float(np.median(times[times > 0])) if (times > 0).any() else math.nan
-        return Study(
+        tail = self.settings.tail
+        weights = None if tail is None else self._rows("weights", replicates)
+        sample, jump_time = sample_of(weights, len(times), confidence), math.nan
+        if (times > 0).any():
+            jump_time = sample.median(np.where(times > 0, times, math.nan))
+        study = Study(
             problem=self.problem,
             notes=notes.coarse_mesh(self.settings.steps, notes.most_needed(needed), what)
             + notes.of_grid(self.problem, self.settings, jump_time),
@@ -127,10 +133,16 @@ class Ledger:
             _node_failures=self._node_failures(replicates),
             jump_times=times,
             jump_sizes=sizes,
+            _weights=weights,
             _undecided=undecided,
+            _is_undecided=None if tail is None else needed != 0,
             confidence=confidence,
             seconds=sum(
                 batch.seconds * (rows.stop - rows.start) / len(batch.absorbed)
                 for batch, rows in self._pieces(replicates)
             ),
         )
+        if tail is None:
+            return study
+        thin = notes.thin_tail(study.effective_sample_size(), tail, tail)
+        return replace(study, notes=(notes.SHIFTED_STUDY, *thin, *study.notes))

@@ -28,6 +28,7 @@ class NodeFailures:
     replicates: int
     particles: int  # in each node
     steps: int
+    weights: Floats | None = None  # of the replicates, if they are not all 1
 
     @property
     def node_count(self) -> int:
@@ -69,16 +70,26 @@ class NodeFailures:
         table.data /= self.particles
         return table
 
+    def _weighted_counts(self) -> Floats:
+        """Return the count of each event, times the weight of its replicate."""
+        counts = self.events[:, COUNT].astype(np.float64)
+        return counts if self.weights is None else counts * self.weights[self.events[:, REPLICATE]]
+
+    def _as_loss(self, summed_counts: Floats) -> Floats:
+        """Turn sums of `_weighted_counts` into a node's mean loss."""
+        total_weight = self.replicates if self.weights is None else self.weights.sum()
+        return np.minimum(summed_counts / (self.particles * total_weight), 1.0)
+
     def mean_losses(self) -> Floats:
         """Return each node's final loss, averaged over the replicates."""
-        failed = np.bincount(self.events[:, NODE], self.events[:, COUNT], self.node_count)
-        return failed / (self.particles * self.replicates)
+        failed = np.bincount(self.events[:, NODE], self._weighted_counts(), self.node_count)
+        return self._as_loss(failed)
 
     def mean_times(self) -> Floats:
         """Return the mean time at which each node's particles failed, or NaN if none did."""
-        _, node, step, count = self.events.T
-        failed = np.bincount(node, count, self.node_count)
-        summed_steps = np.bincount(node, count * step.astype(np.float64), self.node_count)
+        node, counts = self.events[:, NODE], self._weighted_counts()
+        failed = np.bincount(node, counts, self.node_count)
+        summed_steps = np.bincount(node, counts * self.events[:, STEP], self.node_count)
         mean_steps = summed_steps / np.where(failed > 0, failed, np.nan)
         return mean_steps * (self.network.horizon / self.steps)
 
@@ -87,10 +98,10 @@ class NodeFailures:
         from scipy import sparse
 
         require_memory("the nodes' curves", len(chosen), 3 * 8 * (self.steps + 1), "nodes")
-        _, node, step, count = self.events.T
+        places = self.events[:, NODE], self.events[:, STEP]
         shape = self.node_count, self.steps + 1
-        rises = sparse.csr_array((count.astype(np.float64), (node, step)), shape)[chosen].toarray()
-        return np.cumsum(rises, axis=1) / (self.particles * self.replicates)
+        rises = sparse.csr_array((self._weighted_counts(), places), shape)[chosen].toarray()
+        return self._as_loss(np.cumsum(rises, axis=1))
 
     def most_endangered(self, count: int) -> Counts:
         """Find the nodes with the highest losses. Among equal ones, the earlier come first."""

@@ -9,6 +9,7 @@ from .._model.network.options import POPULATION
 from .._model.problem import Model, Problem, feedback_of, noise_of, steps_to_see_common
 from .._model.settings import Settings
 from .jumps import MORE_PATHS
+from .samples import TRUSTED_SIZE
 
 # Continuous monitoring times a jump badly before this step. Rougher paths need more, as the
 # square of 0.5 / H.
@@ -16,6 +17,35 @@ _EARLY = 16
 _WELL_TIMED = 128  # steps before a jump, with which its time is good to a few per cent
 _ROOM = 4  # A horizon must be so many times the jump's time, which may be found far too early.
 _LEAST_NORMAL_SINGLE = 2.0**-126  # Under this, float32 loses a bit with each halving.
+
+SHIFTED_STUDY = (
+    "the common paths were shifted towards crises, so the raw losses are not a plain sample: "
+    "every summary here uses the weights, and so must any that you compute"
+)
+SHIFTED_RUN = (
+    "the common path was drawn as in a study with tail, so this run is not a plain sample: "
+    "replicate gives its weight"
+)
+# These notes describe what the user asked for, so no warning repeats them.
+REMARKS = (SHIFTED_STUDY, SHIFTED_RUN)
+
+
+def thin_tail(size: float, level: float, tail: float) -> tuple[str, ...]:
+    """Return the note for a weighted study whose effective size beyond `level` is too small."""
+    if size >= TRUSTED_SIZE:
+        return ()
+    remedy = "run more replicates, and many more if the common noise is weak"
+    if level > tail:
+        remedy = f"run the study with tail={level}"
+    return (
+        f"the effective sample size in the tail at level {level} is only {math.floor(size)}, and "
+        f"{TRUSTED_SIZE} are needed to trust the estimates and intervals there: {remedy}",
+    )
+
+
+def of_shifted_run(settings: Settings) -> tuple[str, ...]:
+    """Return the note for a single run whose common path is that of a study with ``tail``."""
+    return () if settings.tail is None else (SHIFTED_RUN,)
 
 
 def coarse_mesh(steps: int, needed: int, what: str) -> tuple[str, ...]:

@@ -20,6 +20,7 @@ from .._model.settings import Settings
 from .._version import __version__
 from .jumps import Jump
 from .node_failures import Events, NodeFailures
+from .notes import REMARKS
 from .outlets import outlet
 
 if TYPE_CHECKING:
@@ -147,11 +148,14 @@ class Result(Guarded):
 
         Parameters
         ----------
-        by : {"time", "node"}, default "time"
+        by : {"time", "node", "replicate"}, default "time"
             With "node", the result of a `Network` gives a row for each node, under its label.
             The columns are its ``loss``, its ``failure_time`` and its ``weight`` in the total
             loss. The time is the mean over the node's particles that failed, or NaN if none did.
             A `Study` adds the standard error and the interval of each loss.
+
+            With "replicate", a `Study` gives a row for each replicate. The columns are its
+            ``final_loss``, ``jump_time``, ``jump_size`` and ``weight``.
 
         Returns
         -------
@@ -162,7 +166,8 @@ class Result(Guarded):
         Raises
         ------
         ParameterError
-            If `by` is "node" and the problem is not a `Network`.
+            If `by` is "node" and the problem is not a `Network`, or if `by` is "replicate" and the
+            result is not a `Study`.
 
         See Also
         --------
@@ -176,7 +181,7 @@ class Result(Guarded):
         >>> list(run.to_frame().columns)
         ['step', 'time', 'loss', 'boundary', 'absorbed']
         """
-        checks.choice("by", by, ("time", "node"))
+        checks.choice("by", by, ("time", "node", "replicate"))
         if by == "node" and isinstance(self.problem, Problem):
             raise ParameterError(
                 "by='node' needs the result of a Network, and a Problem has no nodes: leave by out"
@@ -239,7 +244,8 @@ AnyResult = TypeVar("AnyResult", bound=Result)
 def announced(result: AnyResult, notes: Sequence[str] | None = None) -> AnyResult:
     """Warns the caller of a public function of these notes, by default all the result's."""
     for note in result.notes if notes is None else notes:
-        warnings.warn(note, stacklevel=3)
+        if note not in REMARKS:
+            warnings.warn(note, stacklevel=3)
     return result
 
 
@@ -265,7 +271,8 @@ class HasSettings:
         """The failures of a network's nodes."""
         replicates = len(np.atleast_2d(vars(self)["absorbed"]))
         events = vars(self)["_node_failures"]
-        return NodeFailures(events, self.problem, replicates, self.particles, self.steps)
+        weights = vars(self).get("_weights")
+        return NodeFailures(events, self.problem, replicates, self.particles, self.steps, weights)
 
     def _problem_text(self) -> str:
         if isinstance(self.problem, Network):

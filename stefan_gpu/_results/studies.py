@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .._base import checks
 from .._base.signatures import hide_private_fields
@@ -18,12 +18,13 @@ from .._model import defaults
 from .._model.network.network import Network
 from .._model.problem import Problem, common_of, feedback_of, time_grid
 from .._model.settings import Settings
-from . import estimates, unseen
+from . import estimates, notes, unseen
 from .display import estimate_rows, html_table
 from .estimates import Estimate
 from .jumps import criticality
 from .node_failures import Events
 from .runs import HasSettings, Result
+from .samples import Sample, sample_of
 
 _NOTICEABLE = 0.05  # An error under this share of an interval's width does not change its coverage.
 OF_SAMPLING_ALONE = "of sampling error alone: solve also estimates the bias of the grid and of n"
@@ -37,6 +38,9 @@ class Study(Result, HasSettings):
     The confidence intervals describe the sampling error. They do not include the bias of a finite
     grid or of a finite number of particles, which `solve` estimates. See
     :doc:`/methods/intervals` for how they are computed.
+
+    The replicates of a study with `tail` are drawn towards crises. All its summaries use the
+    `weights`, and so must any that you compute from `losses`, `absorbed` or the jumps.
 
     Attributes
     ----------
@@ -80,14 +84,34 @@ class Study(Result, HasSettings):
     jump_times: Floats
     jump_sizes: Floats
     _undecided: int = 0  # replicates without a jump whose mesh was too coarse to tell
+    _is_undecided: NDArray[np.bool_] | None = None  # which they are, if the study has weights
     confidence: float
     seconds: float  # spent on the replicates, summed over the workers
     _node_failures: Events | None = None
+    _weights: Floats | None = None  # None stands for a plain study.
 
     @property
     def replicates(self) -> int:
         """The number of replicates."""
         return len(self._own("absorbed"))
+
+    @property
+    def tail(self) -> float | None:
+        """The level for which the replicates were drawn, or None for a plain study."""
+        return self._settings.tail
+
+    @property
+    def weights(self) -> Floats:
+        """The weight of each replicate, which is 1 unless the study has a `tail`.
+
+        A weight is the ratio of the model's density of the common path to the density from which
+        it was drawn. ``numpy.average(values, weights=study.weights)`` estimates a mean.
+        """
+        return self._sample.weights.copy()
+
+    @property
+    def _sample(self) -> Sample:
+        return sample_of(self._weights, self.replicates, self.confidence)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -110,16 +134,14 @@ class Study(Result, HasSettings):
     @property
     def mean(self) -> Floats:
         """The mean loss over the replicates, at each grid time."""
-        return self._own("absorbed").sum(axis=0) / (self._population * self.replicates)
+        return self._sample.mean_curve(self._own("absorbed"), self._population)
 
     @property
     def stderr(self) -> Floats:
         """The standard error of the mean loss at each grid time, or NaN for one replicate."""
         if self.replicates == 1:
             return np.full(self.steps + 1, np.nan)
-        return self._own("absorbed").std(axis=0, ddof=1) / (
-            self._population * math.sqrt(self.replicates)
-        )
+        return self._sample.stderr_curve(self._own("absorbed"), self._population)
 
     def quantiles(self, levels: ArrayLike) -> Floats:
         """Compute quantiles of the loss over the replicates, at each grid time.
@@ -153,7 +175,7 @@ class Study(Result, HasSettings):
         0.22, 0.29, 0.37
         """
         checked = checks.between("levels", np.ravel(levels), 0, 1)
-        curves = np.quantile(self._own("absorbed"), checked, axis=0) / self._population
+        curves = self._sample.quantile_curves(self._own("absorbed"), self._population, checked)
         return curves.reshape(*np.shape(levels), -1)
 
     @property
@@ -182,7 +204,7 @@ class Study(Result, HasSettings):
             # A first hit takes 1 / (1 - criticality) particles along at most, or else maybe all.
             gain = criticality(self.problem, feedback_of(self.problem).undelayed())
             trials = max(self.particles * (1 - gain), 1.0)
-        return estimates.mean_share(losses, self.confidence, self.particles, trials)
+        return self._sample.mean_loss(losses, self.particles, trials)
 
     @property
     def node_losses(self) -> tuple[Estimate, ...]:
@@ -196,8 +218,10 @@ class Study(Result, HasSettings):
 
     @cached_property
     def _node_estimates(self) -> tuple[Estimate, ...]:
+        sample = self._sample
+
         def estimate(losses: Floats) -> Estimate:
-            return estimates.mean_share(losses, self.confidence, self.particles, trials=1)
+            return sample.mean_loss(losses, self.particles, trials=1)
 
         table, unharmed = self._failures.final_losses(), estimate(np.zeros(self.replicates))
         found = [unharmed] * table.shape[1]
@@ -226,13 +250,23 @@ class Study(Result, HasSettings):
     def blowup_probability(self) -> Estimate:
         """The probability that a replicate jumps by the horizon, as an `Estimate`.
 
-        The interval is Clopper and Pearson's. Its upper end also counts the replicates whose grid
-        was too coarse to tell whether they jumped.
+        In a plain study, the interval is Clopper and Pearson's. Its upper end also counts the
+        replicates whose grid was too coarse to tell whether they jumped.
         """
-        blowups = int(np.isfinite(self.jump_times).sum())
-        found = estimates.proportion(blowups, self.replicates, self.confidence)
-        most = estimates.proportion(blowups + self._undecided, self.replicates, self.confidence)
-        return replace(found, high=most.high)
+        jumped = np.isfinite(self.jump_times)
+        found = self._sample.probability(jumped, self.final_losses)
+        most = self._sample.probability(jumped | self._undecided_replicates(), self.final_losses)
+        return replace(found, high=max(found.high, most.high))
+
+    def _undecided_replicates(self) -> NDArray[np.bool_]:
+        """Mark the replicates that may have jumped unseen.
+
+        A plain study keeps only their number, since any others without a jump weigh the same.
+        """
+        if self._is_undecided is not None:
+            return self._is_undecided
+        has_no_jump = np.isnan(self.jump_times)
+        return has_no_jump & (np.cumsum(has_no_jump) <= self._undecided)
 
     @property
     def jump_time(self) -> Estimate:
@@ -240,7 +274,7 @@ class Study(Result, HasSettings):
 
         The mean is over the replicates that jump. It is NaN if none does.
         """
-        found = estimates.mean(self.jump_times, self.confidence, self.problem.horizon / self.steps)
+        found = self._sample.mean(self.jump_times, self.problem.horizon / self.steps)
         found = self._for_the_limit(found, self.jump_times)
         return estimates.within(found, 0, self.problem.horizon)
 
@@ -250,8 +284,43 @@ class Study(Result, HasSettings):
 
         The mean is over the replicates that jump. It is NaN if none does.
         """
-        found = estimates.mean(self.jump_sizes, self.confidence, 1 / self.particles)
+        found = self._sample.mean(self.jump_sizes, 1 / self.particles)
         return estimates.within(self._for_the_limit(found, self.jump_sizes), 0, 1)
+
+    def loss_probability(self, threshold: float) -> Estimate:
+        """Estimate the probability that the final loss exceeds a threshold.
+
+        Parameters
+        ----------
+        threshold : float
+            A loss from 0 to 1. A final loss that equals it does not count.
+
+        Returns
+        -------
+        Estimate
+            The probability. In a plain study, its interval is Clopper and Pearson's.
+
+        Raises
+        ------
+        ParameterError
+            If `threshold` lies outside [0, 1].
+
+        See Also
+        --------
+        loss_quantile : The loss that is exceeded with a given probability.
+
+        Examples
+        --------
+        >>> import stefan_gpu as sg
+        >>> own, shared = sg.Brownian(0.8), sg.Brownian(0.6)
+        >>> problem = sg.Problem(alpha=0.1, initial=2.0, horizon=1.0, driver=own, common=shared)
+        >>> study = sg.replicate(problem, 1000, particles=100, steps=50, seed=1, tail=0.999)
+        >>> print(f"{study.loss_probability(0.6):.4f}")
+        0.0007
+        """
+        (checked,) = checks.between("threshold", [checks.real("threshold", threshold)], 0, 1)
+        losses = self.final_losses
+        return self._sample.probability(losses > checked, losses)
 
     def loss_quantile(self, level: float = defaults.TAIL) -> Estimate:
         """Estimate a quantile of the final loss, which is also called the value at risk.
@@ -264,7 +333,7 @@ class Study(Result, HasSettings):
         Returns
         -------
         Estimate
-            The quantile, with a confidence interval that runs between two order statistics.
+            The quantile, with a confidence interval that runs between two of the final losses.
 
         Raises
         ------
@@ -289,7 +358,7 @@ class Study(Result, HasSettings):
         >>> print(study.loss_quantile(0.95))
         0.1705 [0.14, 0.25]
         """
-        return estimates.quantile(self.final_losses, self._level(level), self.confidence)
+        return self._sample.quantile(self.final_losses, self._level(level))
 
     def expected_shortfall(self, level: float = defaults.TAIL) -> Estimate:
         """Estimate the mean of the final loss over the worst outcomes.
@@ -328,10 +397,56 @@ class Study(Result, HasSettings):
         >>> print(f"{study.expected_shortfall(0.95):.3f}")
         0.300
         """
-        return estimates.expected_shortfall(self.final_losses, self._level(level), self.confidence)
+        return self._sample.expected_shortfall(self.final_losses, self._level(level))
+
+    def effective_sample_size(self, level: float | None = None) -> float:
+        """Measure how many replicates the estimates of the tail rest on.
+
+        This is (Σ w)² / Σ w², for the weights w of the replicates whose final loss is at least the
+        quantile. In a plain study it is their number. A study with `tail` warns if it is under 30.
+
+        Parameters
+        ----------
+        level : float, optional
+            The level of the quantile. The default is the study's `tail`, or else 0.95.
+
+        Returns
+        -------
+        float
+            The number of equally weighted replicates in the tail that would be as informative.
+
+        Raises
+        ------
+        ParameterError
+            If `level` does not lie strictly between 0 and 1.
+
+        See Also
+        --------
+        weights : The weight of each replicate.
+
+        Examples
+        --------
+        >>> import stefan_gpu as sg
+        >>> own, shared = sg.Brownian(0.8), sg.Brownian(0.6)
+        >>> problem = sg.Problem(alpha=0.1, initial=2.0, horizon=1.0, driver=own, common=shared)
+        >>> study = sg.replicate(problem, 1000, particles=100, steps=50, seed=1, tail=0.999)
+        >>> round(study.effective_sample_size())
+        75
+        """
+        level = self._main_level if level is None else checks.fraction("level", level)
+        return self._sample.tail_size(self.final_losses, level)
+
+    @property
+    def _main_level(self) -> float:
+        return self.tail or defaults.TAIL
 
     def _level(self, level: float) -> float:
+        """Check a level, and warn if the replicates do not reach it."""
         level = checks.fraction("level", level)
+        if self.tail is not None and level > 0.5:
+            for note in notes.thin_tail(self.effective_sample_size(level), level, self.tail):
+                warnings.warn(note, stacklevel=3)
+            return level
         needed = math.ceil(1 / min(level, 1 - level) - checks.ROUNDING)
         if needed > self.replicates:
             warnings.warn(
@@ -341,13 +456,11 @@ class Study(Result, HasSettings):
             )
         return level
 
-    def _tail(self) -> dict[str, Estimate]:
-        losses, level = self.final_losses, defaults.TAIL
+    def _tail_estimates(self, level: float) -> dict[str, Estimate]:
+        losses, sample = self.final_losses, self._sample
         return {
-            f"loss_quantile_{level:g}": estimates.quantile(losses, level, self.confidence),
-            f"expected_shortfall_{level:g}": estimates.expected_shortfall(
-                losses, level, self.confidence
-            ),
+            f"loss_quantile_{level}": sample.quantile(losses, level),
+            f"expected_shortfall_{level}": sample.expected_shortfall(losses, level),
         }
 
     @property
@@ -355,27 +468,41 @@ class Study(Result, HasSettings):
         """The main estimates of the study, by name.
 
         They are ``final_loss``, ``blowup_probability``, ``jump_time`` and ``jump_size``. With a
-        random common path, the 95% quantile and expected shortfall are included too.
+        random common path, the 95% quantile and expected shortfall are included too, and so are
+        those at the level `tail`.
         """
         names = ("final_loss", "blowup_probability", "jump_time", "jump_size")
         found = {name: getattr(self, name) for name in names}
-        return found | self._tail() if common_of(self.problem).is_random else found
+        if common_of(self.problem).is_random:
+            for level in sorted({defaults.TAIL, self._main_level}):
+                found |= self._tail_estimates(level)
+        return found
 
     def __repr__(self) -> str:
+        tail = "" if self.tail is None else f"tail={self.tail}, "
         return (
             f"Study(final_loss={self.final_loss}, "
             f"blowup_probability={self.blowup_probability.value:.4g}, "
             f"{self._problem_text()}, replicates={self.replicates}, "
             f"particles={self.particles}, steps={self.steps}, sampling={self.sampling!r}, "
-            f"seed={self.seed}, backend={self.backend!r})"
+            f"{tail}seed={self.seed}, backend={self.backend!r})"
         )
 
+    def _tail_remarks(self) -> list[str]:
+        if self.tail is None:
+            return []
+        size = f"{self.effective_sample_size():,.0f}"
+        return [
+            f"The replicates are weighted, with an effective sample size of {size} in the tail."
+        ]
+
     def __str__(self) -> str:
-        return f"{self!r}\nThe interval is {OF_SAMPLING_ALONE}."
+        remarks = [f"The interval is {OF_SAMPLING_ALONE}.", *self._tail_remarks()]
+        return "\n".join([repr(self), *remarks])
 
     def _repr_html_(self) -> str:
         rows = estimate_rows(self.estimates, f"{100 * self.confidence:g}%")
         options = ", ".join(f"{name}={value}" for name, value in self.options.items())
         caption = f"{self.replicates:,} replicates of {self.problem!r}"
         remarks = [f"{options}, on {self.backend}", f"The intervals are {OF_SAMPLING_ALONE}."]
-        return html_table(caption, rows, [*remarks, *self.notes])
+        return html_table(caption, rows, [*remarks, *self._tail_remarks(), *self.notes])
