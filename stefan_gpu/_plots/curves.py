@@ -14,6 +14,7 @@ from .figures import legend
 
 _MAX_POINTS = 4096  # of a drawn curve
 _FAN = 60  # curves
+_LEAST_BAR = 1e-3  # the shortest bar of a weighted histogram, as a share of the tail's probability
 
 
 def kept_points(curve: Floats) -> Any:
@@ -80,20 +81,34 @@ def draw_study(ax: Axes, study: Study, label: str, **style: Any) -> None:
 
 def draw_fan(ax: Axes, study: Study) -> None:
     """Draw some of the replicates' curves, from the best to the worst."""
-    ranks = evenly_spaced(study.replicates, _FAN)
-    for loss in study.losses[np.argsort(study.final_losses)[ranks]]:
+    for loss in study._own("absorbed")[_fan_replicates(study)] / study._population:
         draw_curve(ax, study.problem.horizon, loss, "", color="0.45", lw=0.4, zorder=0)
+
+
+def _fan_replicates(study: Study) -> Counts:
+    """Choose replicates at evenly spaced probabilities, from the best to the worst."""
+    order = np.argsort(study.final_losses)
+    if study.tail is None:
+        return order[evenly_spaced(study.replicates, _FAN)]
+    # The very worst replicate has next to no weight, so the fan ends at the level of the tail.
+    cumulative = np.cumsum(study.weights[order])
+    ranks = np.searchsorted(cumulative, np.linspace(0, study.tail, _FAN) * cumulative[-1])
+    return order[np.unique(ranks)]
 
 
 def draw_tail(ax: Axes, study: Study) -> None:
     """Draw the histogram of the final losses, with their quantile and expected shortfall."""
-    ax.hist(study.final_losses, 40, orientation="horizontal", log=True, alpha=0.6)
-    for (name, estimate), style in zip(study._tail().items(), ("--", "-"), strict=True):
+    heights = study.weights if study.tail is None else study.weights / study.weights.sum()
+    ax.hist(study.final_losses, 40, weights=heights, orientation="horizontal", log=True, alpha=0.6)
+    marked = study._tail_estimates(study._main_level)
+    for (name, estimate), style in zip(marked.items(), ("--", "-"), strict=True):
         ax.axhline(
             estimate.value,
             color="crimson",
             ls=style,
             label=f"{name.replace('_', ' ')}: {estimate.value:.3g}",
         )
-    ax.set(xlabel="replicates", ylabel="final loss")
+    ax.set(xlabel="replicates" if study.tail is None else "probability", ylabel="final loss")
+    if study.tail is not None:
+        ax.set_xlim(left=max(ax.get_xlim()[0], _LEAST_BAR * (1 - study.tail)))
     legend(ax)

@@ -50,7 +50,8 @@ def _description(result: Result) -> str:
         size += " each"
     text += f", {result.scheme}, {size}, {result.steps:,} steps"
     if isinstance(result, Study):
-        text += f"\nmean of {result.replicates:,} replicates, with the middle 50% and 95%"
+        mean = "mean" if result.tail is None else "weighted mean"
+        text += f"\n{mean} of {result.replicates:,} replicates, with the middle 50% and 95%"
     return text
 
 

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from .._base.errors import ParameterError
 from .._model.network.network import Network, matrix_of, nodes_of
 from .._model.problem import Model, common_of, feedback_of, law_of
 from .._results.limits import Limit
@@ -101,6 +102,21 @@ def node_table(result: Result) -> Arrays:
     return columns | {"failure_time": result._failures.mean_times(), "weight": sizes / len(sizes)}
 
 
+def replicate_table(result: Result) -> Arrays:
+    """Return the columns that have a row for each replicate of a study."""
+    if not isinstance(result, Study):
+        raise ParameterError(
+            f"by='replicate' needs a Study, got a {type(result).__name__}: leave by out"
+        )
+    return {
+        "replicate": np.arange(result.replicates),
+        "final_loss": result.final_losses,
+        "jump_time": result.jump_times,
+        "jump_size": result.jump_sizes,
+        "weight": result.weights,
+    }
+
+
 def frame(result: Result, by: str = "time") -> Any:
     import pandas as pd
 
@@ -109,7 +125,7 @@ def frame(result: Result, by: str = "time") -> Any:
         if made.index.nlevels == 1:  # Tuples make a MultiIndex, whose levels have no names.
             made.index.name = "node"
     else:
-        made = pd.DataFrame(table(result))
+        made = pd.DataFrame(replicate_table(result) if by == "replicate" else table(result))
     made.attrs = parameters(result) | {"notes": list(result.notes)}
     return made
 
@@ -127,6 +143,8 @@ def summary(result: Result) -> Meta:
         found["max_iterations"] = int(result.iterations.max())
     if isinstance(result, Study | Report):
         found |= {name: asdict(estimate) for name, estimate in result.estimates.items()}
+    if isinstance(result, Study) and result.tail is not None:
+        found["effective_sample_size"] = result.effective_sample_size()
     if isinstance(result, Validation):
         found["passed"] = result.passed
     if isinstance(result, Report):
@@ -156,6 +174,8 @@ def write_json(result: Result, file: BinaryIO) -> None:
     if isinstance(result.problem, Network):
         labels = list(map(stored_label, result.problem.labels))
         tables["node_table"] = {"node": labels} | node_table(result)
+    if isinstance(result, Study) and result.tail is not None:
+        tables["replicate_table"] = replicate_table(result)
     file.write(json_text(summary(result) | tables).encode() + b"\n")
 
 

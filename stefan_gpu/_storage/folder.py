@@ -24,6 +24,7 @@ from . import archive
 from .archive import Arrays, Meta
 from .networks import differing_parts, with_tables_of
 from .problems import decode_problem, encode_problem, finest_steps
+from .results import checked_weights
 
 MANIFEST = "manifest.npz"
 _BATCH = re.compile(r"replicates-(\d+)-(\d+)\.npz")
@@ -50,6 +51,7 @@ def _identity(meta: Meta) -> dict[str, Any]:
         named = {"problem": "Problem", "alpha": problem["alpha"], "horizon": problem["horizon"]}
         named["driver"] = driver
     named["common"] = problem.get("common")
+    named["tail"] = None  # The options of a plain study leave it out.
     return json.loads(json.dumps({"study": meta["function"]} | named | meta["options"]))
 
 
@@ -181,7 +183,8 @@ def _decode_batch(meta: Meta, arrays: Arrays, problem: Model, settings: Settings
     if isinstance(problem, Network):
         events = arrays["node_failures"]
         NodeFailures(events, problem, meta["first"] + len(absorbed), n, settings.steps).check()
-    return Batch(meta["first"], absorbed, verdicts, seconds, backend, jumps, events)
+    weights = None if settings.tail is None else checked_weights(arrays)
+    return Batch(meta["first"], absorbed, verdicts, seconds, backend, jumps, events, weights)
 
 
 def add(path: PathLike, settings: Settings, batch: Batch) -> None:
@@ -191,6 +194,8 @@ def add(path: PathLike, settings: Settings, batch: Batch) -> None:
     arrays: Arrays = {"absorbed": batch.absorbed, "verdicts": batch.verdicts, "jumps": batch.jumps}
     if batch.node_failures is not None:
         arrays["node_failures"] = batch.node_failures
+    if batch.weights is not None:
+        arrays["weights"] = batch.weights
     archive.write(checked_path(path) / name, meta, arrays, replace=False)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.types import Floats
 from .._model.network.network import Network
 from .._model.settings import Settings
 from .._results.estimates import Estimate
@@ -37,14 +38,14 @@ _VALUES = {
 _ARRAYS = {
     "run": ("absorbed", "absorption_steps", "common", "_node_failures"),
     "tree": ("loss", "iterations", "common"),
-    "study": ("absorbed", "jump_times", "jump_sizes", "_node_failures"),
+    "study": ("absorbed", "jump_times", "jump_sizes", "_node_failures", "_is_undecided"),
     "limit": ("loss", "low", "high", "common", "_boundary"),
 }
 # These follow from the others, and are stored for readers with plain NumPy.
 _DERIVED = {
     "run": ("times", "loss", "boundary"),
     "tree": ("times", "boundary"),
-    "study": ("times", "mean", "stderr"),
+    "study": ("times", "mean", "stderr", "weights"),
     "limit": ("times", "boundary"),
 }
 _SINCE_FORMAT_2: Meta = {"notes": (), "_undecided": 0, "seed": None, "replicate": None}
@@ -89,6 +90,17 @@ def encode(result: Result) -> tuple[Meta, Arrays]:
     return meta, arrays
 
 
+def checked_weights(arrays: Arrays) -> Floats:
+    """Return the stored weights of a study or a batch. Raise ValueError if they are damaged."""
+    weights = arrays["weights"]
+    if (
+        weights.shape != arrays["absorbed"].shape[:1]
+        or not (np.isfinite(weights) & (weights > 0)).all()
+    ):
+        raise ValueError("it does not hold a positive weight for each replicate")
+    return weights
+
+
 def decode(meta: Meta, arrays: Arrays) -> Result:
     meta, kind = _SINCE_FORMAT_2 | meta, meta["kind"]
     cls = {name: cls for cls, name in _KINDS.items()}[kind]
@@ -99,6 +111,8 @@ def decode(meta: Meta, arrays: Arrays) -> Result:
         fields["_settings"] = Settings(**meta["settings"])
         if arrays["absorbed"].shape[-1] != meta["settings"]["steps"] + 1:
             raise ValueError("its counts do not match its steps")
+    if cls is Study and fields["_settings"].tail is not None:
+        fields["_weights"] = checked_weights(arrays)
     if "increments" in meta:
         fields["increments"] = dict(meta["increments"])
     if issubclass(cls, Solution):
