@@ -20,6 +20,7 @@ CONFIDENCE = 0.95
 TAIL = 0.95  # the level of a study's quantile and expected shortfall
 DENSITY_BINS = 256
 REPLICATES = 32  # Fewer would let a small sample variance stop a study by luck.
+TAIL_REPLICATES = 2000  # With a strong common noise, about 100 of them count in a far tail.
 MAX_REPLICATES = 100_000
 VARIANCE_REPLICATES, VARIANCE_PARTICLES = 200, (2**12, 2**14, 2**16)
 CONVERGENCE_STEPS = (128, 256, 512, 1024, 2048)

@@ -11,7 +11,7 @@ from .._backends.job import Job, make_job
 from .._base.errors import ResourceError
 from .._base.machine import available_cores, require_memory, size_text, usable_threads
 from .._base.progress import Meter
-from .._base.types import Absorbed
+from .._base.types import Absorbed, Floats
 from .._model.feedback import Feedback
 from .._model.laws import Law
 from .._model.problem import Model, Problem, common_of, feedback_of, noise_of
@@ -50,6 +50,7 @@ class Solved(NamedTuple):
     absorbed: Absorbed  # with shape (replicates, steps + 1)
     verdicts: list[Verdict]
     node_failures: Events | None = None  # of a network
+    common_ends: Floats | None = None  # the value of each common path at the horizon
 
 
 class BackendSolver(ABC):
@@ -90,7 +91,9 @@ class Solver(BackendSolver):
 
     def solve_replicates(self, replicates: range, meter: Meter) -> Solved:
         with self.open(replicates) as system:
-            return Solved(*self.solve(system, meter))
+            job = system.job
+            ends = None if job.common is None else job.common[:, -1] * job.unit
+            return Solved(*self.solve(system, meter), common_ends=ends)
 
     @abstractmethod
     def solve(self, system: System, meter: Meter) -> tuple[Absorbed, list[Verdict]]:

@@ -13,7 +13,9 @@ from .._model import defaults
 from .._model.network.network import Network
 from .._model.problem import Problem, noise_of, recorded_model
 from .._model.settings import checked_settings
+from .._model.tail import with_tail
 from .._results.runs import announced
+from .._results.samples import TRUSTED_SIZE
 from .._results.studies import Study
 from .session import checked_replicates, session, study_seed
 
@@ -27,6 +29,7 @@ def replicate(
     steps: int | None = None,
     *,
     seed: Seed | None = None,
+    tail: float | None = None,
     tolerance: float | None = None,
     max_replicates: int = defaults.MAX_REPLICATES,
     confidence: float = defaults.CONFIDENCE,
@@ -46,8 +49,8 @@ def replicate(
     problem : Problem or Network
         The problem to simulate. If its common path is random, each replicate draws its own.
     replicates : int, optional
-        The number of replicates, 32 by default. With `tolerance`, the study starts from this
-        number or from 32, whichever is larger.
+        The number of replicates, by default 32, or 2,000 with `tail`. With `tolerance`, the study
+        starts from this number or from 32, whichever is larger.
     particles : int, optional
         The number of particles in each replicate, or in each node of a network, as in `simulate`.
     steps : int, optional
@@ -55,9 +58,14 @@ def replicate(
     seed : int, numpy.random.Generator or numpy.random.SeedSequence, optional
         The seed, as in `simulate`. By default the seed stored in `folder` is used, or else a fresh
         one is drawn.
+    tail : float, optional
+        The highest level of the loss's tail that you want to estimate, such as 0.999. The common
+        path, which must be random, is then shifted towards crises, and the replicates get weights
+        that correct for this. See :doc:`/how-to/far-tails`.
     tolerance : float, optional
         If given, replicates are added until the confidence interval of the final loss is at most
-        this wide, from end to end.
+        this wide, from end to end. With `tail`, it is the interval of the expected shortfall at
+        that level.
     max_replicates : int, default 100000
         The number of replicates at which to give up on `tolerance`, with a warning.
     confidence : float, default 0.95
@@ -82,7 +90,8 @@ def replicate(
     Raises
     ------
     ParameterError
-        If an argument is of the wrong kind or out of range.
+        If an argument is of the wrong kind or out of range, or if `tail` is given for a problem
+        without a random common path.
     BackendError
         If the named backend or the cluster does not work.
     ResourceError
@@ -93,8 +102,8 @@ def replicate(
     Warns
     -----
     UserWarning
-        If `tolerance` was not reached, or if the grid is too coarse for the problem. The result's
-        ``notes`` keep the text.
+        If `tolerance` was not reached, if the grid is too coarse for the problem, or if the
+        effective sample size in the `tail` is too small. The result's ``notes`` keep the text.
 
     See Also
     --------
@@ -109,7 +118,8 @@ def replicate(
     r * n to (r + 1) * n - 1, where n is `particles`.
 
     The interval of the mean loss is Student's. When absorptions are rare, it is widened by the
-    method of Korn and Graubard (1998). See :doc:`/methods/intervals`.
+    method of Korn and Graubard (1998). See :doc:`/methods/intervals`, and for a study with `tail`
+    :doc:`/methods/importance-sampling`.
 
     Examples
     --------
@@ -128,7 +138,8 @@ def replicate(
     True
     """
     problem = recorded_model(problem)
-    wanted = defaults.REPLICATES if replicates is None else replicates
+    default = defaults.REPLICATES if tail is None else defaults.TAIL_REPLICATES
+    wanted = default if replicates is None else replicates
     count = checked_replicates(wanted, 1 if tolerance is None else 2)
     most = checks.count("max_replicates", max_replicates, 1, checks.MAX_REPLICATES)
     confidence = checks.fraction("confidence", confidence)
@@ -138,6 +149,7 @@ def replicate(
     settings = checked_settings(
         problem, count, particles=particles, steps=steps, seed=study_seed(seed, folder), **options
     )
+    settings = with_tail(settings, problem, tail)
     if isinstance(problem, Problem):
         most = int(min(most, noise_of(problem).most_replicates(settings.particles)))
     if tolerance is not None:
@@ -149,25 +161,37 @@ def replicate(
         while True:
             meter = portion(work.meter, 0, max(min(needed, most) / count, 1))
             study = series.study(range(count), confidence, meter)
-            interval = study.final_loss
-            width = interval.high - interval.low
-            if tolerance is None or width <= tolerance:
+            if tolerance is None:
+                return announced(study)
+            width, growth = _precision(study, tolerance)
+            if growth <= 1:
                 return announced(study)
             sampled = study._sampled_loss
-            if sampled.high - sampled.low <= tolerance / _BIASED:
+            if tail is None and sampled.high - sampled.low <= tolerance / _BIASED:
                 note = (
                     f"stopped at {count:,} replicates with an interval {width:.2g} wide, which is "
                     f"mostly bias: tolerance={tolerance:g} needs more paths or steps, or solve"
                 )
                 return announced(replace(study, notes=(*study.notes, note)))
-            needed = 1.05 * count * min(width / tolerance, 1e9) ** 2
+            needed = 1.05 * count * growth
             if count >= most:
                 note = (
                     f"stopped at {count:,} replicates with an interval {width:.2g} wide: "
                     f"tolerance={tolerance:g} needs about {needed:,.0f}; raise max_replicates"
                 )
-                if isinstance(problem, Problem):
+                if isinstance(problem, Problem) and tail is None:
                     note += " or particles, or use sampling='conditional'"
                 return announced(replace(study, notes=(*study.notes, note)))
             # This depends on the results alone, so a resumed study stops at the same count.
             count = min(math.ceil(needed), 4 * count, most)
+
+
+def _precision(study: Study, tolerance: float) -> tuple[float, float]:
+    """Return the width that `tolerance` limits, and the factor by which the study must grow."""
+    if study.tail is None:
+        interval, least_growth = study.final_loss, 0.0
+    else:
+        interval = study._sample.expected_shortfall(study.final_losses, study.tail)
+        least_growth = TRUSTED_SIZE / study.effective_sample_size()
+    width = interval.high - interval.low
+    return width, max(min(width / tolerance, 1e9) ** 2, least_growth)

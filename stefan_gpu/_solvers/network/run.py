@@ -18,7 +18,7 @@ def run_network(
     """Solve one replicate, by default the first. `keep_steps` keeps each particle's step."""
     solver, index = NetworkSolver(network, settings), replicate or 0
     solved, failures, common = solver.solve_in_full(range(index, index + 1), meter)
-    (absorbed,), (verdict,), events = solved
+    (absorbed,), (verdict,), events, _ = solved
     assert events is not None
     events[:, REPLICATE] = 0
     first_jump = next((jump.time for jump in verdict.jumps if jump.step), math.nan)
@@ -26,7 +26,8 @@ def run_network(
         problem=network,
         jumps=verdict.jumps,
         notes=notes.coarse_mesh(settings.steps, verdict.steps_needed, "whether the loss blows up")
-        + notes.of_grid(network, settings, first_jump),
+        + notes.of_grid(network, settings, first_jump)
+        + notes.of_shifted_run(settings),
         common=None if common is None else common[0],
         _settings=replace(settings, backend=solver.backend.name),
         absorbed=absorbed,

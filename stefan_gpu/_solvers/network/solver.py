@@ -115,7 +115,8 @@ class NetworkSolver(BackendSolver):
         judged = verdicts(self.problem, job, failures, hits, absorbed)
         events[:, REPLICATE] += replicates.start
         meter(1.0)
-        return Solved(absorbed, judged, events), failures, common
+        ends = None if common is None else common[:, -1].copy()
+        return Solved(absorbed, judged, events, ends), failures, common
 
 
 def _hits(failures: Failures, particles: int, steps: int) -> Events:

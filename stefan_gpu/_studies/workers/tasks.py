@@ -12,6 +12,7 @@ from ..._base.errors import ResourceError
 from ..._base.progress import Meter, silent
 from ..._model.problem import Model
 from ..._model.settings import Settings
+from ..._model.tail import likelihood_ratios
 from ..._results.jumps import Verdict
 from ..._results.ledger import Batch, jump_rows, verdict_rows
 from ..._solvers.simulate import study_solver
@@ -86,7 +87,12 @@ def solve_task(problem: Model, settings: Settings, task: range, meter: Meter = s
     absorbed = _joined([solved.absorbed for solved in parts])
     events = [solved.node_failures for solved in parts if solved.node_failures is not None]
     failures = _joined(events) if events else None
-    return Batch(task.start, absorbed, largest, seconds, solver.backend.name, every, failures)
+    weights = None
+    if settings.tail is not None:
+        ends = _joined([solved.common_ends for solved in parts if solved.common_ends is not None])
+        weights = likelihood_ratios(problem, settings.tail, ends)
+    backend = solver.backend.name
+    return Batch(task.start, absorbed, largest, seconds, backend, every, failures, weights)
 
 
 def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:
