@@ -17,6 +17,7 @@ _SLICE = 2.0**-7
 _TAIL = 2.0 ** -np.arange(4, 32, 0.5)
 # A bound holds after any number of rounds of its iteration. More would seldom tighten it.
 _ROUNDS = 30
+_ARRIVED = 0.9  # A round waits for this share of a delay's law. Any share gives a bound.
 
 
 class _Slices(NamedTuple):
@@ -85,17 +86,21 @@ def least_losses(problem: Problem, times: Floats) -> Floats:
         return np.maximum.accumulate(chance(problem, slices.highest, times) @ slices.masses)
 
 
-def least_loss_given(problem: Problem, known: float) -> float:
-    """Raises a `known` lower bound on the final loss by the feedback that it sets off.
+def least_loss_given(problem: Problem, known: float, time: float) -> float:
+    """A lower bound on the final loss, given that the loss is at least `known` by this time.
 
-    The loss at the horizon is at least the mass that lies below the boundary then.
+    The loss at a time is at least the mass that lies below the boundary then. That mass moves the
+    boundary further, at once or after waiting for most of a delay to pass.
     """
     slices, feedback = _slices(problem), feedback_of(problem)
-    level = feedback.undelayed(feedback.instant_share).finite_level()
-    horizon = np.array([problem.horizon])
-    for _ in range(_ROUNDS):
+    wait, arrived = 0.0, 1.0
+    if feedback.delay is not None:
+        wait, arrived = float(feedback.delay.table.ppf(np.array([_ARRIVED]))[0]), _ARRIVED
+    level = feedback.undelayed(arrived).finite_level()
+    times = time + wait * np.arange(1, _ROUNDS + 1)
+    for later in times[times <= problem.horizon]:
         with np.errstate(over="ignore"):
-            below = _below_barrier(problem, slices.highest - level(known), horizon)[0]
+            below = _below_barrier(problem, slices.highest - level(known), np.array([later]))[0]
         known = max(known, min(float(below @ slices.masses), 1.0))
     return known
 

@@ -1,1 +1,1 @@
-"""`solve`, and its method by particles: conditional sampling on nested grids, extrapolated."""
+"""`solve`, and its particle method, which extrapolates conditional sampling on nested grids."""

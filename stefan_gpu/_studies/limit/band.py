@@ -31,15 +31,14 @@ def limit_band(
     for jump in jumps:
         first, last = np.searchsorted(times, [jump.time.low, jump.time.high])
         if last:
-            low[first:last] = low[max(first - 1, 0)]
-            high[first:last] = high[min(last, len(times) - 1)]
+            before, after = max(first - 1, 0), min(last, len(times) - 1)
+            low[before : after + 1], high[before : after + 1] = low[before], high[after]
     # The loss only rises. So a low end holds at later times, and a high end at earlier ones.
-    even = time_grid(hierarchy.problem.horizon, len(times) - 1)
-    before = (np.searchsorted(times, even, side="right") - 1).clip(0)
-    after = np.searchsorted(times, even)
     high[-1] = final.value + final.margin
     low, high = np.maximum.accumulate(low), np.minimum.accumulate(high[::-1])[::-1]
-    return Band(np.interp(even, times, loss), low[before], high[after])
+    # Each end already allows for a whole step, so it may be interpolated between the grid's times.
+    even = time_grid(hierarchy.problem.horizon, len(times) - 1)
+    return Band(*(np.interp(even, times, curve) for curve in (loss, low, high)))
 
 
 def _on_the_finest_grid(hierarchy: Hierarchy, levels: list[Level], final: Extrapolated) -> Band:

@@ -1,6 +1,6 @@
 """The final loss in the limit, from a hierarchy of grids, with an estimate of each error.
 
-docs/methods/particles.md has the equations.
+docs/methods/particle-limit.md has the equations.
 """
 
 import math
@@ -184,8 +184,12 @@ def _survivors_error(hierarchy: Hierarchy, plan: Plan, levels: list[Level], loss
     last_slope = (feedback.level(1.0) - feedback.level(trusted)) / (1 - trusted)
     if loss <= trusted or last_slope <= _STEEP_FEEDBACK * feedback.typical().alpha:
         return 0.0
-    # A law with a thin tail is sure to collapse once it has lost that much.
-    return max(loss - bounds.least_loss_given(hierarchy.problem, trusted), 0.0)
+    # A law with a thin tail is sure to collapse once it has lost that much. The grid may reach that
+    # loss too early, so it is taken as reached only half as long again after that.
+    problem, times = hierarchy.problem, levels[-1].times
+    reached = float(times[min(int(np.searchsorted(finest.mean, trusted)), finest.steps)])
+    reached += min(reached, problem.horizon - reached) / 2
+    return max(loss - bounds.least_loss_given(problem, trusted, reached), 0.0)
 
 
 def _beta_correction(hierarchy: Hierarchy, plan: Plan, levels: list[Level]) -> tuple[float, float]:
