@@ -20,6 +20,7 @@ from .._model.problem import Model, Problem, recorded_model
 from .._model.sampler import Sampler, SavedSampler
 from .._model.settings import Settings, checked_settings
 from .._results import notes
+from .._results.missed_loss import missed_loss
 from .._results.runs import Run, announced
 from .conditional.solver import ConditionalSolver
 from .conditional.uneven import UnevenSolver
@@ -220,7 +221,8 @@ def simulate(
         problem=problem,
         jumps=verdict.jumps,
         notes=notes.coarse_mesh(settings.steps, verdict.steps_needed, "whether the loss blows up")
-        + notes.of_grid(problem, settings, first_jump),
+        + notes.of_grid(problem, settings, first_jump)
+        + missed_loss(problem, settings.steps, absorbed[-1], settings.particles),
         density=density,
         common=common,
         _settings=replace(settings, backend=solver.backend.name),

@@ -15,6 +15,7 @@ from .._base.types import PathLike
 from .._model.problem import Model, Problem, common_of, laws_of, noise_of
 from .._model.settings import Settings, checked_seed
 from .._results.ledger import Batch, Ledger, joined
+from .._results.missed_loss import missed_loss
 from .._results.studies import Study
 from .._storage import folder as folders
 from .workers.cluster import connected
@@ -76,7 +77,10 @@ class Series:
             share = len(missing) / len(replicates)
             order = Order(ledger.problem, ledger.settings, missing)
             self._workers.run(order, self._finished, lambda done: meter(1 - share + share * done))
-        return ledger.study(replicates, confidence)
+        study = ledger.study(replicates, confidence)
+        final_counts = study._own("absorbed")[:, -1]
+        missed = missed_loss(study.problem, study.steps, final_counts, study.particles)
+        return replace(study, notes=study.notes + missed) if missed else study
 
 
 class Session:

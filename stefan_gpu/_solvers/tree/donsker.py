@@ -27,6 +27,7 @@ from ..._model.problem import (
 )
 from ..._model.settings import Settings, checked_seed
 from ..._results.jumps import judge
+from ..._results.missed_loss import missed_loss
 from ..._results.notes import coarse_mesh, unresolved_delay, unseen_trough
 from ..._results.runs import Tree, announced
 from ..density import DensityRequest, density_request
@@ -216,7 +217,8 @@ def solve_tree(
         jumps=jumps,
         notes=coarse_mesh(steps, needed, "whether the loss blows up")
         + unseen_trough(problem, steps)
-        + unresolved_delay(problem, steps),
+        + unresolved_delay(problem, steps)
+        + missed_loss(problem, steps, walk.loss[-1], None),
         density=density,
         common=common,
         loss=walk.loss,
