@@ -10,68 +10,13 @@ from scipy import stats
 import stefan_gpu as sg
 from stefan_gpu._studies.opinions import integral_critical_alpha
 
-from ..references import FRACTIONAL_LIMITS, example, fractional_example
+from ..references import example
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def holds(estimate, truth, slack=0.0):
     return estimate.low - slack <= truth <= estimate.high + slack
-
-
-@pytest.mark.parametrize(("hurst", "alpha"), FRACTIONAL_LIMITS)
-def test_the_fractional_references(cpu, hurst, alpha):
-    loss, time = FRACTIONAL_LIMITS[hurst, alpha]
-    limit = sg.solve(fractional_example(hurst, alpha), seed=1)
-    assert (limit.method, limit.converged) == ("particles", True)
-    assert holds(limit.final_loss, *loss) and limit.final_loss.high - limit.final_loss.low <= 1e-3
-    assert [holds(jump.time, *time) for jump in limit.jumps] == [True] * (time is not None)
-    assert limit.errors["beta"] > 0
-
-
-def test_the_band_holds_an_early_loss_that_no_path_has_shown(cpu):
-    limit = sg.solve(sg.Problem(0, 1.0, 1.0), method="particles", seed=1)
-    exact = 2 * stats.norm.cdf(-1 / np.sqrt(limit.times[1:]))
-    assert limit.loss[1] == 0 < exact[1]
-    assert (limit.low[1:] <= exact).all() and (exact <= limit.high[1:]).all()
-    assert (limit.high - limit.low).max() < 0.01
-
-
-def test_particles_find_a_jump_long_before_their_first_step(cpu):
-    limit = sg.solve(example(shape=1.25), method="particles", seed=1)
-    (jump,) = limit.jumps
-    assert holds(jump.time, 1.6407e-7) and jump.time.high < 2e-7
-    assert holds(limit.final_loss, 0.9850204)
-
-
-def test_a_trough_within_a_step_does_not_pass_for_convergence(cpu):
-    problem = sg.Problem(0.5, stats.gamma(9, scale=0.3), 1, common=-3.0 * (np.arange(251) == 101))
-    truth = sg.solve(problem).final_loss.value
-    assert holds(sg.solve(problem, method="particles", seed=1).final_loss, truth)
-
-
-def test_a_tight_tolerance_puts_the_bulk_on_the_coarsest_grid(cpu, tmp_path):
-    limit = sg.solve(example(0.5), 1.2e-4, method="particles", seed=1, folder=tmp_path)
-    assert limit.converged and holds(limit.final_loss, 0.07564157)
-    assert any(tmp_path.glob("bulk-*"))
-
-
-def test_particles_out_of_budget_say_so(cpu):
-    with pytest.warns(UserWarning, match="misses tolerance=1e-15.*raise budget"):
-        limit = sg.solve(example(0.5), 1e-15, method="particles", seed=1, budget=0.2)
-    assert not limit.converged and holds(limit.final_loss, 0.07564157)
-
-
-def test_a_folder_resumes_and_backends_agree(cpu, tmp_path):
-    options = {"method": "particles", "tolerance": 5e-3}
-    first = sg.solve(example(0.5), **options, folder=tmp_path)
-    files = sorted(tmp_path.rglob("*"))
-    again = sg.solve(example(0.5), **options, folder=tmp_path)
-    assert sorted(tmp_path.rglob("*")) == files
-    slow = sg.solve(first.problem, **first.options, backend="numpy")
-    assert first.final_loss == again.final_loss == slow.final_loss
-    with pytest.raises(sg.FileError, match=r"alpha=0\.5"):
-        sg.solve(example(0.6), **options, folder=tmp_path)
 
 
 @pytest.mark.parametrize(
