@@ -44,21 +44,30 @@ class NodeFailures:
     def absorbed(self) -> NDArray[Any]:
         """Count the failed particles of each replicate by each step, weighted by the sizes."""
         replicate, node, step, count = self.events.T
-        sizes, shape = nodes_of(self.network).sizes, (self.replicates, self.steps + 1)
-        has_equal_sizes = bool((sizes == 1).all())
-        curves = np.zeros(shape, np.int64 if has_equal_sizes else np.float64)
-        amounts = (count * sizes[node]).astype(curves.dtype)
-        np.add.at(curves.reshape(-1), replicate * np.int64(shape[1]) + step, amounts)
-        np.cumsum(curves, axis=1, out=curves)
-        if not has_equal_sizes:
-            # Rounding must neither carry the loss over 1, nor keep a total loss under it.
-            everybody = self.particles * self.node_count
-            counted = np.bincount(replicate, count * (sizes[node] > 0), self.replicates)
-            is_total = counted == self.particles * np.count_nonzero(sizes)
-            for row in np.flatnonzero(is_total | (curves[:, -1] > everybody)):
-                curve = curves[row]
-                curve[curve >= min(curve[-1], everybody)] = everybody
-        return curves
+        sizes, points = nodes_of(self.network).sizes, np.int64(self.steps + 1)
+        # A curve is constant between its failures. Summing only its levels, and repeating them, is
+        # several times faster than summing over every step. Each curve has a level at step 0.
+        firsts = np.arange(self.replicates) * points
+        changes, places = np.unique(
+            np.append(replicate * points + step, firsts), return_inverse=True
+        )
+        rows = changes // points
+        columns = np.arange(len(changes)) - np.searchsorted(changes, firsts)[rows]
+        levels = np.zeros((self.replicates, columns.max() + 1))
+        levels[rows, columns] = np.bincount(places[: len(count)], count * sizes[node], len(changes))
+        levels = np.cumsum(levels, axis=1)
+        exact = levels.astype(np.int64) if (sizes == 1).all() else self._within_the_total(levels)
+        lengths = np.diff(changes, append=self.replicates * points)
+        return np.repeat(exact[rows, columns], lengths).reshape(self.replicates, points)
+
+    def _within_the_total(self, levels: Floats) -> Floats:
+        """Keep the rounding of the sizes from carrying a loss over 1, or a total loss under it."""
+        replicate, node, _, count = self.events.T
+        matters, everybody = nodes_of(self.network).sizes > 0, self.particles * self.node_count
+        failed = np.bincount(replicate, count * matters[node], self.replicates)
+        is_total = failed == self.particles * np.count_nonzero(matters)
+        levels[is_total[:, None] & (levels == levels[:, -1:])] = everybody
+        return np.minimum(levels, everybody)
 
     def final_losses(self) -> Any:
         """Return each node's final loss, in a sparse array with a row for each replicate."""
