@@ -8,6 +8,7 @@ from ._model.densities import TabulatedDensity as TabulatedDensity
 from ._model.drivers import Brownian as Brownian
 from ._model.drivers import FractionalBrownian as FractionalBrownian
 from ._model.drivers import Paths as Paths
+from ._model.network.network import Network as Network
 from ._model.problem import Problem as Problem
 from ._model.sampler import Sampler as Sampler
 from ._readers.common import read_common as read_common

@@ -19,7 +19,7 @@ from .._model.problem import Problem, feedback_of, time_grid
 from .._model.settings import Settings
 from .._version import __version__
 from .jumps import Jump
-from .node_failures import Events, NodeFailures
+from .node_failures import Events, NodeFailures, node_numbers
 from .notes import REMARKS
 from .outlets import outlet
 
@@ -464,6 +464,44 @@ class Run(Solution, HasSettings):
         if isinstance(self.problem, Network):
             return self._failures.mean_losses()
         return np.array([self.final_loss])
+
+    def node_curves(self, labels: Any = None) -> Floats:
+        """Compute the loss of a network's nodes at each grid time.
+
+        Parameters
+        ----------
+        labels : sequence, optional
+            The labels of the nodes that you want. By default all the nodes are given.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row of ``steps + 1`` values for each node.
+
+        Raises
+        ------
+        ParameterError
+            If a label is unknown, or the problem is not a `Network`.
+        ResourceError
+            If the curves of so many nodes do not fit in memory.
+
+        See Also
+        --------
+        node_losses : The last value of each curve.
+
+        Examples
+        --------
+        The first bank drifts to 0, and brings the second down with it.
+
+        >>> import stefan_gpu as sg
+        >>> network = sg.Network(
+        ...     [[0, 0], [2, 0]], [1, 2], 1, rows="creditors", volatility=0, drift=[-2, 0]
+        ... )
+        >>> sg.simulate(network, steps=4).node_curves([1])
+        array([[0., 0., 1., 1., 1.]])
+        """
+        chosen = node_numbers(self.problem, labels)
+        return self._failures.mean_curves(chosen)
 
     @property
     def options(self) -> dict[str, Any]:

@@ -22,7 +22,7 @@ from . import estimates, notes, unseen
 from .display import estimate_rows, html_table
 from .estimates import Estimate
 from .jumps import criticality
-from .node_failures import Events
+from .node_failures import Events, node_numbers
 from .runs import HasSettings, Result
 from .samples import Sample, sample_of
 
@@ -230,6 +230,43 @@ class Study(Result, HasSettings):
             losses[table.indices[stored]] = table.data[stored]
             found[node] = estimate(losses)
         return tuple(found)
+
+    def node_curves(self, labels: Any = None) -> Floats:
+        """Compute the mean loss of a network's nodes at each grid time.
+
+        For a bank, this is the probability that it has failed by that time.
+
+        Parameters
+        ----------
+        labels : sequence, optional
+            The labels of the nodes that you want. By default all the nodes are given.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row of ``steps + 1`` values for each node.
+
+        Raises
+        ------
+        ParameterError
+            If a label is unknown, or the problem is not a `Network`.
+        ResourceError
+            If the curves of so many nodes do not fit in memory.
+
+        See Also
+        --------
+        node_losses : The last value of each curve, with its interval.
+
+        Examples
+        --------
+        >>> import stefan_gpu as sg
+        >>> network = sg.Network([[0, 0.5], [0.3, 0]], {"a": 1, "b": 1.5}, 1, rows="creditors")
+        >>> study = sg.replicate(network, replicates=100, steps=50, seed=1)
+        >>> study.node_curves(["b"]).shape
+        (1, 51)
+        """
+        chosen = node_numbers(self.problem, labels)
+        return self._failures.mean_curves(chosen)
 
     def _extreme_paths(self, found: Estimate) -> float:
         if not common_of(self.problem).is_random:
