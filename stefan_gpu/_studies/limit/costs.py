@@ -17,11 +17,10 @@ _PRODUCTS_A_SECOND = 3e10  # in the matrix that makes fractional paths on a grad
 _ENTRIES_A_SECOND = 1e7  # of that matrix, or of a delay's weights, that are computed
 # Most points cost little, since they lie far from their path's lowest so far. But a barrier that
 # rises by a step's noise in each step reaches nearly every path, several times over.
-_SWEPT_POINTS_A_SECOND = 6e7
+_SWEPT_POINTS_A_SECOND = 4e7
 _POINTS_TO_START = 64  # Starting a path costs as much as so many of its points.
-_LEAST_POINTS = (
-    2**17
-)  # The fixed cost of a replicate is that of so many points, or twice that if graded.
+# The fixed cost of a replicate is that of so many points, or of twice as many on a graded grid.
+_LEAST_POINTS = 2**17
 
 _MOST_PATHS = 2**16
 _MOST_STEPS = 2**16

@@ -31,6 +31,9 @@ _AGES = 16  # for each doubling of the deviation, at which the density of steps 
 # survey did not draw then shows in the changes between grids.
 _LEAST_DENSITY = 0.03
 _NEGLIGIBLE = 1e-4  # of the whole loss: the survey's 4,096 paths cannot tell it from none
+# The rate of loss is spread over the nearby ages, with a weight that falls so many times for each
+# doubling of the deviation. Of 4, 16 and 64, this gave the least error at and after a jump.
+_SMOOTHING = 64.0
 _STEPS_A_STRETCH = 4  # The coarsest grid has at least so many on average.
 # With feedback, no step's noise need be less than the move of the boundary that this loss makes.
 _LEAST_LOSS = 1e-6
@@ -137,12 +140,12 @@ def _least_noise(problem: Problem) -> float:
 def _step_density(gained: Floats, negligible: float) -> Floats:
     """The density of steps at each age, given the loss that has been gained by then.
 
-    The rate of loss is smoothed, so that the density changes no faster than the deviation does.
-    That evens out the survey's noise, and resolves the approach to a jump.
+    The rate of loss is smoothed first. That evens out the survey's noise, keeps neighbouring steps
+    alike, and resolves the approach to a jump.
     """
     rates = np.diff(gained, prepend=gained[0]).clip(0)
     lags = np.abs(np.arange(1 - len(rates), len(rates)))
-    density = np.sqrt(np.convolve(rates, 4.0 ** (-lags / _AGES), "valid"))
+    density = np.sqrt(np.convolve(rates, _SMOOTHING ** (-lags / _AGES), "valid"))
     if not density.any():
         return _LEAST_DENSITY * math.sqrt(negligible or 1.0) * 2.0 ** (-lags[: len(rates)] / _AGES)
     return np.maximum(density, _LEAST_DENSITY * density.max() * (gained > negligible))
