@@ -101,6 +101,18 @@ def test_a_true_collapse_converges(cpu, changes):
     )
 
 
+def test_a_jump_at_the_start_has_the_time_0(cpu):
+    """Near 0 the law's CDF is 4.5 x², so the loss l sets off 4.5 α² l, which is more than l."""
+    (jump,) = rough(example(0.6, feedback=np.sqrt)).jumps
+    assert jump.time.low == 0 and jump.time.high < 1e-9
+
+
+def test_a_shock_just_after_the_start(cpu):
+    moved = sg.Problem(0.5, stats.gamma(2, -0.1, 1 / 3), 0.02)
+    limit = rough(example(0.5, common=lambda t: -0.1 * (t > 0)))
+    assert limit.converged and holds(limit.final_loss, sg.solve(moved).final_loss.value)
+
+
 def test_a_critical_density_does_not_crawl(cpu):
     assert holds(rough(sg.Problem(1, stats.uniform(), 0.01)).final_loss, 1.0)
 

@@ -10,16 +10,15 @@ import numpy as np
 
 from ..._base.types import Floats
 from ..._model import bounds, overshoot
-from ..._model.problem import feedback_of, noise_of
+from ..._model.problem import feedback_of, law_of, noise_of
 from ..._results import estimates, unseen
 from ..._results.estimates import Estimate
 from . import jumps
 from .grids import EvenGrids
 from .hierarchy import FEWER_PATHS, LEVELS, Hierarchy, Level, Plan
 
-# The corrected loss converges at the order 1 at best, and 1/2 at worst. The changes that are still
-# to come then add up to between 1 and 2.4 times the last. The extrapolation adds the last change
-# once, and this multiple of it covers the rest.
+# The loss may converge at only half of the order that is assumed. The changes still to come then
+# add up to at most 2.4 times what the extrapolation adds. This multiple of that covers the rest.
 MESH_SAFETY = 1.5
 _SIGNIFICANT = 2  # A mean is taken as real in so far as it exceeds so many standard errors.
 # The effect of the continuity correction is large, so a few replicates of a cheap level measure it.
@@ -68,9 +67,20 @@ def combined(errors: dict[str, float]) -> float:
     return math.hypot(added, *(errors[name] for name in _INDEPENDENT))
 
 
+def mesh_order(hierarchy: Hierarchy) -> float:
+    """The order of convergence in the step that the extrapolation assumes.
+
+    A plain grid errs by a step's noise, which has the order H. The continuity correction leaves
+    terms of the orders 1 and 2H. The second was measured to matter below H = 1/4 only, where it is
+    taken as the slowest order that `MESH_SAFETY` must cover.
+    """
+    hurst = noise_of(hierarchy.problem).hurst
+    return min(4 * hurst, 1.0) if hierarchy.is_corrected else hurst
+
+
 def _change_ratio(hierarchy: Hierarchy) -> float:
-    """The ratio of one change between grids to the one before, at the order that is assumed."""
-    return 0.5 if hierarchy.is_corrected else 2 ** -noise_of(hierarchy.problem).hurst
+    """The ratio of one change between grids to the one before, at that order."""
+    return 2 ** -mesh_order(hierarchy)
 
 
 def remaining_changes(hierarchy: Hierarchy) -> float:
@@ -223,7 +233,13 @@ def _trough_error(hierarchy: Hierarchy, finest: Level) -> float:
         return 0.0
     steps, loss, times = np.flatnonzero(lifts), finest.study.mean, finest.times
     lateness = 1 - times[steps - 1] / times[steps]
-    return float(((loss[steps] - loss[steps - 1]) * (1 - loss[steps]) * lateness).sum())
+    errors = (loss[steps] - loss[steps - 1]) * (1 - loss[steps]) * lateness
+    if steps[:1].tolist() == [1]:  # No more can be misread than the noise has moved by then.
+        moved = noise_of(hierarchy.problem).deviation(times[1])
+        errors[0] = min(
+            errors[0], _LAW_AMPLIFICATION * law_of(hierarchy.problem).table.most_mass(moved)
+        )
+    return float(errors.sum())
 
 
 def _bounds_error(hierarchy: Hierarchy, loss: float, margin: float) -> float:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Counts, Floats, Mask
-from ..._model.problem import noise_of
+from ..._model import overshoot
+from ..._model.problem import feedback_of, law_of, noise_of
 from ..._results import estimates, unseen
 from ..._results.estimates import Estimate
 from ..._results.jumps import is_nearly_a_jump
@@ -23,6 +24,9 @@ _CERTAIN = 0.9  # It is taken as certain if this share have it.
 # extrapolated from. That may move the estimate by so many of the finest steps.
 _ROUNDING_STEPS = 3
 _RESOLVED = 100  # A jump is resolved if its time is so many times its step's length.
+# A cascade cannot start on a grid until the loss shows in the law's table, which counts in parts of
+# 2e-10. A jump that follows less loss than this may have been held back until it did.
+_UNCOUNTED_LOSS = 1e-7
 
 
 class _Orders(NamedTuple):
@@ -161,6 +165,28 @@ def _extrapolated(
     return bounded(mean.value, mean.high - mean.value + mesh + rounding, most, mean.stderr)
 
 
+def _may_be_at_the_start(hierarchy: Hierarchy, loss: Floats, step: int) -> bool:
+    """Whether a jump at this step follows next to no loss, in a law that touches the boundary."""
+    uncounted = min(loss[0] + _UNCOUNTED_LOSS, 1.0)
+    boundary = np.array([feedback_of(hierarchy.problem).level(uncounted)])
+    touches = law_of(hierarchy.problem).cdf(boundary)[0] > loss[0]
+    return bool(touches and loss[max(step - _ROUNDING_STEPS, 0)] < uncounted)
+
+
+def _time_error_of_beta(hierarchy: Hierarchy, time: float, step_length: float) -> float:
+    """How far the error of beta(H) may move a jump. The changes between grids hide that.
+
+    The error moves the barrier by some share of the driver's deviation at the jump. The deviation
+    grows as t**H, so the jump moves by 1 / H times that share of its time.
+    """
+    hurst = noise_of(hierarchy.problem).hurst
+    if not hierarchy.is_corrected:
+        return 0.0
+    correction, error = overshoot.table_correction(hurst)
+    barrier_error = (abs(correction) + error) * overshoot.overshoot(hurst) * step_length**hurst
+    return float(barrier_error * time ** (1 - hurst) / hurst)
+
+
 def _measured(
     hierarchy: Hierarchy, levels: list[Level], midpoint: float, trusted_loss: float = 1.0
 ) -> MeasuredJump:
@@ -172,7 +198,9 @@ def _measured(
 
     time_rounding, size_rounding = 0.0, unseen.table_error(hierarchy.problem, midpoint)
     if times.any():
-        time_rounding = _ROUNDING_STEPS * float(np.diff(finest.times)[max(step - 1, 0)])
+        length = float(np.diff(finest.times)[max(step - 1, 0)])
+        time_rounding = _ROUNDING_STEPS * length
+        time_rounding += _time_error_of_beta(hierarchy, float(finest.times[step]), length)
         # The step of the jump takes in some of the loss before and after it.
         neighbours = (steps[:, None] + [-1, 1]).clip(0, study.steps)
         rises = np.take_along_axis(np.diff(study.losses, prepend=0.0), neighbours, axis=1)
@@ -180,6 +208,8 @@ def _measured(
     time = _extrapolated(hierarchy, times, _TIME_ORDERS, time_rounding, np.inf)
     size = _extrapolated(hierarchy, np.array(sizes), _SIZE_ORDERS, size_rounding, 1.0)
 
+    if _may_be_at_the_start(hierarchy, study.mean, int(steps.min())):
+        time = replace(time, low=0.0)
     is_certain = shares[-1] >= _CERTAIN and time.high <= hierarchy.problem.horizon
     is_certain &= midpoint <= trusted_loss
     is_resolved = step == 0 or bool(_is_resolved(finest.times, np.array([step]))[0])

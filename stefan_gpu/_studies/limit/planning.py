@@ -9,7 +9,7 @@ from ..._base import checks
 from ..._model.problem import noise_of
 from ..._results.estimates import student_factor
 from . import costs
-from .extrapolation import Extrapolated, combined
+from .extrapolation import Extrapolated, combined, mesh_order
 from .hierarchy import LEVELS, Hierarchy, Plan
 
 _FIRST_PATHS = 2**9  # A replicate with fewer would cost no less.
@@ -24,9 +24,7 @@ _MORE_COARSE_PATHS = (1, 2, 4, 8, 16, 32)
 _SAMPLING_ORDER = (
     0.6  # at which the spread falls with Sobol paths. Independent ones would give 0.5.
 )
-_MESH_ORDER = (
-    0.9  # at which the changes between corrected grids fall, a little under the theory's 1
-)
+_MESH_ORDER = 0.9  # The changes between grids tend to fall at this share of the assumed order.
 _SAFETY = 0.9  # A plan aims at this share of the allowed margin, so that few just miss it.
 # A prediction from much smaller runs is poor, so a plan may cost at most so many times all the
 # work before it.
@@ -106,7 +104,7 @@ def _expected_errors(
     """The errors of the `other` plan, whose sampling noise is `noise_ratio` times this one's."""
     errors, hurst = found.errors, noise_of(hierarchy.problem).hurst
     step_ratio = plan.steps / other.steps
-    mesh_ratio = step_ratio ** (_MESH_ORDER if hierarchy.is_corrected else hurst)
+    mesh_ratio = step_ratio ** (_MESH_ORDER * mesh_order(hierarchy))
     path_ratio = (plan.paths / other.paths) ** _SAMPLING_ORDER
     mesh_noise = (errors["mesh"] - found.systematic_mesh_error) * noise_ratio * step_ratio**hurst
     return errors | {
