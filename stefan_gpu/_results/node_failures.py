@@ -84,7 +84,7 @@ class NodeFailures:
         counts = self.events[:, COUNT].astype(np.float64)
         return counts if self.weights is None else counts * self.weights[self.events[:, REPLICATE]]
 
-    def _as_loss(self, summed_counts: Floats) -> Floats:
+    def _as_loss(self, summed_counts: NDArray[Any]) -> Floats:
         """Turn sums of `_weighted_counts` into a node's mean loss."""
         total_weight = self.replicates if self.weights is None else self.weights.sum()
         return np.minimum(summed_counts / (self.particles * total_weight), 1.0)
