@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from .._base import checks
 from .._base.signatures import hide_private_fields
 from .._base.types import Floats
 from .display import estimate_rows, html_table
 from .estimates import Estimate
-from .runs import Curve
+from .node_failures import node_numbers
+from .node_limits import NodeLimits
+from .runs import Curve, Density
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,13 @@ class LimitJump:
 
     time: Estimate
     size: Estimate
+
+
+@dataclass(frozen=True)
+class NetworkJump(LimitJump):
+    """A blow-up of a network. `size` is that of the total loss, and `node_sizes` of each type's."""
+
+    node_sizes: tuple[Estimate, ...]
 
 
 @hide_private_fields
@@ -33,10 +43,12 @@ class Limit(Curve):
     Attributes
     ----------
     final_loss : Estimate
-        The loss at the horizon. Only the particle method gives it a standard error.
+        The loss at the horizon, weighted by the sizes for a `Network`. Only the particle method
+        gives it a standard error.
     jumps : tuple
         The jumps in order of time. Each has a ``time`` and a ``size``, which are `Estimate`
-        objects. The size is in units of loss.
+        objects. The size is in units of loss. For a `Network` each also has ``node_sizes``, with
+        the size of the jump for each type.
     loss : numpy.ndarray
         The loss at each of `times`.
     low, high : numpy.ndarray
@@ -44,16 +56,18 @@ class Limit(Curve):
     errors : dict
         What each source of error adds to either side of the final loss's interval.
     converged : bool
-        Whether that interval is no wider than the tolerance.
+        Whether that interval is no wider than the tolerance. For a `Network`, the interval of
+        every type must be.
     options : dict
         The arguments with which ``solve(limit.problem, **limit.options)`` repeats the call.
     backend : str
         The backend that did the work.
     density : Density or None
-        The density of the survivors, if ``density_times`` was given.
+        The density of the survivors, if ``density_times`` was given. A `Network` has
+        `node_densities` in its place.
     common : numpy.ndarray or None
         The common path at each of `times`, if the problem has one.
-    problem : Problem
+    problem : Problem or Network
         The problem that was solved.
     notes : tuple of str
         What to know before trusting the result.
@@ -83,11 +97,59 @@ class Limit(Curve):
     options: dict[str, Any]
     backend: str
     _boundary: Floats | None = None  # where the grid's own sum over the past would be less precise
+    _nodes: NodeLimits | None = None  # for a network
 
     @property
     def boundary(self) -> Floats:
-        """The boundary Λ at each of `times`."""
+        """The boundary Λ at each of `times`, with a row for each type of a `Network`."""
         return super().boundary if self._boundary is None else self._boundary
+
+    @property
+    def node_losses(self) -> tuple[Estimate, ...]:
+        """Each type's final loss, in the order of the labels. A `Problem` counts as one type."""
+        return (self.final_loss,) if self._nodes is None else self._nodes.final_losses
+
+    @property
+    def node_densities(self) -> tuple[Density, ...]:
+        """Each type's `Density`, in the order of the labels, if ``density_times`` was given."""
+        if self._nodes is None:
+            return () if self.density is None else (self.density,)
+        return self._nodes.densities
+
+    def node_curves(self, labels: Any = None, *, part: str = "loss") -> Floats:
+        """Return the loss curves of a network's types, or one side of their bands.
+
+        Parameters
+        ----------
+        labels : label or sequence of labels, optional
+            The types whose curves are wanted. By default, all of them.
+        part : {"loss", "low", "high"}, optional
+            The curves themselves, or the lower or the upper side of the bands around them.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row for each type, and a column for each of `times`.
+
+        Raises
+        ------
+        ParameterError
+            If a label is unknown, or if this is the limit of a `Problem`.
+
+        See Also
+        --------
+        Limit.node_losses : The ends of these curves.
+
+        Examples
+        --------
+        >>> import stefan_gpu as sg
+        >>> network = sg.Network([[0, 0.1], [0.2, 0]], [1.0, 1.5], horizon=1, rows="creditors")
+        >>> sg.solve(network).node_curves().shape
+        (2, 1001)
+        """
+        chosen = node_numbers(self.problem, labels)
+        checks.choice("part", part, ("loss", "low", "high"))
+        return np.asarray(getattr(self._nodes, part)[chosen], np.float64)
 
     @property
     def method(self) -> str:
@@ -113,13 +175,20 @@ class Limit(Curve):
             found |= {f"{name}_time": jump.time, f"{name}_size": jump.size}
         return found
 
+    def _node_estimates(self) -> dict[str, Estimate]:
+        if self._nodes is None:
+            return {}
+        names = (f"loss of {label}" for label in self.problem.labels)
+        return dict(zip(names, self.node_losses, strict=True))
+
     def _errors_text(self) -> str:
         return ", ".join(f"{name} {size:.1e}" for name, size in self.errors.items())
 
     def __repr__(self) -> str:
         jumps = ", ".join(f"{j.size.value:.6g} at t={j.time.value:.6g}" for j in self.jumps)
+        model = f"nodes={len(self.node_losses)}" if self._nodes else f"alpha={self.problem.alpha:g}"
         return (
-            f"Limit(final_loss={self.final_loss}, jumps=[{jumps}], alpha={self.problem.alpha:g}, "
+            f"Limit(final_loss={self.final_loss}, jumps=[{jumps}], {model}, "
             f"method={self.method!r}, converged={self.converged})"
         )
 
@@ -127,6 +196,7 @@ class Limit(Curve):
         lines = [(name.replace("_", " "), str(found)) for name, found in self.estimates.items()]
         if not self.jumps:
             lines.append(("jump", "none"))
+        lines += [(name, str(found)) for name, found in self._node_estimates().items()]
         verdict = "within" if self.converged else "NOT within"
         return [
             *lines,
@@ -143,7 +213,7 @@ class Limit(Curve):
     def _repr_html_(self) -> str:
         level = f"{100 * self.options['confidence']:g}%" if "confidence" in self.options else ""
         remarks = [f"{name}: {text}" for name, text in self._lines()[-2:]]
-        rows = estimate_rows(self.estimates, level)
+        rows = estimate_rows(self.estimates | self._node_estimates(), level)
         return html_table(f"The limit of {self.problem!r}", rows, [*remarks, *self.notes])
 
 

@@ -88,7 +88,10 @@ def table(result: Result) -> Arrays:
 
 def node_table(result: Result) -> Arrays:
     """Return the columns that have a row for each node of a network."""
-    assert isinstance(result, Run | Study)
+    if not isinstance(result, Run | Study | Limit):
+        raise ParameterError(
+            "by='node' needs a Run, a Study or a Limit, got a report: leave by out"
+        )
     columns: Arrays
     if isinstance(result, Run):
         columns = {"loss": result.node_losses}
@@ -99,7 +102,12 @@ def node_table(result: Result) -> Arrays:
             for column, field in fields.items()
         }
     sizes = nodes_of(result.problem).sizes
-    return columns | {"failure_time": result._failures.mean_times(), "weight": sizes / len(sizes)}
+    if isinstance(result, Limit):
+        assert result._nodes is not None
+        times = result._nodes.failure_times
+    else:
+        times = result._failures.mean_times()
+    return columns | {"failure_time": times, "weight": sizes / len(sizes)}
 
 
 def replicate_table(result: Result) -> Arrays:
@@ -171,7 +179,7 @@ def json_text(meta: Meta) -> str:
 
 def write_json(result: Result, file: BinaryIO) -> None:
     tables: Meta = {"table": table(result)}
-    if isinstance(result.problem, Network):
+    if isinstance(result.problem, Network) and not isinstance(result, Report):
         labels = list(map(stored_label, result.problem.labels))
         tables["node_table"] = {"node": labels} | node_table(result)
     if isinstance(result, Study) and result.tail is not None:

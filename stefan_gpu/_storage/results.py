@@ -10,11 +10,12 @@ from .._model.network.network import Network
 from .._model.settings import Settings
 from .._results.estimates import Estimate
 from .._results.jumps import Jump
-from .._results.limits import Limit, LimitJump
+from .._results.limits import Limit
 from .._results.reports import Report, Validation
 from .._results.runs import Curve, Density, Result, Run, Solution, Tree
 from .._results.studies import Study
 from .archive import Arrays, Meta
+from .limits import decode_limit, encode_limit
 from .problems import decode_problem, encode_problem, finest_steps
 
 _DENSITY = ("times", "edges", "values", "outside")
@@ -75,8 +76,7 @@ def encode(result: Result) -> tuple[Meta, Arrays]:
     if isinstance(result, Solution):
         meta["jumps"] = [asdict(jump) for jump in result.jumps]
     if isinstance(result, Limit):
-        arrays["final_loss"] = np.array(astuple(result.final_loss))
-        arrays["jumps"] = np.array([astuple(jump) for jump in result.jumps]).reshape(-1, 2, 4)
+        arrays |= encode_limit(result)
     if isinstance(result, Curve) and result.density is not None:
         parts = {f"density_{name}": getattr(result.density, name) for name in _DENSITY}
         arrays |= {name: part for name, part in parts.items() if part is not None}
@@ -118,9 +118,7 @@ def decode(meta: Meta, arrays: Arrays) -> Result:
     if issubclass(cls, Solution):
         fields["jumps"] = tuple(Jump(**jump) for jump in meta["jumps"])
     if cls is Limit:
-        fields["final_loss"] = Estimate(*arrays["final_loss"].tolist())
-        jumps = arrays["jumps"].tolist()
-        fields["jumps"] = tuple(LimitJump(Estimate(*time), Estimate(*size)) for time, size in jumps)
+        fields |= decode_limit(arrays)
     if "density_values" in arrays:
         times, edges, values = (arrays[f"density_{name}"] for name in _DENSITY[:-1])
         fields["density"] = Density(times, edges, values, arrays.get("density_outside"))
