@@ -72,8 +72,8 @@ def feedback_error(system: System) -> float:
     return _TABLE_ERROR_FACTOR * float(feedback.typical().distance(feedback.shape.error))
 
 
-def inputs_of(system: System, path: CommonPath, seen: float, direction: int = 0) -> Inputs:
-    """Fit the laws. The density will be asked for up to the position `seen`.
+def inputs_of(system: System, path: CommonPath, seen: Floats, direction: int = 0) -> Inputs:
+    """Fit the laws. The density will be asked for up to the positions `seen`.
 
     A `direction` of 1 or -1 moves each input by its error, towards more loss or towards less.
     """

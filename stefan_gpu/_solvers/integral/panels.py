@@ -79,3 +79,15 @@ class PiecewisePolynomial:
         # At the start of a panel, its polynomial would give the first value with a rounding error.
         values = self._firsts.array[panel].T + np.where(u > 0, changes, 0.0)
         return np.where(times < 0, 0.0, values)
+
+    def mean_times(self) -> Floats:
+        """Return the mean of t under each function's measure dL_t, or NaN where it has no mass."""
+        starts, firsts, changes = self._starts.array, self._firsts.array, self._changes.array
+        nodes, weights = polynomials.gauss(DEGREE)
+        root, width = self._panels.array.T[:, :, None]
+        times = starts[:, None] + Panel(root, width).elapsed(nodes)
+        rates = changes @ polynomials.differentiator(DEGREE) @ polynomials.basis(nodes, DEGREE).T
+        lasts = firsts + changes.sum(axis=2)
+        leaps = firsts - np.vstack([np.zeros(lasts.shape[1]), lasts[:-1]])
+        moments = np.einsum("pkn,pn,n->k", rates, times, weights) + starts @ leaps
+        return moments / np.where(lasts[-1] > 0, lasts[-1], np.nan)

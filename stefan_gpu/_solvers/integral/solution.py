@@ -12,7 +12,16 @@ from .panels import PiecewisePolynomial
 # A panel's error is estimated at its end. Inside it, the curve was seen to err by up to a few
 # tolerances against exact answers, and this many are allowed.
 _CURVE_TOLERANCES = 16
+# The laws are fitted to 1e-11, so a smaller mass than this is not told from none.
+NO_MASS = 1e-10
 _HALVINGS = 2.0 ** -np.arange(1, 50)
+
+
+class Views(NamedTuple):
+    """The sorted times at which to record the surviving mass of X_0 + Z + C under some edges."""
+
+    times: Floats = np.zeros(0)
+    edges: Floats = np.zeros((1, 0))  # with a row for each type
 
 
 class BlowUp(NamedTuple):
@@ -48,6 +57,12 @@ class Solution:
     @property
     def curve_errors(self) -> Floats:
         return _CURVE_TOLERANCES * self.tolerances
+
+    @property
+    def resolved_blow_ups(self) -> list[BlowUp]:
+        """The blow-ups that are larger than the errors of the loss, which could imitate one."""
+        least = self.curve_errors + NO_MASS
+        return [one for one in self.blow_ups if one.time == 0 or (one.sizes > least).any()]
 
     def time_error(self, time: float, losses: Floats, sizes: Floats) -> float:
         """Estimate how far the errors of the loss move a blow-up that comes after these losses.

@@ -1,102 +1,104 @@
-"""Turns the solutions of the integral equation into a `Limit`, with estimates of its errors."""
+"""Solves a problem or a network by the integral equation, and gathers the findings in a `Limit`."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..._base.progress import Meter
 from ..._base.types import Floats
-from ..._model.problem import Problem, time_grid
-from ..._results.limits import Limit, LimitJump, bounded, not_converged, rising_band
+from ..._model.network.network import Network
+from ..._model.problem import Model, time_grid
+from ..._results.estimates import Estimate
+from ..._results.limits import Limit, LimitJump, NetworkJump, bounded, not_converged, rising_band
+from ..._results.node_limits import NodeLimits
 from ..._results.runs import Density
 from ..density import checked_density, density_of
-from .refinement import COARSEST, NO_LOSS, SAFETY, Refinement, Solutions
-from .solution import BlowUp, Solution
-from .stepper import NO_MASS
-from .system import System, system_of
+from .estimates import Solutions
+from .refinement import COARSEST, Refinement
+from .solution import BlowUp, Solution, Views
+from .system import System, system_of, types_as_problems
 
 CURVE_STEPS = 1000  # of the even grid on which the curve is reported
-# The laws are fitted to 1e-11 of their mass, and a solution may fit them some ten times over.
-_ROUNDING = 2e-10
-_NO_VIEWS = np.zeros(0)
 
 
 def solve_integral(
-    problem: Problem, tolerance: float, budget: float, times: Any, bins: Any, meter: Meter
+    model: Model, tolerance: float, budget: float, times: Any, bins: Any, meter: Meter
 ) -> Limit:
-    """Solve the problem, with the density at `times` in `bins` unless `times` is None."""
+    """Solve the model, with the density at `times` in `bins` unless `times` is None."""
     options: dict[str, Any] = {"method": "integral", "tolerance": tolerance, "budget": budget}
-    wanted = edges = _NO_VIEWS
+    system, wanted, views = system_of(model), np.zeros(0), Views()
     if times is not None:
-        wanted, edges = checked_density(problem, times, bins)
-        given_bins = edges.tolist() if np.ndim(bins) else len(edges) - 1
+        requests = [checked_density(own, times, bins) for own in types_as_problems(model)]
+        wanted, edges = requests[0][0], np.array([own_edges for _, own_edges in requests])
+        views = Views(np.unique(wanted), edges)
+        given_bins = edges[0].tolist() if np.ndim(bins) else edges.shape[1] - 1
         options |= {"density_times": wanted.tolist(), "density_bins": given_bins}
-    system = system_of(problem)
-    refinement = Refinement(system, tolerance, budget, np.unique(wanted), edges)
+    refinement = Refinement(system, tolerance, budget, views)
     found = refinement.refined(meter)
-    fine = found.fine
 
-    errors = {name: float(sizes[0]) for name, sizes in _errors(system, found).items()}
-    final = bounded(float(fine.losses[0]), sum(errors.values()))
-    converged = final.high - final.low <= tolerance
-    notes = _notes(system, found)
-    if not converged:
-        remedy = _remedy(errors, refinement.budget.is_spent)
-        notes = (not_converged(final, tolerance, errors, remedy), *notes)
-    jumps = tuple(_jump(system, found, blow_up) for blow_up in _resolved_blow_ups(fine))
+    errors = found.errors(system.horizon)
+    margins = np.sum(list(errors.values()), axis=0)
+    finals = list(map(bounded, found.fine.losses.tolist(), margins.tolist()))
+    notes = _missed_tolerance(model, finals, errors, tolerance, refinement.budget.is_spent)
+    converged = not notes
+    if found.disagree_on_jumps():
+        notes += ("the problem lies on the edge of a blow-up, so a jump may be missing or false",)
+
     grid = time_grid(system.horizon, CURVE_STEPS)
-    loss, low, high = _curves(found, grid)
-    band = rising_band(loss[0], low[0], high[0], final)
-    return Limit(
-        problem=problem,
+    nodes = _node_limits(found, grid, finals, _densities(found.fine, wanted, views))
+    total_errors = {name: float(system.weights @ sizes) for name, sizes in errors.items()}
+    final = bounded(float(system.weights @ found.fine.losses), sum(total_errors.values()))
+    loss, low, high = (system.weights @ curves for curves in (nodes.loss, nodes.low, nodes.high))
+    is_network = isinstance(model, Network)
+    limit = Limit(
+        problem=model,
         final_loss=final,
-        jumps=jumps,
-        **band,
-        _boundary=_boundary(system, fine, grid, band["loss"]),
-        errors=errors,
+        jumps=tuple(_jump(system, found, one, is_network) for one in found.fine.resolved_blow_ups),
+        **rising_band(loss, low, high, final),
+        errors=total_errors,
         converged=converged,
         options=options,
         backend="numpy",
-        density=_density(fine, wanted, edges) if len(wanted) else None,
         common=system.common.on_grid(CURVE_STEPS) if system.common.is_present else None,
         notes=notes,
     )
+    if is_network:
+        return replace(limit, _nodes=nodes)
+    # The reported grid alone would give a delayed boundary less precisely.
+    boundary = found.fine.boundary.curve(grid, nodes.loss)[0] if system.delay else None
+    return replace(limit, _boundary=boundary, density=next(iter(nodes.densities), None))
 
 
-def blows_up(problem: Problem, budget: float) -> bool | None:
+def blows_up(model: Model, budget: float) -> bool | None:
     """Tell from one solution whether there is a blow-up. Return None if the budget is too small."""
-    solution = Refinement(system_of(problem), COARSEST, budget, _NO_VIEWS, _NO_VIEWS).first()
-    if _resolved_blow_ups(solution):
+    solution = Refinement(system_of(model), COARSEST, budget, Views()).first()
+    if solution.resolved_blow_ups:
         return True
     return False if solution.is_complete else None
 
 
-def _resolved_blow_ups(solution: Solution) -> list[BlowUp]:
-    """Return the blow-ups that are larger than the errors of the loss, which could imitate one."""
-    least = solution.curve_errors + NO_MASS
-    return [one for one in solution.blow_ups if one.time == 0 or (one.sizes > least).any()]
-
-
-def _errors(system: System, found: Solutions) -> dict[str, Floats]:
-    """Return what each source of error adds to either side of each type's final loss."""
-    losses = found.fine.losses
-    errors = {
-        "mesh": found.mesh_errors(),
-        "inputs": found.input_errors(),
-        "rounding": _ROUNDING * losses + NO_LOSS,
-    }
-    if (late := found.late_jump_errors(system.horizon)).any():
-        errors["jump"] = late
-    if not found.fine.is_complete:
-        errors["unfinished"] = 1 - losses
-    return errors
+def _missed_tolerance(
+    model: Model,
+    finals: list[Estimate],
+    errors: dict[str, Floats],
+    tolerance: float,
+    is_out_of_budget: bool,
+) -> tuple[str, ...]:
+    """Return a note on the type with the widest interval, if that is wider than the tolerance."""
+    worst = int(np.argmax([final.high - final.low for final in finals]))
+    if finals[worst].high - finals[worst].low <= tolerance:
+        return ()
+    own = {name: float(sizes[worst]) for name, sizes in errors.items()}
+    note = not_converged(finals[worst], tolerance, own, _remedy(own, is_out_of_budget))
+    return (f"for node {model.labels[worst]!r}, {note}" if isinstance(model, Network) else note,)
 
 
 def _remedy(errors: dict[str, float], is_out_of_budget: bool) -> str:
     if is_out_of_budget:
         return "raise budget"
-    if "jump" in errors:
+    if errors.get("jump"):
         return "a blow-up is too close to the horizon to tell on which side it is, so move that"
     if errors["inputs"] > errors["mesh"]:
         return (
@@ -106,55 +108,32 @@ def _remedy(errors: dict[str, float], is_out_of_budget: bool) -> str:
     return "double precision allows no less on this problem"
 
 
-def _notes(system: System, found: Solutions) -> tuple[str, ...]:
-    notes: tuple[str, ...] = ()
-    count = len(_resolved_blow_ups(found.fine))
-    if any(len(_resolved_blow_ups(other)) != count for other in found.others):
-        notes += ("the problem lies on the edge of a blow-up, so a jump may be missing or false",)
-    return notes
+def _node_limits(
+    found: Solutions, times: Floats, finals: list[Estimate], densities: tuple[Density, ...]
+) -> NodeLimits:
+    bands = list(map(rising_band, *found.curves(times), finals))
+    loss, low, high = (np.array([band[name] for band in bands]) for name in ("loss", "low", "high"))
+    return NodeLimits(loss, low, high, found.fine.curve.mean_times(), densities)
 
 
-def _jump(system: System, found: Solutions, blow_up: BlowUp) -> LimitJump:
-    """Estimate a jump. Its errors include how far the same jump lies in the other solutions."""
-    size_errors = blow_up.before_error + found.fine.curve_errors
-    for other in found.others:
-        twin = found.twin(blow_up, other)
-        change = blow_up.sizes if twin is None else SAFETY * np.abs(twin.sizes - blow_up.sizes)
-        size_errors = size_errors + change
+def _jump(system: System, found: Solutions, blow_up: BlowUp, is_network: bool) -> LimitJump:
     time = bounded(blow_up.time, found.time_error(blow_up), system.horizon)
-    return LimitJump(time, bounded(float(blow_up.sizes[0]), float(size_errors[0])))
+    sizes, errors = blow_up.sizes, found.size_errors(blow_up)
+    size = bounded(float(system.weights @ sizes), float(system.weights @ errors))
+    if is_network:
+        return NetworkJump(time, size, tuple(map(bounded, sizes.tolist(), errors.tolist())))
+    return LimitJump(time, size)
 
 
-def _curves(found: Solutions, times: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return each type's loss at these times, and the two sides of its band."""
-    fine = found.fine
-    loss = fine.curve(times)
-    own = fine.curve_errors if found.coarse is not fine else found.mesh_errors()
-    error = (own + fine.skipped)[:, None] + _ROUNDING * loss + NO_LOSS
-    for other in found.others:
-        error += SAFETY * np.abs(other.curve(times) - loss)
-    # A jump may come a little earlier or later, and so may a shock that no jump goes with.
-    time_error = max(map(found.time_error, fine.blow_ups), default=0.0)
-    slack = np.where(times > 0, time_error + fine.tolerances.max() * times, 0.0)
-    low, high = fine.curve((times - slack).clip(0)) - error, fine.curve(times + slack) + error
-    if found.bracket is not None and not found.bracket.more.is_complete:
-        high[:, times > found.bracket.more.time] = 1.0
-    if found.bracket is not None and not found.bracket.less.is_complete:
-        low = np.minimum(low, found.bracket.less.curve(times))
-    return loss, low, np.where(times > fine.time, 1.0, high)
-
-
-def _boundary(system: System, fine: Solution, times: Floats, loss: Floats) -> Floats | None:
-    """Return a delayed boundary, which the reported grid alone would give less precisely."""
-    if system.feedback.delay is None:
-        return None
-    return fine.boundary.curve(times, loss[None])[0]
-
-
-def _density(fine: Solution, wanted: Floats, edges: Floats) -> Density:
-    """Return the density at the wanted times. It is NaN at those that were not reached."""
-    distinct, rows = np.unique(wanted, return_inverse=True)
-    masses = np.full((len(distinct), len(edges) - 1), math.nan)
-    for row, under in enumerate(fine.survivors):
-        masses[row] = np.diff(under[0]).clip(0)
-    return density_of(wanted, edges, masses[rows], 1 - fine.curve(wanted)[0])
+def _densities(solution: Solution, wanted: Floats, views: Views) -> tuple[Density, ...]:
+    """Return each type's density at the wanted times. It is NaN at those that were not reached."""
+    if not len(wanted):
+        return ()
+    masses = np.full((len(views.times), *np.diff(views.edges).shape), math.nan)
+    for view, under in enumerate(solution.survivors):
+        masses[view] = np.diff(under).clip(0)
+    masses, alive = masses[np.searchsorted(views.times, wanted)], 1 - solution.curve(wanted)
+    return tuple(
+        density_of(wanted, edges, masses[:, kind], alive[kind])
+        for kind, edges in enumerate(views.edges)
+    )

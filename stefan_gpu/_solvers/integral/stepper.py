@@ -22,7 +22,7 @@ from .measure import Measure
 from .panels import DEGREE, NODES, Panel, PiecewisePolynomial
 from .path import Break
 from .population import Population
-from .solution import BlowUp, Solution
+from .solution import NO_MASS, BlowUp, Solution, Views
 from .step_control import StepControl, resolution
 from .trend import Trend, standstill
 
@@ -39,8 +39,6 @@ _MOST_DEPLETION = 1e3
 # A cascade is set off with the barrier raised by this many deviations of the shortest panel. That
 # spans the layer in front of a blow-up that the panels could not resolve.
 _OFFSET_DEVIATIONS = 4.0
-# The laws are fitted to 1e-11, so a smaller mass than this is not told from none.
-NO_MASS = 1e-10
 # A second break of a function is ignored if it lies within this share of a panel from the last.
 _SAME_BREAK = 1e-6
 
@@ -58,11 +56,7 @@ def _never_receding(barriers: Floats, paths: Floats) -> Floats:
 
 
 class Stepper:
-    """Solves the equation once.
-
-    `tolerance` and `scales` are as for `Accuracy`. At the sorted times `views`, the solution
-    records the surviving mass of X_0 + Z + C under each of `edges`.
-    """
+    """Solves the equation once. `tolerance` and `scales` are as for `Accuracy`."""
 
     def __init__(
         self,
@@ -70,11 +64,10 @@ class Stepper:
         tolerance: float,
         scales: Floats,
         budget: Budget,
-        views: Floats,
-        edges: Floats,
+        views: Views,
     ) -> None:
         self._inputs, self._system, self._budget = inputs, inputs.system, budget
-        self._views, self._edges = views.tolist(), edges
+        self._views, self._edges = views.times.tolist(), views.edges
         self._accuracy = Accuracy(inputs, tolerance, scales)
         self._control = StepControl(inputs.timescale, tolerance)
         tolerances, volatilities = self._accuracy.tolerances, self._system.volatilities

@@ -1,7 +1,8 @@
-"""A problem in the one form that the integral method takes: some types with their exposures."""
+"""A problem or a network in the one form that the integral method takes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ from ..._base.errors import ParameterError
 from ..._base.functions import values_of
 from ..._base.types import Floats
 from ..._model.common.kinds import Common
+from ..._model.drivers import Brownian
 from ..._model.feedback import Feedback
-from ..._model.problem import Problem, common_of, feedback_of, law_of, noise_of
+from ..._model.network.network import Network, matrix_of, nodes_of
+from ..._model.problem import Model, Problem, common_of, feedback_of, law_of, noise_of, with_law
 from ..._model.shapes import Shape, Tabulated
 from .laws import PreciseLaw
 
@@ -40,7 +43,40 @@ class System:
     weights: Floats  # of the types in the total loss. They add up to 1.
 
 
-def system_of(problem: Problem) -> System:
+def system_of(model: Model) -> System:
+    return _system_of_network(model) if isinstance(model, Network) else _system_of_problem(model)
+
+
+def types_as_problems(model: Model) -> list[Problem]:
+    """Return each type as a problem of its own, whose alpha is the most that it can lose."""
+    if not isinstance(model, Network):
+        return [model]
+    nodes, problems = nodes_of(model), []
+    for kind, alpha in enumerate(matrix_of(model).sum(axis=1).tolist()):
+        driver = Brownian(nodes.volatility[kind], nodes.drift[kind])
+        problem = Problem(alpha, 1.0, model.horizon, driver)
+        problems.append(with_law(problem, nodes.starts.law(kind)))
+    return problems
+
+
+def _system_of_network(network: Network) -> System:
+    nodes = nodes_of(network)
+    precise = cache(PreciseLaw)  # Types often share their law.
+    return System(
+        horizon=network.horizon,
+        laws=tuple(precise(nodes.starts.law(kind)) for kind in range(len(nodes))),
+        volatilities=nodes.volatility,
+        drifts=nodes.drift,
+        loadings=nodes.loadings,
+        common=common_of(network),
+        exposures=matrix_of(network).toarray(),
+        feedback=Feedback(1.0),
+        delay=None,
+        weights=nodes.sizes / len(nodes),
+    )
+
+
+def _system_of_problem(problem: Problem) -> System:
     noise, feedback, one = noise_of(problem), feedback_of(problem), np.ones(1)
     return System(
         horizon=problem.horizon,

@@ -13,19 +13,24 @@ from ..._base.errors import ParameterError
 from ..._base.progress import Progress, metering
 from ..._base.types import PathLike, Seed
 from ..._model import defaults
-from ..._model.problem import Problem, common_of, law_of, noise_of, recorded
+from ..._model.network.network import Network, nodes_of
+from ..._model.problem import Problem, common_of, law_of, laws_of, noise_of, recorded_model
 from ..._model.settings import checked_settings
 from ..._results.limits import Limit
 from ..._results.runs import announced
 from ..._solvers.integral.solver import solve_integral
+from ..._solvers.integral.system import types_as_problems
 from ..session import session, study_seed
 from .particles import solve_by_particles
 
+# Newton's method has eight unknowns for each type. Beyond this many types its matrix takes most of
+# the time, which then grows with their cube.
+MOST_TYPES = 64
 _MACHINE = ("backend", "prune", "threads", "max_memory")
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | Network,
     tolerance: float | None = None,
     *,
     method: str = "auto",
@@ -46,16 +51,18 @@ def solve(
 
     Parameters
     ----------
-    problem : Problem
+    problem : Problem or Network
         The problem. Its driver must be Brownian or fractional, and its common path, if it has
         one, must be given and not random. An array of positions is taken as its empirical law.
+        Each node of a network is taken as a type of infinitely many particles. There may be up to
+        64 types, and each must have a positive volatility.
     tolerance : float, optional
         The width of the final loss's interval, from end to end. The default is 1e-6 for the
-        integral method, and 1e-3 for particles.
+        integral method, and 1e-3 for particles. For a network it holds for every type.
     method : {"auto", "integral", "particles"}, optional
         "integral" solves the first-passage integral equation, which needs a Brownian driver.
         "particles" extrapolates conditional sampling, and takes a fractional driver too. "auto"
-        takes the first of the two that applies.
+        takes the first of the two that applies. A network needs the integral method.
     budget : float, optional
         The most work to do, in about seconds on two cores. The work is counted and not timed, so
         the result does not depend on the machine.
@@ -125,7 +132,7 @@ def solve(
     >>> print(f"{limit.final_loss:.6f} after a jump at t = {limit.jumps[0].time:.6f}")
     0.932007 after a jump at t = 0.009344
     """
-    problem = recorded(problem)
+    problem = recorded_model(problem)
     method = _chosen_method(problem, method)
     tolerance = defaults.TOLERANCES[method] if tolerance is None else tolerance
     tolerance, budget = checks.positive("tolerance", tolerance), checks.positive("budget", budget)
@@ -136,7 +143,7 @@ def solve(
             f"its options are {', '.join(_MACHINE)}"
         )
     machine = checked_settings(
-        problem,
+        types_as_problems(problem)[0],
         particles=1,
         steps=1,
         seed=study_seed(seed, folder if method == "particles" else None),
@@ -154,6 +161,7 @@ def solve(
             "simulate with sampling='conditional'"
         )
     else:
+        assert isinstance(problem, Problem)
         with session("solving", folder, client, progress) as work:
             limit = solve_by_particles(problem, machine, tolerance, budget, confidence, work)
     return announced(replace(limit, notes=_remarks(problem) + limit.notes), limit.notes)
@@ -178,18 +186,44 @@ def has_integral_method(problem: Problem) -> bool:
     return noise_of(problem).is_brownian and not common_of(problem).is_random
 
 
-def _chosen_method(problem: Problem, method: str) -> str:
+def check_network(network: Network) -> None:
+    """Refuse a network that the integral method cannot solve."""
+    nodes = nodes_of(network)
+    if len(nodes) > MOST_TYPES:
+        raise ParameterError(
+            f"the integral method takes at most {MOST_TYPES} types, got a network of "
+            f"{len(nodes):,} nodes: use replicate"
+        )
+    if not nodes.volatility.all():
+        label = nodes.labels[int(nodes.volatility.argmin())]
+        raise ParameterError(
+            f"the integral method needs a positive volatility for every type, got 0 for node "
+            f"{label!r}: use simulate"
+        )
+    _check_common_is_given(network)
+
+
+def _chosen_method(problem: Problem | Network, method: str) -> str:
     checks.choice("method", method, defaults.SOLVE_METHODS)
+    if isinstance(problem, Network):
+        check_network(problem)
+        if method == "particles":
+            raise ParameterError(
+                "method='particles' does not support networks: use method='integral', or validate "
+                "to set particles beside it"
+            )
+        return "integral"
+    if noise_of(problem).method == "sampled":
+        raise ParameterError(
+            "solve needs the law of the driver to correct for hits between the steps, and "
+            f"{problem.driver!r} gives only its paths: use convergence_study"
+        )
     if not noise_of(problem).has_law:
         raise ParameterError(
             f"{problem.driver!r} fixes the particles and the grid, so it has no limit to solve "
             "for: use simulate or replicate"
         )
-    if common_of(problem).is_random:
-        raise ParameterError(
-            f"with common={problem.common!r} the loss is random, and has no single limit: use "
-            "replicate with sampling='conditional', or solve for one path with common=run.common"
-        )
+    _check_common_is_given(problem)
     if method == "auto":
         return "integral" if has_integral_method(problem) else "particles"
     if method == "integral" and not has_integral_method(problem):
@@ -199,7 +233,24 @@ def _chosen_method(problem: Problem, method: str) -> str:
     return method
 
 
-def _remarks(problem: Problem) -> tuple[str, ...]:
+def _check_common_is_given(problem: Problem | Network) -> None:
+    if common_of(problem).is_random:
+        how = "many particles" if isinstance(problem, Network) else "sampling='conditional'"
+        raise ParameterError(
+            f"with common={problem.common!r} the loss is random, and has no single limit: use "
+            f"replicate with {how}, or solve for one path with common=run.common"
+        )
+
+
+def _remarks(problem: Problem | Network) -> tuple[str, ...]:
+    """Return the notes that tell how the initial positions were understood."""
+    if isinstance(problem, Network):
+        if laws_of(problem):
+            return ()
+        return (
+            "Each node is taken as a type of infinitely many particles. For a system of single "
+            "banks, use replicate.",
+        )
     if (positions := law_of(problem).positions) is None:
         return ()
     return (
