@@ -1,6 +1,6 @@
 """What every study shares: its seed, its workers, its folder and its progress bar."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -104,7 +104,7 @@ class Session:
         return study
 
     def studies(
-        self, runs: dict[str, tuple[Problem, Settings]], replicates: int, confidence: float
+        self, runs: Mapping[str, tuple[Model, Settings]], replicates: int, confidence: float
     ) -> Iterator[Study]:
         """A study of each named run, one in memory at a time."""
         for index, (name, run) in enumerate(runs.items()):

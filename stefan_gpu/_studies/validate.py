@@ -1,4 +1,4 @@
-"""Checks the particle solver and the tree against each other."""
+"""Checks particles against the tree, or for a network against the integral equation."""
 
 from __future__ import annotations
 
@@ -10,56 +10,39 @@ from typing import Any
 import numpy as np
 
 from .._base import checks
-from .._base.progress import Progress
-from .._base.types import Floats
+from .._base.errors import ParameterError
+from .._base.progress import Progress, silent
 from .._model import defaults
-from .._model.problem import Problem, recorded
+from .._model.network.network import Network
+from .._model.problem import Problem, recorded_model
 from .._model.settings import Settings, checked_settings
+from .._results.estimates import Estimate
 from .._results.jumps import Verdict
 from .._results.ledger import verdict_rows
 from .._results.limits import Limit
 from .._results.reports import Validation, table_of
 from .._results.runs import announced
+from .._solvers.integral.solver import solve_integral
 from .._solvers.tree.donsker import require_brownian, solve_tree
+from .comparison import (
+    FEATURES,
+    Comparison,
+    Studies,
+    compare_curves,
+    compare_features,
+    features,
+    levy_distance,
+    particle_studies,
+)
+from .limit.solve import check_network
 from .opinions import integral_limit
-from .session import checked_replicates, session
+from .session import checked_replicates
 
-_SIGMAS = 4.0
-# At order 1/2 a mesh's error equals its change from a mesh 4 times coarser. This allows
-# for orders down to 0.29.
-_SAFETY = 2.0
 _TREE_REFINEMENT = 16
 
 
-def levy_distance(first: Floats, second: Floats) -> float:
-    """Between two loss curves on even grids, with time in units of the horizon.
-
-    It is the largest gap between their graphs, with the jumps filled in, along the lines
-    on which time + loss is constant.
-    """
-
-    def graph(loss: Floats) -> tuple[Floats, Floats]:
-        heights = np.append(0.0, np.repeat(loss, 2)[:-1])
-        return np.repeat(np.linspace(0, 1, len(loss)), 2) + heights, heights
-
-    one, other = graph(first), graph(second)
-    lines = np.concatenate([one[0], other[0]])
-    return float(np.abs(np.interp(lines, *one) - np.interp(lines, *other)).max())
-
-
-def _features(horizon: float, loss: Floats, time: float, size: float) -> tuple[float, ...]:
-    """Final loss, jump time, jump size, and whether there is a jump.
-
-    Without one the steepest step stands in, so that a borderline case has numbers to compare.
-    """
-    if not math.isnan(time):
-        return loss[-1], time, size, True
-    rise = np.diff(loss, prepend=0.0)
-    return loss[-1], horizon * np.argmax(rise) / (len(loss) - 1), rise.max(), False
-
-
 def validate(
-    problem: Problem,
+    problem: Problem | Network,
     replicates: int = defaults.REPLICATES,
     particles: int = defaults.VALIDATION_PARTICLES,
     steps: int = defaults.STEPS,
@@ -74,17 +57,19 @@ def validate(
     """Check particles and the Donsker tree against each other on a Brownian problem.
 
     The two solvers are compared in the final loss, in the time and size of the largest jump, and in
-    the Lévy distance between their curves. The tolerances are measured in the same call.
+    the Lévy distance between their curves. The tolerances are measured in the same call. A network
+    has no tree, so its particles are compared with the integral equation, in each type's loss too.
 
     Parameters
     ----------
-    problem : Problem
+    problem : Problem or Network
         The problem to solve. Its driver must be `Brownian`. If its common path is random, both
-        solvers and all the replicates take the path of replicate 0.
+        solvers and all the replicates take the path of replicate 0. A network must be one that
+        `solve` takes.
     replicates : int, default 32
         The number of replicates of the particles, at least 8.
     particles : int, default 131072
-        The number of particles in each replicate.
+        The number of particles in each replicate, or in each type of a network.
     steps : int, default 3200
         The number of time steps of the particles.
     tree_steps : int, optional
@@ -108,7 +93,7 @@ def validate(
         Its table has a row for each ``quantity``, with the ``particle_value``, the ``tree_value``,
         their ``gap``, its ``tolerance``, and whether it ``passed``. Unless the common path is
         random, ``integral_value`` shows the integral equation's answer, which does not affect the
-        verdict.
+        verdict. For a network, ``integral_value`` takes the place of ``tree_value``.
 
     Raises
     ------
@@ -136,8 +121,11 @@ def validate(
     >>> check.passed
     True
     """
-    problem = recorded(problem)
-    require_brownian(problem)
+    problem = recorded_model(problem)
+    if isinstance(problem, Network):
+        _check_network(problem, tree_steps, tree_alpha)
+    else:
+        require_brownian(problem)
     replicates = checked_replicates(replicates, 8)
     fine = checked_settings(
         problem,
@@ -148,6 +136,26 @@ def validate(
         monitoring=monitoring,
         **options,
     )
+    if isinstance(problem, Network):
+        validation = _against_integral(problem, fine, replicates, progress)
+    else:
+        validation = _against_tree(problem, fine, replicates, tree_steps, tree_alpha, progress)
+    return announced(validation, validation.notes[1:])
+
+
+def _verdict(comparisons: list[Comparison], other: str) -> str:
+    agree = all(one.row(other)["passed"] for one in comparisons)
+    return f"Particles and {other} {'agree' if agree else 'DISAGREE'}."
+
+
+def _against_tree(
+    problem: Problem,
+    fine: Settings,
+    replicates: int,
+    tree_steps: int | None,
+    tree_alpha: float | None,
+    progress: Progress,
+) -> Validation:
     if tree_steps is None:
         tree_steps = min(_TREE_REFINEMENT * fine.steps, max(fine.steps, 2**18))
     tree_steps = checks.count("tree_steps", tree_steps, 4, checks.MAX_STEPS)
@@ -162,84 +170,97 @@ def validate(
         for k in (1, 2, 4)
     ]
     trees = [tree.loss for tree in solved]
-    runs = {
-        "fine": (problem, fine),
-        "coarse": (problem, replace(fine, steps=fine.steps // 4)),
-        "few": (problem, replace(fine, particles=fine.particles // 4)),
-    }
-    with session("validating", None, None, progress) as work:
-        studies = list(work.studies(runs, replicates, defaults.CONFIDENCE))
+    studies, backend = particle_studies(problem, fine, replicates, progress)
 
-    features = partial(_features, problem.horizon)
-    samples = [np.array(list(map(features, s.losses, s.jump_times, s.jump_sizes))) for s in studies]
-    ours, coarse, few = (sample.mean(axis=0) for sample in samples)
     times, sizes, _ = verdict_rows(Verdict(tree.jumps) for tree in solved).T
-    theirs, *rougher = np.array(list(map(features, trees, times, sizes)))
-    noise = samples[0].std(axis=0, ddof=1) / math.sqrt(replicates)
-    mesh = abs(ours - coarse) + np.abs(theirs - rougher).max(axis=0)
-    # Neither side resolves less than one particle or one step.
-    grain = (1 / fine.particles, problem.horizon / min(fine.steps, tree_steps), 1 / fine.particles)
-    rows = [
-        _row(name, ours[i], theirs[i], noise[i], mesh[i], abs(ours[i] - few[i]) + grain[i])
-        for i, name in enumerate(("final_loss", "jump_time", "jump_size"))
-        if i == 0 or ours[3] or theirs[3]
+    theirs, *rougher = np.array(list(map(partial(features, problem.horizon), trees, times, sizes)))
+    tree_errors = np.abs(theirs - rougher).max(axis=0)
+    comparisons = [
+        *compare_features(studies, theirs, tree_errors, min(fine.steps, tree_steps)),
+        compare_curves(studies, trees[0], max(levy_distance(trees[0], t) for t in trees[1:])),
     ]
-
-    # The median curve keeps a jump sharp, where the mean would smear it.
-    median, *others = (study.quantiles(0.5) for study in studies)
-    scatter = math.sqrt(np.mean([levy_distance(loss, median) ** 2 for loss in studies[0].losses]))
-    rows.append(
-        _row(
-            "levy_distance",
-            math.nan,
-            math.nan,
-            scatter * math.sqrt(math.pi / 2 / replicates),
-            levy_distance(median, others[0]) + max(levy_distance(trees[0], t) for t in trees[1:]),
-            levy_distance(median, others[1]) + 1 / fine.particles,
-            gap=levy_distance(median, trees[0]),
-        )
-    )
-    curves = {"particles (median)": median, "tree": trees[0]}
+    rows = [one.row("tree") for one in comparisons]
+    curves = {"particles (median)": studies.fine.quantiles(0.5), "tree": trees[0]}
     limit = integral_limit(problem)
     if limit is not None:
         curves["integral equation"] = limit.loss
-        third = _third_opinion(limit)
+        third = {name: found.value for name, found in _findings(limit).items()}
         rows = [row | {"integral_value": third.get(row["quantity"], math.nan)} for row in rows]
-    agree = all(row["passed"] for row in rows)
-    cautions = studies[0].notes + solved[0].notes
-    validation = Validation(
+    return Validation(
         problem=problem,
         kind="validate",
         options=fine.options()
         | {"replicates": replicates, "tree_steps": tree_steps, "tree_alpha": for_tree.alpha},
-        backend=work.backend,
+        backend=backend,
         table=table_of(rows),
         estimates={"integral_final_loss": limit.final_loss} if limit else {},
         curves=curves,
-        notes=("Particles and tree agree." if agree else "Particles and tree DISAGREE.", *cautions),
+        notes=(_verdict(comparisons, "tree"), *studies.fine.notes, *solved[0].notes),
     )
-    return announced(validation, cautions)
 
 
-def _third_opinion(limit: Limit) -> dict[str, float]:
-    found = {"final_loss": limit.final_loss.value}
+def _findings(limit: Limit) -> dict[str, Estimate]:
+    """Return a limit's final loss, and the time and the size of its largest jump if it has one."""
+    found = {"final_loss": limit.final_loss}
     if limit.jumps:
         jump = max(limit.jumps, key=lambda jump: jump.size.value)
-        found |= {"jump_time": jump.time.value, "jump_size": jump.size.value}
+        found |= {"jump_time": jump.time, "jump_size": jump.size}
     return found
 
 
-def _row(
-    name: str,
-    ours: float,
-    theirs: float,
-    stderr: float,
-    mesh: float,
-    finite: float,
-    gap: float | None = None,
-) -> dict[str, Any]:
-    gap = abs(ours - theirs) if gap is None else gap
-    tolerance = _SIGMAS * stderr + _SAFETY * mesh + finite
-    row = {"quantity": name, "particle_value": ours, "tree_value": theirs, "gap": gap}
-    errors = {"stderr": stderr, "mesh_error": mesh, "finite_error": finite}
-    return row | errors | {"tolerance": tolerance, "passed": bool(gap <= tolerance)}
+def _check_network(network: Network, tree_steps: int | None, tree_alpha: float | None) -> None:
+    if tree_steps is not None or tree_alpha is not None:
+        raise ParameterError(
+            "a network is validated against the integral equation, and has no tree: leave out "
+            "tree_steps and tree_alpha"
+        )
+    check_network(network)
+
+
+def _against_integral(
+    network: Network, fine: Settings, replicates: int, progress: Progress
+) -> Validation:
+    studies, backend = particle_studies(network, fine, replicates, progress)
+    limit = solve_integral(
+        network, defaults.TOLERANCES["integral"], defaults.BUDGET, None, None, silent
+    )
+    found = [_findings(limit).get(name, Estimate(math.nan, 0.0, 0.0, 0.0)) for name in FEATURES]
+    theirs = features(network.horizon, limit.loss, found[1].value, found[2].value)
+    curve_steps = len(limit.loss) - 1
+    comparisons = [
+        *compare_features(
+            studies, theirs, [_half_width(one) for one in found], min(fine.steps, curve_steps)
+        ),
+        *_compare_nodes(studies, limit),
+        compare_curves(studies, limit.loss, 1 / curve_steps + _half_width(limit.final_loss)),
+    ]
+    return Validation(
+        problem=network,
+        kind="validate",
+        options=fine.options() | {"replicates": replicates},
+        backend=backend,
+        table=table_of([one.row("integral") for one in comparisons]),
+        estimates={"integral_final_loss": limit.final_loss},
+        curves={"particles (median)": studies.fine.quantiles(0.5), "integral equation": limit.loss},
+        notes=(_verdict(comparisons, "integral equation"), *studies.fine.notes, *limit.notes),
+    )
+
+
+def _half_width(found: Estimate) -> float:
+    return (found.high - found.low) / 2
+
+
+def _compare_nodes(studies: Studies, limit: Limit) -> list[Comparison]:
+    losses = [*(study.node_losses for study in studies), limit.node_losses]
+    return [
+        Comparison(
+            f"loss of {label}",
+            fine.value,
+            exact.value,
+            gap=abs(fine.value - exact.value),
+            stderr=fine.stderr,
+            mesh_error=abs(fine.value - coarse.value) + _half_width(exact),
+            finite_error=abs(fine.value - few.value) + 1 / studies.fine.particles,
+        )
+        for label, fine, coarse, few, exact in zip(limit.problem.labels, *losses, strict=True)
+    ]

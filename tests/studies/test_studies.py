@@ -10,7 +10,7 @@ from scipy import stats
 
 import stefan_gpu as sg
 from stefan_gpu._results import estimates
-from stefan_gpu._studies.validate import levy_distance
+from stefan_gpu._studies.comparison import levy_distance
 
 from ..literal import absorbed_counts
 from ..references import CONTINUOUS, example
