@@ -128,7 +128,8 @@ def _final_loss(case: Case, seed: int) -> float:
     if case.who in ("philox", "refine"):
         return _kernel(case)
     if case.who == "solve":
-        limit = sg.solve(_problem(case), seed=seed, progress=False, **case.options)
+        model = case.problem.get("network") or _problem(case)
+        limit = sg.solve(model, seed=seed, progress=False, **case.options)
         return limit.final_loss.value if limit.converged else math.nan
     options: dict[str, Any] = {
         "particles": case.particles,

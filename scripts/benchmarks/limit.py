@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,18 @@ _DELAYS = {
     "solve with an exponential delay": stats.expon(scale=0.004),
     "solve with a gamma delay": stats.gamma(2, scale=0.002),
 }
+_TYPES = {2: 4, 10: 60}  # their number, and the most that they may cost against one
 _BUDGET = 2.0  # of the problems that are too hard for it
+
+
+def _types(count: int, alpha: float) -> sg.Network:
+    """Return unlike types near the example, whose exposures add up to about alpha in each row."""
+    random = np.random.default_rng(count)
+    exposures = random.random((count, count))
+    exposures *= alpha / exposures.sum(axis=1, keepdims=True)
+    laws = [stats.gamma(shape, scale=1 / 3) for shape in np.linspace(2, 2.2, count)]
+    volatilities = np.linspace(1, 1.2, count)
+    return sg.Network(exposures, laws, 0.02, rows="creditors", volatility=volatilities)
 
 
 def _fast_wave(times: np.ndarray) -> np.ndarray:
@@ -60,6 +72,9 @@ def cases(shrink: int) -> Iterator[tuple[str, Case]]:
     yield _UNIT, Case("cpu", 0.5, 10**6 // shrink, 4096, 15)
     for name, (alpha, problem, tolerance, rounds, _) in _SOLVES.items():
         yield name, Case("solve", alpha, 0, 0, rounds, {"tolerance": tolerance * shrink}, problem)
+    for count, alpha in product(_TYPES, (0.5, 1.5)):
+        options, network = {"tolerance": 1e-6 * shrink}, {"network": _types(count, alpha)}
+        yield f"solve {count} types, α = {alpha}", Case("solve", alpha, 0, 0, 5, options, network)
     for name, delay in _DELAYS.items():
         yield name, Case("solve", 1.5, 0, 0, 5, {"tolerance": 1e-6 * shrink}, {"delay": delay})
     for name, (problem, options) in _hard_problems().items():
@@ -72,6 +87,10 @@ def figures(results: Results) -> Iterator[Figure]:
         converged = not any(map(math.isnan, results[name]["final_losses"]))
         cost = results[name]["seconds"] / results[_UNIT]["seconds"] if converged else math.inf
         yield Figure(f"{name}: units", cost, at_most=target)
+    for (count, target), alpha in product(_TYPES.items(), (0.5, 1.5)):
+        name, one = f"solve {count} types, α = {alpha}", f"solve to 1e-6, α = {alpha}"
+        cost = results[name]["seconds"] / results[one]["seconds"]
+        yield Figure(f"{name} / one type", cost, at_most=target)
     for name in list(_DELAYS)[1:]:
         cost = results[name]["seconds"] / results[_FIXED_DELAY]["seconds"]
         yield Figure(f"{name} / a fixed delay", cost, at_most=10)
