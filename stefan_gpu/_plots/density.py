@@ -38,18 +38,16 @@ def plot_density(result: Curve, path: PathLike | None = None, ax: Any = None) ->
     for row, kind in enumerate(kinds.tolist()):
         density, (profiles, *field) = densities[kind], axes[2 * row : 2 * row + 2]
         assert density is not None
-        _draw_profiles(profiles, density)
+        _draw_profiles(
+            profiles, density, f"node {result.problem.labels[kind]}" if is_network else ""
+        )
         if field:
             kept = kept_points(curves[kind])
             _draw_field(field[0], density, result.times[kept], boundaries[kind, kept])
-        if is_network:
-            profiles.set_title(
-                f"node {result.problem.labels[kind]}".replace("$", r"\$"), loc="left"
-            )
     return save_figure(figure, path)
 
 
-def _draw_profiles(profiles: Axes, density: Density) -> None:
+def _draw_profiles(profiles: Axes, density: Density, name: str) -> None:
     times, rows = np.unique(density.times, return_index=True)
     shown = evenly_spaced(len(times), 6)
     for i, colour in zip(shown, colormaps["plasma"](np.linspace(0, 0.85, len(shown))), strict=True):
@@ -57,7 +55,8 @@ def _draw_profiles(profiles: Axes, density: Density) -> None:
             density.values[rows[i]], density.edges, color=colour, label=f"t = {times[i]:.3g}"
         )
     profiles.set(xlabel="$x$", ylabel="surviving density $u(t, x)$")
-    profiles.set_title(density._outside_text().removeprefix(", "), fontsize="small")
+    title = (name + density._outside_text()).removeprefix(", ")
+    profiles.set_title(title.replace("$", r"\$"), fontsize="small")
     legend(profiles)
 
 
