@@ -11,9 +11,10 @@ import numpy as np
 from .._base.atomic import checked_path
 from .._base.errors import FileError, one_line
 from .._base.types import PathLike
-from .._model import defaults
+from .._model import defaults, tiles
 from .._model.network.network import Network
-from .._model.problem import Model, Problem, feedback_of, law_of, with_delay, with_law
+from .._model.problem import Model, Problem, feedback_of, law_of, time_grid, with_delay, with_law
+from .._model.sampler import Sampler
 from .._model.settings import Settings
 from .._results.jumps import judge
 from .._results.ledger import Batch, Ledger, verdict_rows
@@ -31,6 +32,9 @@ _BATCH = re.compile(r"replicates-(\d+)-(\d+)\.npz")
 SEES_BETWEEN_SINCE = 3  # the format from which on `Settings.sees_between` holds
 _BLURRED_STEPS_UNTIL = 3  # the last format whose feedback tables did not locate their steps
 _REMEDY = "use another folder"
+# Of a driver's description. The scales are sums, which another machine may round differently. A
+# sampler's function may be renamed, and its fingerprint is compared last, with its own message.
+_UNCOMPARED = ("step_size", "spread", "trials", "function", "fingerprint")
 
 
 def stored_seed(path: PathLike | None) -> int | None:
@@ -46,8 +50,7 @@ def _identity(meta: Meta) -> dict[str, Any]:
     if problem.get("kind") == "network":
         named = {"problem": "Network", "horizon": problem["horizon"]}
     else:
-        # These two are sums, which another machine may round differently.
-        driver = {k: v for k, v in problem["driver"].items() if k not in ("step_size", "spread")}
+        driver = {k: v for k, v in problem["driver"].items() if k not in _UNCOMPARED}
         named = {"problem": "Problem", "alpha": problem["alpha"], "horizon": problem["horizon"]}
         named["driver"] = driver
     named["common"] = problem.get("common")
@@ -98,6 +101,9 @@ def claim(path: PathLike, function: str, problem: Model, options: Meta) -> tuple
     folder = checked_path(path)
     described, arrays = encode_problem(problem, finest_steps(options))
     arrays.pop("paths", None)
+    if isinstance(problem, Problem) and isinstance(problem.driver, Sampler):
+        times = time_grid(problem.horizon, finest_steps(options))
+        described["driver"]["fingerprint"] = tiles.fingerprint(problem.driver, times)
     meta: Meta = {"kind": "folder", "version": __version__, "function": function}
     given = meta | {"problem": described, "options": options}, arrays
     try:
@@ -149,6 +155,13 @@ def _resumed_problem(
 ) -> Problem:
     if stored[0]["format_version"] <= _BLURRED_STEPS_UNTIL:
         problem = _with_stored_feedback(problem, kept)
+    before, now = (meta["problem"]["driver"] for meta, _ in (stored, given))
+    if before.get("fingerprint") != now.get("fingerprint"):
+        raise FileError(
+            f"{path} holds a study whose function {before['function']} gave other paths than "
+            f"{problem.driver!r} does: restore that function, its parameters and the version of "
+            f"NumPy to resume it, or {_REMEDY}"
+        )
     if change := next(_other_parts(stored, given, kept, problem), None):
         raise _another_study(path, *change)
     problem = with_law(problem, law_of(problem).with_table_of(law_of(kept)))
