@@ -102,7 +102,8 @@ def _new_layout(network: Network, settings: Settings) -> Layout:
 
     by_debtor = matrix_of(network).tocsc()
     # Rounding up makes a node fail when its loss is exactly what it has.
-    weights = np.ceil(by_debtor.data / nodes["quantum"][by_debtor.indices] / particles)
+    whole = np.ceil(by_debtor.data / nodes["quantum"][by_debtor.indices]).astype(np.int64)
+    weights = -(-whole // particles)
     return Layout(
         standard.params,
         particles,

@@ -102,6 +102,12 @@ def test_a_loss_of_exactly_the_equity_is_a_failure(backend, scale):
     assert failures(network, backend, Settings(1, 1, 0)).steps.tolist() == [[0, 0, -1, -1]]
 
 
+def test_a_type_s_loss_of_exactly_its_start_is_a_failure(cpu):
+    for particles in range(2, 60):
+        network = Network([[0, 0], [0.9, 0]], [0, 0.9], 1, rows="creditors", volatility=0)
+        assert not failures(network, cpu, Settings(particles, 1, 0)).steps.any(), particles
+
+
 def test_a_cascade_may_take_a_round_for_each_particle(backend):
     count = 150
     chain = Network(
