@@ -170,7 +170,7 @@ def sweep(
         work.claim("sweep", problem, arguments)
         for value, study in zip(values, work.studies(runs, replicates, confidence), strict=True):
             rows.append({name: value})
-            tail = study._tail() if name == "common_volatility" else {}
+            tail = study._tail_estimates(defaults.TAIL) if name == "common_volatility" else {}
             for quantity, estimate in (study.estimates | tail).items():
                 rows[-1] |= estimate.columns(quantity)
             curves[f"{name} = {value:.10g}"] = study.mean
