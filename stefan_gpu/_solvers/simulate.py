@@ -19,6 +19,7 @@ from .._model.network.network import Network
 from .._model.problem import Model, Problem, recorded_model
 from .._model.sampler import Sampler, SavedSampler
 from .._model.settings import Settings, checked_settings
+from .._model.tail import with_tail
 from .._results import notes
 from .._results.missed_loss import missed_loss
 from .._results.runs import Run, announced
@@ -61,6 +62,7 @@ def simulate(
     threads: int | None = None,
     max_memory: int | None = None,
     replicate: int | None = None,
+    tail: float | None = None,
     absorption_steps: bool = False,
     density_times: ArrayLike | None = None,
     density_bins: int | ArrayLike = defaults.DENSITY_BINS,
@@ -110,6 +112,9 @@ def simulate(
     replicate : int, optional
         The index, from 0, of the replicate to run. With the options of a `Study`, this repeats
         that replicate of the study.
+    tail : float, optional
+        The `tail` of the study whose replicate is to be repeated. The common path is then shifted
+        as it was there, so the run is not a plain sample of the model.
     absorption_steps : bool, default False
         Whether to record the step at which each particle was absorbed. This is not available with
         conditional sampling.
@@ -193,6 +198,7 @@ def simulate(
         threads=threads,
         max_memory=max_memory,
     )
+    settings = with_tail(settings, problem, tail)
     if isinstance(problem, Network):
         if density_times is not None:
             raise ParameterError("density_times does not support networks: leave it out")
@@ -222,6 +228,7 @@ def simulate(
         jumps=verdict.jumps,
         notes=notes.coarse_mesh(settings.steps, verdict.steps_needed, "whether the loss blows up")
         + notes.of_grid(problem, settings, first_jump)
+        + notes.of_shifted_run(settings)
         + missed_loss(problem, settings.steps, absorbed[-1], settings.particles),
         density=density,
         common=common,
