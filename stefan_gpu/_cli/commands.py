@@ -62,6 +62,7 @@ def solve(**given: Any) -> int:
 @flags.sampling()
 @flags.solver()
 @option("--replicate", COUNT, "Rerun this replicate of a study.")
+@option("--tail", REAL, "The --tail of the study whose replicate is rerun.")
 @switch("--absorption-steps", "Save each particle's absorption step in the .npz output.")
 @flags.DENSITY
 @flags.OUTPUT
@@ -113,11 +114,23 @@ def validate(**given: Any) -> int:
 @option(
     "--replicates",
     COUNT,
-    f"The number of systems. --tolerance may add more.  [default: {defaults.REPLICATES}]",
+    "The number of systems. --tolerance may add more.  "
+    f"[default: {defaults.REPLICATES}, or {defaults.TAIL_REPLICATES} with --tail]",
 )
 @flags.particles()
 @flags.steps()
-@option("--tolerance", REAL, "Add replicates until the final loss's interval is this wide.")
+@option(
+    "--tail",
+    REAL,
+    "The highest level of the tail to estimate, such as 0.999. The random common path is shifted "
+    "towards crises, and the replicates are weighted.",
+)
+@option(
+    "--tolerance",
+    REAL,
+    "Add replicates until the interval of the final loss is this wide, or with --tail that of the "
+    "expected shortfall.",
+)
 @option(
     "--max-replicates",
     COUNT,

@@ -3,6 +3,7 @@
 import click
 
 from .._results.limits import Limit
+from .._results.notes import REMARKS
 from .._results.reports import Report
 from .._results.runs import Result, Run, Solution, Tree
 from .._results.studies import OF_SAMPLING_ALONE, Study
@@ -26,6 +27,10 @@ def _findings(result: Result) -> list[tuple[str, object]]:
         lines += [(name.replace("_", " "), value) for name, value in result.estimates.items()]
         level = f"{100 * result.confidence:g}%"
         lines.append(("intervals", f"{level}, {OF_SAMPLING_ALONE}"))
+    if isinstance(result, Study) and result.tail is not None:
+        size = result.effective_sample_size()
+        lines.append(("effective sample size", f"{size:,.0f} in the tail at {result.tail}"))
+    lines += [("note", note) for note in result.notes if note in REMARKS]
     if isinstance(result, Run | Study) and result.sampling == "conditional":
         limit = f"the limit of infinitely many particles, from {result.particles:,} paths"
         lines.append(("estimates", limit))

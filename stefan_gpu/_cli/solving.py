@@ -115,7 +115,8 @@ def _fill_sizes(function: str, problem: Problem, given: dict[str, Any]) -> None:
     if isinstance(given.get("particles"), Default) and (rows or has_positions):
         given["particles"] = None
         if rows and not has_positions and function != "simulate":
-            given["particles"] = max(rows // (given["replicates"] or defaults.REPLICATES), 1)
+            default = defaults.TAIL_REPLICATES if given.get("tail") else defaults.REPLICATES
+            given["particles"] = max(rows // (given["replicates"] or default), 1)
     if isinstance(given.get("steps"), Default) and rows:
         given["steps"] = None
 
