@@ -24,7 +24,7 @@ from .results import kind_of
 
 _QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _ROWS_AT_ONCE = 2**14
-_DRIVER_FIELDS = ("hurst", "method", "volatility", "drift", "checksum")
+_DRIVER_FIELDS = ("hurst", "method", "volatility", "drift", "checksum", "function")
 
 
 def _common_parameters(problem: Model) -> Meta:

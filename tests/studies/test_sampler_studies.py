@@ -116,7 +116,7 @@ def test_a_file_holds_no_code_and_the_function_can_be_put_back(tmp_path):
     run.save(tmp_path / "run.npz")
     sg.load(tmp_path / "run.npz").save(tmp_path / "again.npz")
     loaded = sg.load(tmp_path / "again.npz")
-    assert function.paths == calls
+    assert function.paths == calls and loaded.to_frame().attrs["function"] == "Counted"
     with np.load(tmp_path / "again.npz", allow_pickle=False) as arrays:
         driver = json.loads(str(arrays["meta"]))["problem"]["driver"]
     assert driver.keys() == {"kind", "function", "trials"} and driver["function"] == "Counted"
