@@ -89,6 +89,10 @@ def _tile(sampler: Sampler, times: Floats, rows: int, seed: np.random.SeedSequen
 def _own_copy(subject: str, returned: Any, shape: tuple[int, int]) -> Floats:
     if returned is None:
         raise ParameterError(f"{subject} must be an array, got None: end the function with return")
+    if isinstance(returned, tuple) and len(returned) != shape[0]:
+        raise ParameterError(
+            f"{subject} must be an array, got a tuple of {len(returned)}: return only the paths"
+        )
     array = real_array(subject, returned)
     if array.shape != shape:
         remedy = "return one row for each path, and one column for each time"

@@ -125,15 +125,16 @@ def test_a_seed_keeps_its_generators():
 class TestWork:
     @pytest.mark.parametrize(("alpha", "most"), [(0.5, 1.15), (1.5, 2.25)])
     def test_the_paths_are_made_once_or_twice_and_never_held(self, cpu, monkeypatch, alpha, most):
-        n, steps, function = 100_000, 100, Counted(brownian)
+        n, steps, function = 40_000, 200, Counted(brownian)
         monkeypatch.setattr(tiles, "TILE_POINTS", 2**15)
         monkeypatch.setattr(sampled, "_KEPT_BYTES", 0)
-        # As in a large run, no corridor across the jump fits.
-        monkeypatch.setattr(record_budget, "_LEAST_SAMPLED_MEMORY", 9 * 10**6)
+        # As in a large run, no corridor across the jump fits. With this seed the pilot is so far
+        # off that corridors of the usual width need four passes.
+        monkeypatch.setattr(record_budget, "_LEAST_SAMPLED_MEMORY", 7 * 10**6)
         problem = example(alpha, driver=sg.Sampler(function))
         sg.simulate(problem, 100, steps, backend=cpu)  # The law's table is built here.
         tracemalloc.start()
-        sg.simulate(problem, n, steps, seed=1, backend=cpu)
+        sg.simulate(problem, n, steps, seed=2, backend=cpu)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert n <= function.paths <= most * n
@@ -229,6 +230,7 @@ class TestRefusals:
             (lambda *a: brownian(*a).T, "transpose"),
             (lambda *a: brownian(*a)[0], r"got \(21,\): return one row"),
             (lambda *a: None, "got None"),
+            (lambda *a: (brownian(*a), a[2]), "got a tuple of 2: return only"),
             (lambda *a: brownian(*a) + 0j, "real numbers"),
             (spoilt(5, np.nan), r"Sampler\(function\) must be finite, got NaN in row 2 at step 5"),
             (spoilt(20, -np.inf), "got -inf in row 2 at step 20"),
