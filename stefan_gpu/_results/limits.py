@@ -54,7 +54,8 @@ class Limit(Curve):
     low, high : numpy.ndarray
         The two sides of a band around the loss.
     errors : dict
-        What each source of error adds to either side of the final loss's interval.
+        What each source of error adds to either side of the final loss's interval. The entries
+        are explained in :doc:`/methods/integral-equation` and :doc:`/methods/particle-limit`.
     converged : bool
         Whether that interval is no wider than the tolerance. For a `Network`, the interval of
         every type must be.

@@ -66,7 +66,8 @@ def critical_alpha(
         Its table has a row for each replicate, with its critical ``alpha`` and the ``jump_time``
         and ``jump_size`` just above it. The estimate ``critical_alpha`` is their mean. If the
         integral equation applies to the problem, ``integral_alpha`` is the critical value for
-        continuous time and infinitely many particles.
+        continuous time and infinitely many particles. Its interval is the last one of a
+        bisection, whose relative width is `resolution`, but not less than 1e-4.
 
     Raises
     ------
@@ -94,7 +95,9 @@ def critical_alpha(
     >>> import stefan_gpu as sg
     >>> driver = sg.FractionalBrownian(0.7, method="bisection")
     >>> problem = sg.Problem(alpha=1.0, initial=0.5, horizon=0.5, driver=driver)
-    >>> report = sg.critical_alpha(problem, 2, particles=4096, steps=1024, resolution=0.1, seed=1)
+    >>> report = sg.critical_alpha(
+    ...     problem, replicates=2, particles=4096, steps=1024, resolution=0.1, seed=1
+    ... )
     >>> print(f"{report.estimates['critical_alpha']:.1f}")
     1.0
     """

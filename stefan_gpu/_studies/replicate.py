@@ -113,6 +113,8 @@ def replicate(
 
     Notes
     -----
+    Each replicate is a run of `simulate`, which uses the schemes of [1]_.
+
     Replicate r depends only on the seed and on r. It does not depend on the number of replicates,
     on their order, or on the worker that computes it. With `Paths`, replicate r takes rows
     r * n to (r + 1) * n - 1, where n is `particles`.
@@ -120,6 +122,11 @@ def replicate(
     The interval of the mean loss is Student's. When absorptions are rare, it is widened by the
     method of Korn and Graubard (1998). See :doc:`/methods/intervals`, and for a study with `tail`
     :doc:`/methods/importance-sampling`.
+
+    References
+    ----------
+    .. [1] C. Cuchiero, C. Reisinger and S. Rigger, "Implicit and fully discrete approximation of
+       the supercooled Stefan problem in the presence of blow-ups".
 
     Examples
     --------
