@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from .._backends import get_backend, survey
+from .._base.errors import BackendError
 from .._base.machine import available_cores, available_memory, processor_name, size_text
 from .._storage.export import json_text
 from .._studies.timing import Timing, timings
@@ -16,7 +17,10 @@ _WORKLOAD_WIDTH, _SIZE_WIDTH, _CELL_WIDTH = 14, 36, 20
 
 
 def examine(require: str | None, as_json: bool, timed: bool) -> bool:
-    """Returns whether all is well: the required backend works, and any counts agree."""
+    """Print the report, and return whether the required backend works and any counts agree.
+
+    If a backend fails while it is timed, the whole report is printed before the error is raised.
+    """
     found = survey()
     working = [name for name, (works, _) in found.items() if works]
     with warnings.catch_warnings(action="ignore"):
@@ -37,6 +41,9 @@ def examine(require: str | None, as_json: bool, timed: bool) -> bool:
     else:
         _print_survey(report)
         rows = _print_timings(working) if timed else []
+    for row in rows:
+        for backend, error in row.errors.items():
+            raise BackendError(f"{backend} failed in the workload {row.workload!r}: {error}")
     return require in (None, *working) and all(row.counts_agree for row in rows)
 
 
@@ -69,6 +76,8 @@ def _print_timings(backends: list[str]) -> list[Timing]:
 def _cell(row: Timing, backend: str) -> str:
     if backend not in row.seconds:
         return "-"
+    if backend in row.errors:
+        return "FAILED"
     if row.seconds[backend] is None:
         return "short of memory"
     speedup = f" ({row.speedups[backend]:.3g}x)" if backend in row.speedups else ""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.errors import ResourceError
+from .._base.errors import BackendError, ResourceError
 from .._model.drivers import Brownian, FractionalBrownian
 from .._model.problem import Problem
 from .._solvers.simulate import simulate
@@ -28,8 +28,9 @@ class Workload(NamedTuple):
 class Timing(NamedTuple):
     workload: str
     size: str
-    seconds: dict[str, float | None]  # by backend: None where memory was short
+    seconds: dict[str, float | None]  # by backend: None where it failed or memory was short
     counts_agree: bool
+    errors: dict[str, str]  # of the backends that failed
 
     @property
     def speedups(self) -> dict[str, float]:
@@ -89,15 +90,18 @@ def _timed(workload: Workload, size: int, backend: str) -> tuple[float, Any]:
 
 def _compared(workload: Workload, size: int, backends: Sequence[str]) -> Timing:
     seconds: dict[str, float | None] = dict.fromkeys(backends)
-    found = []
+    found, errors = [], {}
     for backend in backends:
         try:
             seconds[backend], counts = _timed(workload, size, backend)
         except ResourceError:
             continue
+        except BackendError as error:
+            errors[backend] = str(error)
+            continue
         found.append(counts)
     agree = all(np.array_equal(counts, found[0]) for counts in found)
-    return Timing(workload.name, workload.described.format(size), seconds, agree)
+    return Timing(workload.name, workload.described.format(size), seconds, agree, errors)
 
 
 def timings(backends: Sequence[str]) -> Iterator[Timing]:

@@ -4,7 +4,9 @@ import re
 import numpy as np
 import pytest
 
+import stefan_gpu as sg
 from stefan_gpu._backends.cpu import CpuSystem
+from stefan_gpu._backends.cuda.system import CudaSystem
 from stefan_gpu._studies import timing
 
 NAMES = ["Brownian", "bisected", "conditional", "many systems"]
@@ -39,3 +41,18 @@ def test_counts_that_differ_fail_it(tiny, cli, monkeypatch):
     monkeypatch.setattr(CpuSystem, "integrate", lambda *arguments: right(*arguments) // 2)
     status, out, _ = cli("doctor --time")
     assert status == 1 and re.search("conditional.*DIFFER", out) and "report" in out
+
+
+def test_a_failure_of_the_gpu_loses_no_timing(emulated, tiny, cli, monkeypatch):
+    def fail(*arguments):
+        raise sg.BackendError("the GPU failed")
+
+    shortened = timing.workloads()[2:]
+    monkeypatch.setattr(timing, "workloads", lambda: shortened)
+    monkeypatch.setattr(CudaSystem, "integrate", fail)
+    status, out, err = cli("doctor --time --json")
+    failed, _, later, _ = json.loads(out)["timings"]
+    assert status == 3 and "cuda failed in the workload 'conditional': the GPU failed" in err
+    assert failed["errors"] == {"cuda": "the GPU failed"} and failed["seconds"]["cuda"] is None
+    assert failed["seconds"]["cpu"] > 0 and later["seconds"]["cuda"] > 0 and not later["errors"]
+    assert re.search("conditional.*FAILED", cli("doctor --time")[1])
