@@ -133,9 +133,10 @@ bisect(const Params* __restrict__ params, SG_BISECTION, const float* tops, u32 s
 
 // As `trace`, for the replicates from `first_replicate` on. `places` has each step's place among
 // those that are wanted, or NEVER. A row of the grid writes `count` paths after the last row's.
+// A launch takes those from `begin` up to `end` of them.
 SG_KERNEL(64)
 trace_bisected(const Params* __restrict__ params, SG_BISECTION, u32 first_replicate, u32 first, u32 count,
-               const u32* places, u64 path_stride, u64 step_stride, float* out) {
+               u32 begin, u32 end, const u32* places, u64 path_stride, u64 step_stride, float* out) {
   SG_DYNAMIC_SHARED(float, levels);
   const u32 replicate = first_replicate + blockIdx.y;
   out += (u64)blockIdx.y * count * path_stride;
@@ -143,8 +144,8 @@ trace_bisected(const Params* __restrict__ params, SG_BISECTION, u32 first_replic
     if (wanted) out[(particle - first) * path_stride + places[step] * step_stride] = position;
   };
   WarpBisector<decltype(write)> bisector(*params, *filters, replicate, levels, write);
-  SG_EACH_WARP(row, count) {
-    const u32 particle = first + (u32)row;
+  SG_EACH_WARP(row, end - begin) {
+    const u32 particle = first + begin + (u32)row;
     const float start = ends[2 * (u64)replicate * params->particles + particle];
     write(lane() == 0 && places[0] != NEVER, particle, 0, start);
     bisector.follow(factor, limits, particle, start);

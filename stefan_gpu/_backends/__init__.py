@@ -56,7 +56,10 @@ def _load(name: str, checks: Sequence[str] = ()) -> Backend | str:
     backend = _loaded[name]
     if isinstance(backend, str | NumpyBackend):
         return backend
-    current = backend.current()
+    try:
+        current = backend.current()
+    except BackendError as error:
+        return str(error)
     if fault := _fault(backend, current, checks):
         working = (other for other in backend.devices() if not _fault(backend, other, checks))
         if (other := next(working, None)) is None:

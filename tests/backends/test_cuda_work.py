@@ -9,7 +9,8 @@ from scipy import stats
 
 import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
-from stefan_gpu._backends.cuda import device, held_paths, search
+from stefan_gpu._backends.cuda import device, held_paths
+from stefan_gpu._backends.cuda.backend import CudaBackend
 from stefan_gpu._backends.cuda.device import Device
 from stefan_gpu._backends.job import distribution, make_job
 from stefan_gpu._backends.spans import Source, Span
@@ -111,7 +112,7 @@ def test_the_host_does_nothing_for_each_small_system(emulated):
 def test_work_goes_on_where_a_launch_stopped(emulated, monkeypatch, name):
     monkeypatch.setattr(device, "LAUNCH_POINTS", 2**13)
     monkeypatch.setattr(held_paths, "_LAUNCH_POINTS", 2**11)
-    monkeypatch.setattr(search, "TURNS", 30)
+    monkeypatch.setattr(device, "LAUNCH_TURNS", 30)
     for how in ({"particles": 1501}, {"particles": 300, "sampling": "conditional"}):
         ours, theirs = (
             sg.replicate(MODELS[name], 2, steps=45, seed=1, backend=backend, **how)
@@ -122,7 +123,7 @@ def test_work_goes_on_where_a_launch_stopped(emulated, monkeypatch, name):
 
 
 def test_a_launch_of_resolve_ends_with_its_turns(emulated, monkeypatch):
-    monkeypatch.setattr(search, "TURNS", 100)
+    monkeypatch.setattr(device, "LAUNCH_TURNS", 100)
     sg.simulate(example(0.5, driver=BISECTED, delay=0.001), 200, 2000, seed=1, backend="cuda")
     launches = sum(name == "resolve" for name, _, _ in emulated.launches)
     assert (
@@ -173,12 +174,37 @@ def test_launches_are_bounded_at_the_largest_sizes(planned):
         "walk": lambda a: (a["stop"] - a["first"]) * a["width"],
         "bisect": lambda a: (a["end"] - a["begin"]) * a["width"],
         "hold_bridges": lambda a: a["held"].size,
-        "trace_bisected": lambda a: a["out"].size,
+        "trace_bisected": lambda a: (a["end"] - a["begin"]) * len(a["out"]),
         "sweep_single": lambda a: a["paths"].size,
     }
     for kernel, count in points.items():
         found = [count(named) for name, _, named in planned if name == kernel]
         assert found and max(found) <= bound, kernel
+
+
+@pytest.mark.parametrize("replicates", [1, 40, 41, 256])
+def test_the_waves_of_resolve_share_the_turns_of_one_launch(planned, replicates):
+    job = make_job(MODELS["delayed"], Settings(1000, 64, 1), replicates=replicates)
+    with get_backend("cuda").open(job) as system, suppress(InterruptedError):
+        system.resolve_start(Windows(0, 1, 0, 0, np.zeros((replicates, 1))))
+    turns = next(named["turns"] for name, _, named in planned if name == "resolve")
+    waves = -(-replicates // cupy_double.MULTIPROCESSORS)
+    assert 2**16 < waves * turns <= 2**17
+
+
+@pytest.mark.parametrize("kernel", ["bisect", "trace_bisected"])
+def test_a_single_bisected_step_is_sliced_for_its_coarse_grids(planned, monkeypatch, kernel):
+    monkeypatch.setattr(CudaBackend, "tile_points", 2**22)
+    problem = example(driver=sg.FractionalBrownian(0.25, method="bisection"))
+    job = make_job(problem, Settings(10**8, 4096, 1))
+    paths = whole_paths(problem, job)
+    with get_backend("cuda").open(job) as system, pytest.raises(InterruptedError):
+        if kernel == "bisect":
+            system.scan(paths, Windows(9, 1, 0, 0, np.zeros((1, 1))), 0, silent)
+        list(system.tiles(paths, np.array([9], np.uint32)))
+    multiply_adds = sum(int(paths.filters.used[i // 16]) for i in range(paths.filters.points))
+    most = max(named["end"] - named["begin"] for name, _, named in planned if name == kernel)
+    assert multiply_adds > 10_000 and 2**32 < most * multiply_adds <= 2**34
 
 
 def test_a_conditional_run_fills_the_card(planned):

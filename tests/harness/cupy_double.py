@@ -16,6 +16,7 @@ from scipy import fft
 from . import compiler
 
 __version__ = "test double"
+MULTIPROCESSORS = 40
 
 
 class Misuse(AssertionError):
@@ -27,7 +28,9 @@ class OutOfMemoryError(MemoryError):
 
 
 class CUDARuntimeError(RuntimeError):
-    pass
+    def __init__(self, message, status=None):
+        super().__init__(message)
+        self.status = status
 
 
 class CuFFTError(RuntimeError):
@@ -263,7 +266,8 @@ def _set_device(device):
 
 def _properties(device):
     major, minor = machine.capability
-    return {"name": b"Emulated GPU %d" % device, "major": major, "minor": minor}
+    name = b"Emulated GPU %d" % device
+    return {"name": name, "major": major, "minor": minor, "multiProcessorCount": MULTIPROCESSORS}
 
 
 class Plan1d:

@@ -1,5 +1,6 @@
 """Finds CuPy and the GPUs."""
 
+import copy
 import sys
 import threading
 from collections.abc import Sequence
@@ -13,9 +14,16 @@ from ..contract import Backend, System
 from ..job import Job
 from ..network.job import Failures, NetworkBytes, NetworkJob
 from . import network
-from .device import Device
+from .device import Card, Device, Limits
 from .held_paths import stretch_steps
-from .library import HOW_TO_INSTALL, check_capability, has_driver, load_cupy, translating
+from .library import (
+    HOW_TO_INSTALL,
+    check_capability,
+    has_driver,
+    load_cupy,
+    raise_if_fatal,
+    translating,
+)
 from .search import RECORD_BYTES
 from .source import OPTIONS, kernel_text
 from .system import CudaSystem
@@ -53,21 +61,28 @@ class CudaBackend(Backend):
                 f"no CUDA device is usable ({one_line(error)}): check that nvidia-smi shows a "
                 "GPU and that CUDA_VISIBLE_DEVICES does not hide it, or use backend 'auto'"
             ) from None
-        self._modules: dict[int, Any] = {}
+        self._cards: dict[int, Card] = {}
+        self._limits: Limits | None = None
         self._lock = threading.Lock()
 
+    def with_limits(self, limits: Limits) -> "CudaBackend":
+        """Return a backend with the same compiled kernels, and other limits on a launch."""
+        limited = copy.copy(self)
+        limited._limits = limits
+        return limited
+
     def current(self) -> int:
-        return int(self.cupy.cuda.runtime.getDevice())
+        with translating():
+            return int(self.cupy.cuda.runtime.getDevice())
 
     def device(self, memory: int) -> Device:
         with self._lock:
-            if self.current() not in self._modules:
+            if self.current() not in self._cards:
                 card = self.cupy.cuda.runtime.getDeviceProperties(self.current())
                 check_capability(self.cupy, card["name"].decode(), card["major"], card["minor"])
-                self._modules[self.current()] = self.cupy.RawModule(
-                    code=kernel_text(), options=OPTIONS
-                )
-            return Device(self.cupy, self._modules[self.current()], memory)
+                module = self.cupy.RawModule(code=kernel_text(), options=OPTIONS)
+                self._cards[self.current()] = Card(module, card["multiProcessorCount"])
+            return Device(self.cupy, self._cards[self.current()], memory, self._limits)
 
     def open(self, job: Job) -> System:
         return CudaSystem(job, self.device(job.memory), self.tile_points)
@@ -85,8 +100,8 @@ class CudaBackend(Backend):
 
     def free_memory(self) -> int:
         # What the pool still calls free after this is in split blocks, too small to count on.
-        pool = self.cupy.get_default_memory_pool()
         with translating():
+            pool = self.cupy.get_default_memory_pool()
             pool.free_all_blocks()
             free = int(self.cupy.cuda.runtime.memGetInfo()[0])
         return (
@@ -119,6 +134,7 @@ class CudaBackend(Backend):
         try:
             self.cupy.cuda.runtime.setDevice(device)
         except RuntimeError as error:
+            raise_if_fatal(error)
             raise BackendError(
                 f"GPU {device} is busy or unavailable ({one_line(error)}): wait for the process "
                 "that holds it, or choose another with CUDA_VISIBLE_DEVICES"

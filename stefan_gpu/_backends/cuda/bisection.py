@@ -1,7 +1,6 @@
 """Launches the kernels of kernels/cuda/bisection.cu."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,9 @@ from .device import BUSY_WARPS, Device, blocks
 _THREADS, _RUN, _NORMALS = 64, 64, 160
 _WARP = 32
 _WARPS = _THREADS // _WARP
+_POINTS_A_ROW = 16  # of the coarse grid, which use the same number of normal variables
+# A midpoint takes a normal variable and more multiply-adds than this, so the count errs safely.
+_MULTIPLY_ADDS_A_POINT = 4
 
 
 class Bisector:
@@ -25,13 +27,26 @@ class Bisector:
         level_size = 2 * _RUN + 4 * int(paths.filters.half) + 1
         self._shared = 4 * _WARPS * (_NORMALS + (int(paths.filters.levels) + 1) * level_size)
 
+    def _path_points(self, stretches: int, steps: int) -> int:
+        """Return the most work for one path, as points, if so many stretches of steps are wanted.
+
+        However few the steps are, a path needs its whole coarse grid, and a run of points on each
+        level above each stretch.
+        """
+        filters = self._paths.filters
+        multiply_adds = _POINTS_A_ROW * int(filters.used.sum())
+        descents = stretches * int(filters.levels) * _RUN
+        whole_grid = int(filters.spans) << int(filters.levels)
+        return multiply_adds // _MULTIPLY_ADDS_A_POINT + min(descents, whole_grid) + steps
+
     def recorder(self, windows: Windows, gone: Any) -> Callable[..., None]:
         device, job = self._device, self._job
         limits, tops = map(device.upload, self._paths.corridor(windows, job))
         corridor = dict(limits=limits, tops=tops, gone=gone)
+        points = job.replicates * self._path_points(1, windows.width)
 
         def record(**target: Any) -> None:
-            for begin, end in device.slices(job.particles, job.replicates * windows.width):
+            for begin, end in device.slices(job.particles, points):
                 # A warp takes fewer particles at a time when that is needed to fill the card.
                 share = min(max((end - begin) * job.replicates // BUSY_WARPS, 1), _WARP)
                 shape = blocks(end - begin, share * _WARPS, job.replicates), _THREADS, self._shared
@@ -40,9 +55,18 @@ class Bisector:
 
         return record
 
-    def tracer(self, steps: Words, rows: int, replicates: int = 1) -> Callable[..., None]:
-        limits, places = map(self._device.upload, self._paths.wanting(steps))
-        shape = blocks(rows, _WARPS, replicates), _THREADS, self._shared
-        return partial(
-            self._device.launch, "trace_bisected", *shape, **self._law, limits=limits, places=places
-        )
+    def tracer(self, steps: Words, replicates: int = 1) -> Callable[..., None]:
+        """Return a function that writes the positions of `count` paths at these sorted steps."""
+        device = self._device
+        limits, places = map(device.upload, self._paths.wanting(steps))
+        wanted = dict(limits=limits, places=places)
+        stretches = 1 + int(np.count_nonzero(np.diff(steps) > 1))
+        points = replicates * self._path_points(stretches, len(steps))
+
+        def trace(count: int, **target: Any) -> None:
+            for begin, end in device.slices(count, points):
+                shape = blocks(end - begin, _WARPS, replicates), _THREADS, self._shared
+                rows = dict(count=count, begin=begin, end=end)
+                device.launch("trace_bisected", *shape, **self._law, **wanted, **rows, **target)
+
+        return trace

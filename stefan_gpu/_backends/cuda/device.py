@@ -4,7 +4,7 @@ import math
 import weakref
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -15,16 +15,35 @@ from .source import signatures
 _MAX_BLOCKS = 4096  # enough to fill any card; kernels stride over the rest
 # A display's watchdog resets a card after two seconds in one kernel, and Ctrl-C waits for it.
 LAUNCH_POINTS = 2**32  # of paths, which one launch may have to make if nothing is pruned
+# In a turn, each thread of a block looks at one record or step, which takes a few microseconds.
+LAUNCH_TURNS = 2**17
 BUSY_WARPS = 4096  # 131,072 threads
 _WARP, _LEAST_TURNS = 32, 4
 _SCALARS = {"u32": np.uint32, "u64": np.uint64, "float": np.float32, "double": np.float64}
 
 
+class Card(NamedTuple):
+    """The kernels as compiled for one GPU, and the size of that GPU."""
+
+    module: Any
+    multiprocessors: int
+
+
+class Limits(NamedTuple):
+    """The most work in one launch. The self-check lowers it, to reach the code for large runs."""
+
+    points: int
+    turns: int
+    always_wide: bool = False  # whether `resolve` has its widest block even for a small window
+
+
 class Device:
     """Device arrays within a budget, and the kernels of one compiled module."""
 
-    def __init__(self, cupy: Any, module: Any, memory: int) -> None:
-        self.cupy, self._memory, self._kernel = cupy, memory, cache(module.get_function)
+    def __init__(self, cupy: Any, card: Card, memory: int, limits: Limits | None = None) -> None:
+        self.cupy, self._card, self._memory = cupy, card, memory
+        self.limits = limits or Limits(LAUNCH_POINTS, LAUNCH_TURNS)
+        self._kernel = cache(card.module.get_function)
         self._arrays: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
     def spare(self) -> int:
@@ -60,11 +79,20 @@ class Device:
 
     def slices(self, paths: int, points: int) -> Iterator[tuple[int, int]]:
         """Cuts paths of so many points each into launches. Each waits for the last to end."""
-        size = max(LAUNCH_POINTS // points, 1)
+        size = max(self.limits.points // points, 1)
         for first in range(0, paths, size):
             if first:
                 self.cupy.cuda.get_current_stream().synchronize()
             yield first, min(first + size, paths)
+
+    def turns(self, block_count: int) -> int:
+        """Share the turns of one launch among so many blocks, which each work through the steps.
+
+        A multiprocessor may hold only one such block. The blocks then run in waves, one after
+        another, and the watchdog sees the sum of their times.
+        """
+        waves = -(-block_count // self._card.multiprocessors)
+        return max(self.limits.turns // waves, 1)
 
     def launch(
         self, kernel: str, grid: tuple[int, ...], block: int = 256, shared: int = 0, /, **named: Any

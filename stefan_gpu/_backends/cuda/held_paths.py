@@ -60,7 +60,7 @@ def bisected(device: Device, job: Job, params: Any, bisector: Bisector) -> Stret
     every = dict(params=params, first_replicate=0, first=0, count=job.particles)
     for first in range(0, job.steps + 1, longest):
         steps = np.arange(first, min(first + longest, job.steps + 1), dtype=np.uint32)
-        trace = bisector.tracer(steps, job.particles, job.replicates)
+        trace = bisector.tracer(steps, job.replicates)
         trace(**every, path_stride=1, step_stride=paths, out=held)
         yield first, held[: len(steps)]
 

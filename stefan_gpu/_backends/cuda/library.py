@@ -14,6 +14,10 @@ HOW_TO_INSTALL = (
 )
 _OLDEST = 70  # Volta, the first with __match_any_sync
 _CUFFT_ALLOC_FAILED = 2
+# CUDA's runtime and its driver share these codes. After any of them, says driver_types.h, every
+# further call fails until the process is started again.
+_LAUNCH_TIMEOUT = 702
+_FATAL = {700, _LAUNCH_TIMEOUT, 710, 714, 715, 716, 717, 718, 719}
 
 
 def has_driver() -> bool:
@@ -54,6 +58,20 @@ def check_capability(cupy: Any, name: str, major: int, minor: int) -> None:
         )
 
 
+def raise_if_fatal(error: RuntimeError) -> None:
+    """Raise a BackendError if this error of CuPy has left CUDA unusable in this process."""
+    status = getattr(error, "status", None)
+    if status not in _FATAL:
+        return
+    remedy = "use backend 'cpu'"
+    if status == _LAUNCH_TIMEOUT:
+        remedy += ", or choose a GPU that drives no display with CUDA_VISIBLE_DEVICES"
+    raise BackendError(
+        f"the GPU failed ({one_line(error)}), and every further CUDA call in this process will "
+        f"fail too: restart Python before you use the GPU again. If it happens again, {remedy}"
+    ) from error
+
+
 @contextmanager
 def translating() -> Iterator[None]:
     """CuPy's own OutOfMemoryError is a MemoryError already."""
@@ -65,6 +83,7 @@ def translating() -> Iterator[None]:
             raise
         if getattr(error, "result", 0) == _CUFFT_ALLOC_FAILED or "out of memory" in str(error):
             raise MemoryError from error
+        raise_if_fatal(error)
         raise BackendError(
             f"the GPU failed ({kind}: {one_line(error)}): see whether nvidia-smi shows it free "
             "and sound, or use backend 'cpu'"

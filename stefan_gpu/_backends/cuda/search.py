@@ -13,7 +13,6 @@ from .device import Device, blocks
 CROWD = 2**17
 RECORD_BYTES = 24  # three words as recorded, two sorted, one tallied
 FIRST_CAPACITY = 2**16
-TURNS = 2**17  # of a block in one launch of `resolve`: a few microseconds each
 _TILE = 2**12  # values whose running sums one block makes
 _THREADS = 256
 _LOOSE_BYTES = 2**15  # are left for small arrays, such as the sums of tiles
@@ -88,12 +87,11 @@ class Search:
                 **self._buckets(offsets),
                 count=count,
                 crowd=self._job.crowd or CROWD,
-                turns=TURNS,
+                turns=device.turns(self._job.replicates),
             )
             outputs = dict(**self._fates._asdict(), outcomes=outcomes)
-            device.launch(
-                "resolve", (self._job.replicates,), 512 if is_wide else 128, **inputs, **outputs
-            )
+            threads = 512 if is_wide or device.limits.always_wide else 128
+            device.launch("resolve", (self._job.replicates,), threads, **inputs, **outputs)
             outcome.rows[:] = outcomes.get()
 
         self._reserve(1, max(expected, FIRST_CAPACITY))

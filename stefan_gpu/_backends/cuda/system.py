@@ -188,7 +188,7 @@ class CudaSystem(System):
                 columns=len(steps),
             )
         else:
-            tracer = Bisector(device, self.job, paths, self._ends).tracer(steps, size)
+            tracer = Bisector(device, self.job, paths, self._ends).tracer(steps)
             trace = partial(
                 tracer, first_replicate=replicate, path_stride=len(steps), step_stride=1
             )
