@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._base.arrays import on_host
 from .._base.errors import BackendError, one_line
@@ -19,6 +19,8 @@ from .._model.problem import Problem, feedback_of, law_of, noise_of
 from .._model.settings import Settings
 from .contract import Backend, System
 from .cuda.backend import CudaBackend
+from .cuda.conditional import WINDOW_STEPS
+from .cuda.device import Limits
 from .job import Distribution, Job, distribution, make_job
 from .network.job import NetworkJob
 from .network.layout import layout_of
@@ -59,22 +61,53 @@ Answers = list[NDArray[Any]]
 _PARTICLES = 601
 _PATHS = 300  # of a conditional run: more than one block of a GPU takes
 _PROBLEM = Problem(1.5, TabulatedDensity([0, 0.1, 2], [0, 1, 0]), 0.03)
+# Under these limits a GPU divides the work of a check as it divides that of the largest runs.
+_SMALL_LAUNCHES = Limits(points=2**11, turns=40, always_wide=True)
+_BATCH = 2  # replicates
+_BATCH_PARTICLES, _FEW_PATHS = 150, 20
 
 
-def _job(steps: int, problem: Problem = _PROBLEM) -> Job:
-    """It has a common path, and a blow-up that is a crowded step."""
+def _job(
+    steps: int, problem: Problem = _PROBLEM, particles: int = _PARTICLES, replicates: int = 1
+) -> Job:
+    """Make a job with a common path, and with a blow-up that is a crowded step."""
     return make_job(
         problem,
-        Settings(_PARTICLES, steps, seed=2**63 + 1),
-        common=0.01 * np.sin([np.arange(steps + 1)]),
+        Settings(particles, steps, seed=2**63 + 1),
+        common=0.01 * np.sin(np.arange(replicates * (steps + 1))).reshape(replicates, -1),
+        replicates=replicates,
         keep_steps=True,
-        crowd=300,
+        crowd=particles // 2,
     )
 
 
-def _window(system: System, first: int, steps: int, absorbed: int) -> Windows:
-    high = np.full((1, steps), _PARTICLES)
-    return system.place(Windows(first, steps, absorbed, absorbed, high))
+def _window(system: System, first: int, steps: int, absorbed: ArrayLike = 0) -> Windows:
+    high = np.full((system.job.replicates, steps), system.job.particles)
+    return system.place(Windows(first, steps, absorbed, np.reshape(absorbed, (-1, 1)), high))
+
+
+def _check_batch(backend: Backend, job: Job, solve: Callable[[System], Answers]) -> None:
+    """Check that a GPU solves several replicates at once, in small launches, as NumPy solves each.
+
+    Each array that `solve` returns must have a row for each replicate.
+    """
+    if not isinstance(backend, CudaBackend):
+        return
+    with backend.with_limits(_SMALL_LAUNCHES).open(job) as system:
+        together = solve(system)
+    for replicate in range(job.replicates):
+        with NumpyBackend().open(job.only(replicate)) as alone:
+            _compare([rows[replicate : replicate + 1] for rows in together], solve(alone))
+
+
+def _check_scanned_batch(
+    backend: Backend, steps: int, problem: Problem, paths: Callable[[Job], WholePaths]
+) -> None:
+    def scan(system: System) -> Answers:
+        outcome = system.scan(paths(system.job), _window(system, 1, steps), 0, silent)
+        return [outcome.counts, system.profiles()]
+
+    _check_batch(backend, _job(steps, problem, _BATCH_PARTICLES, _BATCH), scan)
 
 
 def _positions(system: System, paths: Bisection | None, steps: Words) -> Floats:
@@ -87,32 +120,44 @@ def _fates(system: System, paths: WholePaths | None) -> Answers:
     return [counts, system.hit_steps(), system.profiles()]
 
 
+def _swept(system: System) -> Answers:
+    """Resolve step 0 and then each quarter of the grid, and return the counts."""
+    job = system.job
+    whole = Span(1, 0, job.steps)
+    counts = [system.resolve_start(_window(system, 0, 1)).counts]
+    system.refine(Source(-1, 0, whole), 0, whole, np.full(job.replicates, np.inf, np.float32))
+    for i, span in enumerate(children(job.steps, whole)):
+        windows = _window(system, span.begin + 1, span.end - span.begin, counts[-1][:, -1])
+        counts.append(system.sweep(Source(0, i, span), windows).counts)
+    return counts
+
+
 def _brownian(backend: Backend, problem: Problem = _PROBLEM) -> Answers:
     if isinstance(backend, CudaBackend):
         _check_device_draws(backend)
     steps = 21
-    whole, absorbed = Span(1, 0, steps), 0
+    _check_batch(backend, _job(steps, problem, _BATCH_PARTICLES, _BATCH), _swept)
     with backend.open(_job(steps, problem)) as system:
-        answers: Answers = [_positions(system, None, np.arange(0, 22, 3, dtype=np.uint32))]
-        answers.append(system.resolve_start(_window(system, 0, 1, 0)).counts)
-        system.refine(Source(-1, 0, whole), 0, whole, np.array([np.inf], np.float32))
-        for i, span in enumerate(children(steps, whole)):
-            outcome = system.sweep(
-                Source(0, i, span), _window(system, span.begin + 1, span.end - span.begin, absorbed)
-            )
-            absorbed = outcome.absorbed(0)
-            answers.append(outcome.counts)
-        return answers + _fates(system, None)
+        positions = _positions(system, None, np.arange(0, steps + 1, 3, dtype=np.uint32))
+        return [positions, *_swept(system), *_fates(system, None)]
 
 
 def _scanned(system: System, paths: WholePaths) -> Answers:
-    outcome = system.scan(paths, _window(system, 1, system.job.steps, 0), 0, silent)
+    outcome = system.scan(paths, _window(system, 1, system.job.steps), 0, silent)
     return [outcome.counts, *_fates(system, paths)]
 
 
+def _straight_paths(job: Job) -> Floats:
+    """Return a straight line for each particle of each replicate, each with its own slope."""
+    first = int(job.params.first_replicate) * job.particles
+    ends = 1.6 * np.cos(np.arange(first, first + job.replicates * job.particles))
+    return np.outer(ends, np.linspace(0, 1, job.steps + 1))
+
+
 def _given(backend: Backend, problem: Problem = _PROBLEM) -> Answers:
+    _check_scanned_batch(backend, 20, problem, _straight_paths)
     with backend.open(_job(160, problem)) as system:
-        return _scanned(system, np.outer(np.cos(np.arange(_PARTICLES)), np.arange(161) / 100))
+        return _scanned(system, _straight_paths(system.job))
 
 
 def _circulant(backend: Backend) -> Answers:
@@ -143,19 +188,27 @@ def _bisected(backend: Backend) -> Answers:
     filters.weights[:2], filters.taps[:], filters.reach[:] = (0.6, -0.1), 0.01, 0.5
     filters.used[:], filters.scout_reach = 8, 1e30
     factor = np.outer(np.arange(9) % 3 - 0.8, np.arange(64) % 29 / 40).astype(np.float32)
+    paths, every_step = Bisection(filters, factor), np.arange(67, dtype=np.uint32)
+    _check_scanned_batch(backend, 66, _PROBLEM, lambda job: paths)
+    few, law = _conditional_job(66, _PROBLEM, _FEW_PATHS, _BATCH)
+    _check_batch(backend, few, lambda system: [system.integrate(paths, law, silent)])
     with backend.open(_job(66)) as system:
-        paths, every_step = Bisection(filters, factor), np.arange(67, dtype=np.uint32)
         return [_positions(system, paths, every_step), *_scanned(system, paths)]
 
 
-def _conditional_job(steps: int, problem: Problem) -> tuple[Job, Distribution]:
-    settings = Settings(_PATHS, steps, seed=1, sampling="conditional")
-    job = make_job(problem, settings, starts=Law(0.0))
+def _conditional_job(
+    steps: int, problem: Problem, paths: int = _PATHS, replicates: int = 1
+) -> tuple[Job, Distribution]:
+    settings = Settings(paths, steps, seed=1, sampling="conditional")
+    job = make_job(problem, settings, starts=Law(0.0), replicates=replicates)
     return job, distribution(law_of(problem), job.unit)
 
 
 def _conditional(backend: Backend, problem: Problem = _PROBLEM) -> Answers:
     job, law = _conditional_job(40, problem)
+    # A GPU needs more than one window for so many steps.
+    longer, _ = _conditional_job(WINDOW_STEPS + 8, problem, _FEW_PATHS, _BATCH)
+    _check_batch(backend, longer, lambda system: [system.integrate(None, law, silent)])
     given = np.outer(np.cos(np.arange(_PATHS)), np.arange(41) / 30)
     answers = []
     for paths in (None, given):
@@ -184,6 +237,8 @@ def _network(backend: Backend) -> Answers:
     )
     layout = layout_of(network, Settings(particles, steps, seed=2**63 + 1))
     common = 0.02 * np.sin(np.arange(2 * (steps + 1))).reshape(2, 1, -1)
+    if isinstance(backend, CudaBackend):
+        backend = backend.with_limits(_SMALL_LAUNCHES._replace(points=2**16))
     return list(backend.solve_network(NetworkJob(layout, common, 3, replicates=2), silent))
 
 

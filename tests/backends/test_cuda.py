@@ -153,6 +153,53 @@ def test_a_faulty_device_is_refused(emulated, monkeypatch, kernel):
     assert "not using the GPU" in str(said[0].message)
 
 
+def _second_replicate_skipped(kernel, block, named):
+    if kernel == "refine" and len(named["ceilings"]) > 1:
+        named["ceilings"]._data[1] = -1
+
+
+def _later_slices_skipped(kernel, block, named):
+    if kernel == "walk" and named["first"]:
+        named["stop"] = named["first"]
+
+
+def _later_bisected_slices_skipped(kernel, block, named):
+    if kernel == "bisect" and named["begin"]:
+        named["end"] = named["begin"]
+
+
+def _wide_blocks_miscount(kernel, block, named):
+    if kernel == "resolve" and block == 512:
+        named["profiles"]._data[...] += 1
+
+
+def _second_window_forgets_the_first(kernel, block, named):
+    if kernel == "sweep_single":
+        named["levels"] = None
+
+
+@pytest.mark.parametrize(
+    ("check", "fault"),
+    [
+        ("Brownian paths", _second_replicate_skipped),
+        ("Brownian paths", _later_slices_skipped),
+        ("bisection paths", _later_bisected_slices_skipped),
+        ("given paths", _wide_blocks_miscount),
+        ("conditional sampling", _second_window_forgets_the_first),
+    ],
+)
+def test_the_check_finds_faults_that_only_large_work_meets(emulated, monkeypatch, check, fault):
+    launch = Device.launch
+
+    def faulty(self, kernel, grid, block=256, shared=0, /, **named):
+        fault(kernel, block, named)
+        launch(self, kernel, grid, block, shared, **named)
+
+    monkeypatch.setattr(Device, "launch", faulty)
+    with pytest.raises(sg.BackendError, match="differed from NumPy's"):
+        self_check.check(_backends.get_backend("cuda"), check)
+
+
 def test_one_changed_rounding_in_bisection_is_refused(emulated, monkeypatch):
     _backends._faults.clear()
     right = "sum + (load(left - j) + load(left + 1 + j)) * filters.weights[j]"
@@ -278,6 +325,19 @@ def test_cufft_s_errors_become_ours(emulated, monkeypatch, result, ours):
     monkeypatch.setattr(cupy_double.Plan1d, "__init__", fail)
     with pytest.raises(ours):
         sg.simulate(example(driver=sg.FractionalBrownian(0.4)), 10, 4, backend="cuda")
+
+
+@pytest.mark.parametrize("broken", ["setDevice", "getDevice", "memGetInfo"])
+def test_after_a_timeout_every_error_says_to_restart_python(emulated, monkeypatch, broken):
+    def time_out(*arguments, **options):
+        raise cupy_double.CUDARuntimeError("cudaErrorLaunchTimeout: the launch timed out", 702)
+
+    monkeypatch.setattr(cupy_double.ndarray, "get", time_out)
+    with pytest.raises(sg.BackendError, match=r"timed out.*restart Python.*drives no display"):
+        sg.simulate(example(), 10, 2, backend="cuda")
+    monkeypatch.setattr(cupy_double.runtime, broken, time_out)
+    with pytest.raises(sg.BackendError, match="restart Python"):
+        sg.replicate(example(), 2, 10, 2, backend="cuda")
 
 
 class Tensor:
