@@ -36,6 +36,7 @@ def fresh_backends(monkeypatch):
     monkeypatch.setattr(_backends, "_loaded", {})
     monkeypatch.setattr(_backends, "_faults", {})
     monkeypatch.setattr(_backends, "_said", set())
+    monkeypatch.setattr(_backends, "_forgone", 0.0)
 
 
 @pytest.fixture

@@ -3,12 +3,13 @@
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from .._base.errors import BackendError
 from .._model.network.network import Network
 from .._model.problem import Problem
 from .._model.settings import Settings
-from . import self_check
+from . import choice, self_check
 from .contract import Backend
 from .cpu import CpuBackend
 from .cuda.backend import CudaBackend
@@ -20,6 +21,7 @@ _lock = threading.RLock()
 _loaded: dict[str, Backend | str] = {}  # a backend, or why there is none
 _faults: dict[tuple[str, int, str], str | None] = {}  # each known-answer check on each device
 _said: set[str] = set()
+_forgone = 0.0  # the seconds that a GPU might have saved so far, had it been started
 
 
 def _fault(backend: Backend, device: int, checks: Sequence[str]) -> str | None:
@@ -77,7 +79,7 @@ def _say_once(message: str) -> None:
 
 
 def get_backend(name: str, checks: Sequence[str] = ()) -> Backend:
-    """The named backend, which never falls back, or for "auto" the fastest that works."""
+    """The named backend, which never falls back, or for "auto" the first that works."""
     if name != "auto":
         backend = _load(name, checks)
         if isinstance(backend, str):
@@ -93,6 +95,39 @@ def get_backend(name: str, checks: Sequence[str] = ()) -> Backend:
         return cpu
     _say_once(f"running on NumPy, which is many times slower than the cpu backend; {cpu}")
     return get_backend("numpy")
+
+
+def suits_cpu(problem: Problem | Network, settings: Settings) -> bool:
+    """Tell whether "auto" would give one such run to the cpu backend, without loading CuPy."""
+    return _saving_forgone(problem, settings, 1) is not None
+
+
+def settled(problem: Problem | Network, settings: Settings, replicates: int = 1) -> Settings:
+    """Replace the backend "auto" by "cpu" if that suits the work which is about to be done.
+
+    Starting a GPU takes longer than many a run. It is therefore put off until this run and the
+    earlier ones together might have saved that time. Call this once for each piece of work.
+    """
+    global _forgone
+    if (saving := _saving_forgone(problem, settings, replicates)) is None:
+        return settings
+    _forgone += saving
+    return replace(settings, backend="cpu")
+
+
+def _saving_forgone(
+    problem: Problem | Network, settings: Settings, replicates: int
+) -> float | None:
+    """Return the seconds that "auto" may lose by using the CPU, or None if it tries the GPU."""
+    if settings.backend != "auto" or isinstance(_loaded.get("cuda"), str):
+        return None
+    if isinstance(cpu := _load("cpu"), str):
+        return None
+    saving = max(choice.most_saved_by_gpu(problem, settings, replicates, cpu), 0.0)
+    if saving and ("cuda" in _loaded or _forgone + saving > choice.GPU_START):
+        return None
+    is_sound = isinstance(_load("cpu", self_check.needed(problem, settings)), Backend)
+    return saving if is_sound else None
 
 
 def backend_for(problem: Problem | Network, settings: Settings) -> Backend:

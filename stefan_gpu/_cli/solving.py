@@ -11,6 +11,7 @@ import numpy as np
 
 import stefan_gpu
 
+from .._backends import suits_cpu
 from .._base import checks
 from .._base.atomic import PLOT_SUFFIXES, RESULT_SUFFIXES, check_writable, suffix_of
 from .._base.errors import ParameterError
@@ -128,6 +129,8 @@ def _refuse_early(problem: Problem, given: dict[str, Any]) -> None:
     how = _take(dict(given), "seed", "backend", "threads", "max_memory")
     settings = checked_settings(problem, **largest, **how)
     if "backend" in given and not given.get("scheduler"):
+        if suits_cpu(problem, settings):
+            settings = replace(settings, backend="cpu")
         solver = solver_for(problem, settings)
         solver.check_fit(solver.memory_budget())
 

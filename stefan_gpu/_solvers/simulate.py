@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._backends import settled
 from .._base import checks
 from .._base.errors import ParameterError
 from .._base.machine import require_memory
@@ -90,7 +91,8 @@ def simulate(
         The implicit scheme resolves a whole cascade of absorptions within one step. The explicit
         scheme moves the boundary one step late, and so spreads a jump over several steps.
     backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
-        Where to compute. "auto" takes the first of the other three that works. A backend that you
+        Where to compute. "auto" takes "cpu" for work that is too small for a GPU, and otherwise
+        the first of the other three that works: see :doc:`/how-to/backends`. A backend that you
         name is never replaced by another.
     sampling : {"iid", "antithetic", "stratified", "sobol", "conditional"}, default "iid"
         How the particles are drawn. "iid" gives independent particles, and the others reduce the
@@ -198,7 +200,7 @@ def simulate(
         threads=threads,
         max_memory=max_memory,
     )
-    settings = with_tail(settings, problem, tail)
+    settings = settled(problem, with_tail(settings, problem, tail))
     if isinstance(problem, Network):
         if density_times is not None:
             raise ParameterError("density_times does not support networks: leave it out")
@@ -324,7 +326,7 @@ def sample_paths(
     require_memory("the paths", settings.particles, 8 * (settings.steps + 1), "paths")
     out = np.empty((settings.particles, settings.steps + 1))
     every_step = np.arange(settings.steps + 1, dtype=np.uint32)
-    with solver_for(problem, settings).open(range(index, index + 1)) as system:
+    with solver_for(problem, settled(problem, settings)).open(range(index, index + 1)) as system:
         for batch, values in system.positions(whole_paths(problem, system.job), every_step):
             out[batch] = values * system.job.unit
     return out

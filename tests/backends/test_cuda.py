@@ -1,5 +1,6 @@
 """The CUDA backend's own duties. Its results are tested with the other backends'."""
 
+import math
 import os
 import re
 import subprocess
@@ -11,7 +12,7 @@ import pytest
 
 import stefan_gpu as sg
 from stefan_gpu import _backends
-from stefan_gpu._backends import self_check
+from stefan_gpu._backends import choice, self_check
 from stefan_gpu._backends.cuda import search
 from stefan_gpu._backends.cuda.backend import CudaBackend
 from stefan_gpu._backends.cuda.device import Device
@@ -43,6 +44,12 @@ PATH_KERNELS = (
     "hold_bridges",
     "find_hits",
 )
+
+
+@pytest.fixture(autouse=True)
+def auto_wants_the_gpu(monkeypatch):
+    """The small runs of these tests stand for large ones. test_choice.py tests the choice."""
+    monkeypatch.setattr(choice, "most_saved_by_gpu", lambda *work: math.inf)
 
 
 @pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)

@@ -111,7 +111,7 @@ def test_a_long_run_shows_progress_on_stderr(cli, monkeypatch):
 
 def test_doctor(cli):
     report = json.loads(cli("doctor --json")[1])
-    assert report["auto"] == sg.simulate(example(), 1, 1).backend
+    assert report["auto"] == next(name for name, it in report["backends"].items() if it["works"])
     assert report["backends"]["numpy"]["works"]
     assert all(entry["detail"] for entry in report["backends"].values())
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
-from ..._backends import backend_for, working_devices
+from ..._backends import backend_for, settled, working_devices
 from ..._base.machine import available_cores, usable_threads
 from ..._base.progress import Meter, portion
 from ..._base.threads import helpers
@@ -37,6 +37,7 @@ class LocalWorkers:
 
     def run(self, order: Order, finished: Callable[[Batch], None], meter: Meter) -> None:
         problem, settings, replicates = order
+        settings = settled(problem, settings, len(replicates))
         lanes = _lanes(problem, settings, len(replicates))
         tasks = split(replicates, task_size(problem, settings), len(lanes))
         backend = backend_for(problem, settings)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends import backend_for
 from ..._base.errors import ResourceError
 from ..._base.progress import Meter, silent
 from ..._model.problem import Model
@@ -39,7 +38,7 @@ class Workers(Protocol):
 
 
 def backend_name(problem: Model, settings: Settings) -> str:
-    return backend_for(problem, settings).name
+    return study_solver(problem, settings).backend.name
 
 
 def task_size(problem: Model, settings: Settings) -> int:
