@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from .replicate import replicate
 SMALL = 64  # NumPy gets only runs that are so many times smaller, and the others get both sizes.
 _ROUNDS, _ENOUGH = 3, 1.5  # The best of so many runs counts, unless they pass so many seconds.
 _BANKS = 200
+# The choice of "auto" counts as right if it loses no more than this factor and so many seconds.
+_CLOSE_FACTOR, _CLOSE_SECONDS = 1.25, 0.005
 
 
 class Workload(NamedTuple):
@@ -31,6 +34,18 @@ class Timing(NamedTuple):
     seconds: dict[str, float | None]  # by backend: None where it failed or memory was short
     counts_agree: bool
     errors: dict[str, str]  # of the backends that failed
+    auto: str | None  # the backend that "auto" took, if both cuda and cpu were timed
+
+    @property
+    def fastest(self) -> str | None:
+        timed = {name: own for name, own in self.seconds.items() if own}
+        return min(timed, key=timed.__getitem__, default=None)
+
+    @property
+    def auto_is_right(self) -> bool | None:
+        """Whether "auto" took a backend that was about as fast as any, if it had a choice."""
+        chosen, best = (self.seconds.get(name or "") for name in (self.auto, self.fastest))
+        return chosen <= _CLOSE_FACTOR * best + _CLOSE_SECONDS if chosen and best else None
 
     @property
     def speedups(self) -> dict[str, float]:
@@ -88,6 +103,13 @@ def _timed(workload: Workload, size: int, backend: str) -> tuple[float, Any]:
     return min(times), counts
 
 
+def _auto_choice(workload: Workload, size: int) -> str | None:
+    """Run the workload once more, to see where "auto" sends it now that the GPU has started."""
+    with warnings.catch_warnings(action="ignore"), suppress(BackendError, ResourceError):
+        return str(workload.run(size, seed=1, backend="auto", progress=False).backend)
+    return None
+
+
 def _compared(workload: Workload, size: int, backends: Sequence[str]) -> Timing:
     seconds: dict[str, float | None] = dict.fromkeys(backends)
     found, errors = [], {}
@@ -101,7 +123,8 @@ def _compared(workload: Workload, size: int, backends: Sequence[str]) -> Timing:
             continue
         found.append(counts)
     agree = all(np.array_equal(counts, found[0]) for counts in found)
-    return Timing(workload.name, workload.described.format(size), seconds, agree, errors)
+    auto = _auto_choice(workload, size) if seconds.get("cuda") and seconds.get("cpu") else None
+    return Timing(workload.name, workload.described.format(size), seconds, agree, errors, auto)
 
 
 def timings(backends: Sequence[str]) -> Iterator[Timing]:

@@ -56,3 +56,16 @@ def test_a_failure_of_the_gpu_loses_no_timing(emulated, tiny, cli, monkeypatch):
     assert failed["errors"] == {"cuda": "the GPU failed"} and failed["seconds"]["cuda"] is None
     assert failed["seconds"]["cpu"] > 0 and later["seconds"]["cuda"] > 0 and not later["errors"]
     assert re.search("conditional.*FAILED", cli("doctor --time")[1])
+
+
+@pytest.mark.parametrize(("gpu_seconds", "is_right"), [(0.9, True), (0.5, False)])
+def test_the_choice_of_auto_is_judged(emulated, tiny, cli, monkeypatch, gpu_seconds, is_right):
+    seconds, first = {"cuda": gpu_seconds, "cpu": 1.0, "numpy": 20.0}, timing.workloads()[:1]
+    monkeypatch.setattr(timing, "workloads", lambda: first)
+    monkeypatch.setattr(timing, "_timed", lambda workload, size, backend: (seconds[backend], 0))
+    report = json.loads(cli("doctor --time --json")[1])
+    assert {(row["auto"], row["auto_is_right"]) for row in report["timings"]} == {("cpu", is_right)}
+    assert report["gpu_start_seconds"] > 0
+    status, out, _ = cli("doctor --time")
+    assert status == 0 and f"auto chose well in {2 * is_right} of 2 cases" in out
+    assert ("cpu, SLOWER" in out) == ("use backend 'cuda'" in out) == (not is_right)
