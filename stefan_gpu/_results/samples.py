@@ -57,8 +57,8 @@ class Sample(ABC):
         """Estimate the mean loss. The last two arguments are those of `estimates.mean_share`."""
 
     @abstractmethod
-    def probability(self, events: NDArray[np.bool_], losses: Floats) -> Estimate:
-        """Estimate the probability of an event that tends to come with high losses."""
+    def probability(self, events: NDArray[np.bool_], losses: Floats | None = None) -> Estimate:
+        """Estimate the probability of an event. Pass `losses` if the highest of them define it."""
 
     @abstractmethod
     def quantile(self, losses: Floats, level: float) -> Estimate:
@@ -101,7 +101,7 @@ class PlainSample(Sample):
     def mean_loss(self, losses: Floats, particles: int, trials: float) -> Estimate:
         return estimates.mean_share(losses, self.confidence, particles, trials)
 
-    def probability(self, events: NDArray[np.bool_], losses: Floats) -> Estimate:
+    def probability(self, events: NDArray[np.bool_], losses: Floats | None = None) -> Estimate:
         return estimates.proportion(int(events.sum()), len(events), self.confidence)
 
     def quantile(self, losses: Floats, level: float) -> Estimate:
@@ -158,8 +158,9 @@ class WeightedSample(Sample):
     def mean_loss(self, losses: Floats, particles: int, trials: float) -> Estimate:
         return self._bounded_mean(losses, losses)
 
-    def probability(self, events: NDArray[np.bool_], losses: Floats) -> Estimate:
-        return self._bounded_mean(events.astype(np.float64), losses)
+    def probability(self, events: NDArray[np.bool_], losses: Floats | None = None) -> Estimate:
+        values = events.astype(np.float64)
+        return self._bounded_mean(values, values if losses is None else losses)
 
     def quantile(self, losses: Floats, level: float) -> Estimate:
         """Keep the losses x at which the interval of P(loss > x) allows ``1 - level``."""
@@ -198,7 +199,7 @@ class WeightedSample(Sample):
         return estimates.within(wide, 0, 1)
 
     def _bounded_mean(self, values: Floats, losses: Floats) -> Estimate:
-        """Estimate the mean of values between 0 and 1, which tend to rise with the losses."""
+        """Estimate the mean of values between 0 and 1, which rise with the losses."""
         value = float(_weighted_mean(values, self._shares))
         if len(values) < 2:
             return Estimate(value)

@@ -291,8 +291,8 @@ class Study(Result, HasSettings):
         replicates whose grid was too coarse to tell whether they jumped.
         """
         jumped = np.isfinite(self.jump_times)
-        found = self._sample.probability(jumped, self.final_losses)
-        most = self._sample.probability(jumped | self._undecided_replicates(), self.final_losses)
+        found = self._sample.probability(jumped)
+        most = self._sample.probability(jumped | self._undecided_replicates())
         return replace(found, high=max(found.high, most.high))
 
     def _undecided_replicates(self) -> NDArray[np.bool_]:
