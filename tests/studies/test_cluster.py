@@ -39,6 +39,13 @@ def client():
 
 @pytest.mark.xdist_group("dask")
 class TestCluster:
+    @pytest.mark.filterwarnings("ignore:the effective sample size")
+    def test_it_gives_the_serial_weights_of_a_tail(self, client):
+        problem, options = example(0.5, common=sg.Brownian(0.6)), {"seed": 1, "tail": 0.999} | SIZES
+        study, serial = (sg.replicate(problem, 9, client=c, **options) for c in (client, None))
+        assert np.array_equal(study.absorbed, serial.absorbed)
+        assert np.array_equal(study.weights, serial.weights) and np.ptp(study.weights) > 1
+
     @pytest.mark.parametrize("kind", ["brownian", "fractional", "paths"])
     def test_it_gives_the_serial_numbers(self, client, kind):
         z = sg.sample_paths(sg.Brownian(), paths=9 * 2000, steps=20, horizon=0.02, seed=1)
