@@ -25,7 +25,7 @@ from stefan_gpu._model.tiles import tile_rows
 from stefan_gpu._solvers.paths.plans import whole_paths
 
 from . import baselines
-from .workloads import peak_memory
+from .workloads import BANKS, CONTINUOUS, peak_memory
 
 _READERS = ("read_initial", "loadtxt")
 
@@ -108,6 +108,22 @@ def _function_alone(case: Case, seed: int) -> float:
     return 0.0
 
 
+def _shortfall_variance(case: Case, seed: int) -> float:
+    """Return the variance of the banks' shortfall, relative to that of as many plain replicates.
+
+    The variance of a plain study is also estimated from the weighted replicates, because a plain
+    study of this size has too few in the tail to measure it.
+    """
+    options: dict[str, Any] = {"steps": case.steps, "seed": seed, "progress": False} | case.options
+    with warnings.catch_warnings(action="ignore"):  # Some jumps are too small to be decided.
+        study = sg.replicate(BANKS, backend="cpu", **options | CONTINUOUS)
+        level = study.tail or 0.999
+        stderr = study.expected_shortfall(level).stderr
+        excess = (study.final_losses - study.loss_quantile(level).value).clip(0) / (1 - level)
+    mean, mean_square = np.average([excess, excess**2], axis=1, weights=study.weights)
+    return float(stderr**2 * study.replicates / (mean_square - mean**2)) if mean else math.nan
+
+
 def _final_loss(case: Case, seed: int) -> float:
     """For the case "variance", its variance over the replicates."""
     arguments = (case.alpha, case.particles, case.steps, seed)
@@ -123,6 +139,8 @@ def _final_loss(case: Case, seed: int) -> float:
         return _read(case)
     if case.who == "function":
         return _function_alone(case, seed)
+    if case.who == "shortfall":
+        return _shortfall_variance(case, seed)
     if case.who == "transforms":
         return _transforms(case)
     if case.who in ("philox", "refine"):

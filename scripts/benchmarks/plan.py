@@ -8,7 +8,7 @@ from typing import Any
 
 import stefan_gpu as sg
 
-from . import conditional, feedback, limit, rough, sampler
+from . import conditional, feedback, limit, rough, sampler, tails
 from .cases import Case
 from .figure import Figure, Results
 
@@ -27,6 +27,7 @@ _MODULES: dict[str, Any] = {
     "limit": limit,
     "feedback": feedback,
     "sampler": sampler,
+    "tails": tails,
 }
 GROUPS = (
     "contenders",
