@@ -110,14 +110,20 @@ def _support(initial: Any) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def without_location(initial: Any) -> tuple[Any, float]:
+    """Split a discrete law from its `loc`, whose rounding could move a point off the lattice."""
+    if (family := classic_family(initial)) is None:
+        return initial, 0.0
+    args, named = getattr(initial, "args", ()), dict(getattr(initial, "kwds", {}))
+    location = named.pop("loc", args[family.numargs] if len(args) > family.numargs else 0.0)
+    return family(*args[: family.numargs], **named), float(location)
+
+
 def _summed_pmf(initial: Any) -> Cdf:
     low, high = _support(initial)
     if math.isinf(low):
         return _inverted_cdf(initial)
-    # Without `loc`, whose rounding could move a point off the lattice.
-    shapes = getattr(initial, "args", ())[: classic_family(initial).numargs]
-    named = {k: v for k, v in getattr(initial, "kwds", {}).items() if k != "loc"}
-    standard = classic_family(initial)(*shapes, **named)
+    standard = without_location(initial)[0]
     first = _support(standard)[0]
     ppf = lattice_ppf(partial(evaluate, standard, "pmf"), first, first + high - low)
     return lambda levels: ppf(levels) + (low - first)

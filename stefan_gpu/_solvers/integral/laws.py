@@ -10,7 +10,13 @@ import numpy as np
 from ..._base.types import Floats
 from ..._model.laws import Law
 from ..._model.surrogates import Unusable
-from ..._model.tabulation import evaluate, has_quick_density, is_kde
+from ..._model.tabulation import (
+    classic_family,
+    evaluate,
+    has_quick_density,
+    is_kde,
+    without_location,
+)
 from . import polynomials
 from .budget import Budget
 from .heat import FINE_GRID, Heat
@@ -29,6 +35,10 @@ _POWERS_OF_TWO = np.ldexp(np.ones(2000), np.arange(-1000, 1000))
 _MOST_KINKS = 2**11
 # A law lies between its quantiles at these levels, but for a mass that is too small to matter.
 _EXTREME_LEVELS = np.array([1e-9, 1 - 1e-9])
+# A quantile table resolves masses of 2**-32, so its CDF may lack twice that at any position.
+_TABLE_GRAIN = 2.0**-31
+# A discrete law with more atoms than this is taken from its table.
+_MOST_ATOMS = 2**20
 # A density is integrated by a Gauss rule of this many points on each cell of its quantile table.
 # The result is trusted if its total mass is 1 to this error, which a pole or a hidden kink would
 # spoil.
@@ -44,6 +54,9 @@ class PreciseLaw:
         better = _better_cdf(law) if law.error and self._atoms is None else None
         self._cdf, self.error = (better, 0.0) if better else (law.cdf, law.error)
         self._kinks = np.zeros(0) if better else law.kinks()
+        self._lattice = _lattice_of(law) if self._atoms is not None else None
+        if self._atoms is not None and hasattr(law.initial, "pmf"):
+            self.error = 0.0 if self._lattice else law.table_error
 
     @property
     def median_over_zero(self) -> float:
@@ -72,7 +85,7 @@ class PreciseLaw:
         """
         bias = direction * self.error
         if self._atoms is not None:
-            return _atomic_measure(*self._atoms, reach, bias)
+            return self._atomic_measure(reach, bias)
         # A table is linear between its kinks, so with all of them it is fitted exactly.
         kinks = self._kinks if self.error or len(self._kinks) <= _MOST_KINKS else np.zeros(0)
         edges = self._first_edges(reach, scale, kinks)
@@ -84,10 +97,19 @@ class PreciseLaw:
         """Fit the law of a delay. Each cell costs time at every panel, so a table is smoothed."""
         bias = 2 * direction * self.error  # for the table's error, and for that of its smoothing
         if self._atoms is not None:
-            return _atomic_measure(*self._atoms, 2 * horizon, bias)
+            return self._atomic_measure(2 * horizon, bias)
         edges = self._first_edges(horizon, min(self.median_over_zero, horizon), np.zeros(0))
         negligible = _NEGLIGIBLE_DELAY_MASS + self.error**2
         return fitted(lambda x: _biased(self._cdf(x), bias), edges, negligible, self.error)
+
+    def _atomic_measure(self, reach: float, bias: float) -> Measure:
+        assert self._atoms is not None
+        places, levels = self._lattice or self._atoms
+        near = places <= reach
+        places, levels = places[near], levels[near]
+        if bias > 0 and not (places <= 0).any():  # The mass that a table lacks matters most at 0.
+            places, levels = np.append(0.0, places), np.append(0.0, levels)
+        return of_atoms(places, np.diff(_biased(levels, bias), prepend=0.0))
 
     def _first_edges(self, reach: float, scale: float, kinks: Floats) -> Floats:
         """Return edges from 0 to `reach`, or to the end of the mass if that comes first."""
@@ -105,14 +127,36 @@ def _ends_of_support(initial: Any) -> Floats:
 
 
 def _biased(levels: Floats, bias: float) -> Floats:
-    """Move the values of a CDF by `bias` times the root of a tail's probability."""
+    """Move the values of a table's CDF by its error, which is `bias` times the root of a tail."""
     levels = levels.clip(0, 1)
-    return (levels + bias * np.sqrt(2 * levels * (1 - levels))).clip(0, 1)
+    if not bias:
+        return levels
+    moves = bias * np.sqrt(2 * levels * (1 - levels)) + math.copysign(_TABLE_GRAIN, bias)
+    return (levels + moves).clip(0, 1)
 
 
-def _atomic_measure(places: Floats, levels: Floats, reach: float, bias: float) -> Measure:
-    near = places <= reach
-    return of_atoms(places[near], np.diff(_biased(levels, bias), prepend=0.0)[near])
+def _lattice_of(law: Law) -> tuple[Floats, Floats] | None:
+    """Return the atoms of one of SciPy's discrete laws and the CDF at each, if they are few enough.
+
+    The law's table leaves out the atoms that are too light for a particle to draw.
+    """
+    if not hasattr(law.initial, "pmf"):
+        return None
+    standard, shift = without_location(law.initial)
+    if hasattr(family := classic_family(standard), "xk"):
+        return family.xk + shift, np.cumsum(family.pk)
+    lowest, median, highest = law.ppf(np.array([_TABLE_GRAIN, 0.5, 1 - _TABLE_GRAIN])) - shift
+    # A tail that is geometric or lighter has less than 1e-22 beyond three times the table's range.
+    bottom, top = np.clip(
+        [4 * lowest - 3 * median - 100, 4 * highest - 3 * median + 100], *standard.support()
+    )
+    points = np.arange(round(bottom), min(round(top), round(bottom) + _MOST_ATOMS) + 1.0)
+    try:
+        levels = np.cumsum(evaluate(standard, "pmf", points))
+    except Unusable:
+        return None
+    is_whole = points[-1] >= top and abs(levels[-1] - 1) <= 1e-10
+    return (points + shift, levels) if is_whole else None
 
 
 def _better_cdf(law: Law) -> Cdf | None:
