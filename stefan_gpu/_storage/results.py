@@ -15,7 +15,7 @@ from .._results.reports import Report, Validation
 from .._results.runs import Curve, Density, Result, Run, Solution, Tree
 from .._results.studies import Study
 from .archive import Arrays, Meta
-from .limits import decode_limit, encode_limit
+from .limits import decode_limit, encode_limit, with_faithful_table
 from .problems import decode_problem, encode_problem, finest_steps
 
 _DENSITY = ("times", "edges", "values", "outside")
@@ -59,7 +59,8 @@ def kind_of(result: Result) -> str:
 def encode(result: Result) -> tuple[Meta, Arrays]:
     kind = kind_of(result)
     assert isinstance(result, Run | Tree | Study | Limit | Report)
-    problem, arrays = encode_problem(result.problem, finest_steps(result.options))
+    model = with_faithful_table(result.problem) if isinstance(result, Limit) else result.problem
+    problem, arrays = encode_problem(model, finest_steps(result.options))
     meta: Meta = {"kind": kind, "version": result.version, "problem": problem}
     meta["notes"] = result.notes
     meta |= {name: getattr(result, name) for name in _VALUES[kind]}

@@ -8,13 +8,11 @@ import numpy as np
 
 from ..._base.types import Floats
 from ..._model.common.kinds import Common
+from ..._model.common.outlines import early_outline
 from . import polynomials
 from .budget import ROUTINES_PER_CALL, Budget
 from .panels import DEGREE, INTERPOLATOR, NODES, Panel
 
-# A function's outline is even, and the loss may happen long before its second point. So a function
-# is also looked at on times that grow by 0.7% at a time, from this share of the horizon on.
-_EARLY_SHARES = np.geomspace(1e-12, 1, 4096)[:-1]
 # A thinned path is solved three more times, so it keeps this many times fewer kinks than the most.
 _THINNING = 3
 
@@ -49,9 +47,7 @@ class CommonPath:
         self.error = 0.0
         self.kinks = [] if self._is_function else _kinks(times, values, roughness)
         if self._is_function:
-            early = common.horizon * _EARLY_SHARES
-            self.times, order = np.unique(np.append(times, early), return_index=True)
-            self.values = np.append(values, self.at(early))[order]
+            self.times, self.values = early_outline(common)
         elif len(self.kinks) > most_kinks:
             self.times = np.linspace(0.0, common.horizon, int(most_kinks) // _THINNING + 2)
             self.values = np.interp(self.times, times, values)
