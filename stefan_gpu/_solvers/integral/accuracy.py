@@ -15,6 +15,10 @@ from .panels import DEGREE, INTERPOLATOR, Panel
 # its own gain right to this share, down to `NEGLIGIBLE_SHARE` of the tolerance.
 _GAIN_SHARE = 1e-3
 NEGLIGIBLE_SHARE = 1e-2
+# The felt loss is perturbed by that negligible error, and at least by the error of the fitted laws.
+_LEAST_PERTURBATION = 1e-11
+# The law of the survivors is fitted to this share of the tolerance, since it may be fitted often.
+FIT_SHARE = 1e-3
 # The equations are differences of sums over about a thousand terms, and round by this share of
 # them.
 ROUNDING = 2e-13
@@ -25,11 +29,16 @@ _LAST_PLACES = 8 * np.finfo(float).eps
 class Accuracy:
     """The allowed errors of one solution.
 
-    `tolerance` is relative to `scales`, which has 1 for each type whose loss is not rare.
+    The tolerance is `relative` to `scales`, which has 1 for each type whose loss is not rare. A
+    `direction` of 1 or -1 asks for a `PerturbedBoundary` that feels more or less than the loss, and
+    one between them for a smaller perturbation.
     """
 
-    def __init__(self, inputs: Inputs, tolerance: float, scales: Floats) -> None:
-        self._system, self._relative, self.tolerances = inputs.system, tolerance, tolerance * scales
+    def __init__(self, inputs: Inputs, relative: float, scales: Floats, direction: float) -> None:
+        self._system, self.relative, self.tolerances = inputs.system, relative, relative * scales
+        self.perturbations = (
+            direction * max(NEGLIGIBLE_SHARE * relative, _LEAST_PERTURBATION) * scales
+        )
         self._table_ripple = feedback_error(inputs.system)
         self.is_unbounded = math.isinf(inputs.system.feedback.highest)
 
@@ -39,8 +48,12 @@ class Accuracy:
         A feedback like the logarithm needs the digits of the surviving fraction, however small.
         """
         if self.is_unbounded:
-            return np.minimum(self.tolerances, self._relative * (1 - losses) + _LAST_PLACES)
+            return np.minimum(self.tolerances, self.relative * (1 - losses) + _LAST_PLACES)
         return self.tolerances
+
+    def of_fits(self, losses: Floats) -> Floats:
+        """Return the errors that are allowed in the fitted laws of the survivors."""
+        return FIT_SHARE * self.of_loss(losses)
 
     def of_gains(
         self, panel: Panel, barriers: Floats, losses: Floats, absorbed_since_fit: Floats
@@ -65,7 +78,7 @@ class Accuracy:
         barrier moves less mass than the tolerance.
         """
         spreads = self._system.volatilities * math.sqrt(time)
-        return self._relative * spreads + ROUNDING * np.abs(heights).max(axis=1)
+        return self.relative * spreads + ROUNDING * np.abs(heights).max(axis=1)
 
     def boundary_excess(
         self, time: float, losses: Floats, errors: Floats, barriers: Floats, paths: Floats

@@ -5,13 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Floats
-from .solution import BlowUp, Solution
+from .solution import NO_MASS, BlowUp, Solution
 
 # The error of the finer solution is taken as this many times its distance from the coarser one. It
 # is an overestimate whenever the refinement has reduced the error by a third or more.
 _SAFETY = 2.0
-# If the budget ends after one solution, nothing checks it, and it is given this many tolerances.
-_UNCHECKED_TOLERANCES = 1000
+# If the budget ends during the second solution, the first is given at least this many tolerances.
+_HALF_CHECKED_TOLERANCES = 1000
+# That needs the second to have covered this share of the horizon or of the loss. Otherwise nothing
+# has checked the first, and its error is unknown.
+_LEAST_CHECKED = 0.1
 # The laws are fitted to 1e-11 of their mass, and a solution may fit them some ten times over.
 _ROUNDING = 2e-10
 # A smaller loss is not told from none, as the laws and the heat kernel are cut off not far under
@@ -31,7 +34,11 @@ class Bracket(NamedTuple):
 
 
 class Solutions(NamedTuple):
-    """The last two solutions of a refinement. They are the same if there was only one."""
+    """The two solutions that are compared, of which `fine` is reported.
+
+    They are the last two of the refinement. If the budget ended during the second of all, the first
+    is reported, and `coarse` is that unfinished second one.
+    """
 
     coarse: Solution
     fine: Solution
@@ -41,12 +48,18 @@ class Solutions(NamedTuple):
     def others(self) -> list[Solution]:
         """The complete solutions with which the fine one can be compared."""
         candidates = (self.coarse, *(self.bracket or ()))
-        return [one for one in candidates if one.is_complete and one is not self.fine]
+        return [one for one in candidates if one.is_complete]
 
     def mesh_errors(self) -> Floats:
         coarse, fine = self.coarse, self.fine
-        if coarse is fine:
-            return _UNCHECKED_TOLERANCES * fine.tolerances + fine.skipped
+        if not fine.is_complete:
+            return _HALF_CHECKED_TOLERANCES * fine.tolerances + fine.skipped
+        if not coarse.is_complete:
+            has_time = coarse.time >= _LEAST_CHECKED * fine.time
+            has_loss = coarse.losses.sum() >= _LEAST_CHECKED * fine.losses.sum() > NO_MASS
+            change = np.abs(fine.curve(np.array([coarse.time]))[:, 0] - coarse.losses)
+            errors = _SAFETY * change + _HALF_CHECKED_TOLERANCES * fine.tolerances + fine.skipped
+            return errors if has_time or has_loss else np.ones(len(errors))
         return _SAFETY * np.abs(fine.losses - coarse.losses) + fine.tolerances + fine.skipped
 
     def input_errors(self) -> Floats:
@@ -108,7 +121,7 @@ class Solutions(NamedTuple):
         """Return the losses at these times, and the two sides of their bands."""
         fine = self.fine
         loss = fine.curve(times)
-        own = fine.curve_errors if self.coarse is not fine else self.mesh_errors()
+        own = fine.curve_errors if self.coarse.is_complete else self.mesh_errors()
         error = (own + fine.skipped)[:, None] + _ROUNDING * loss + _NO_LOSS
         for other in self.others:
             error += _SAFETY * np.abs(other.curve(times) - loss)

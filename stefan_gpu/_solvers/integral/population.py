@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..._base.types import Floats
+from .accuracy import ROUNDING
 from .budget import Budget
 from .collocation import Equations
 from .heat import FINE_GRID, STANDARD_GRID, Heat
@@ -96,4 +97,9 @@ class Population:
         deviation = self.volatility * math.sqrt(self._past.duration)
         top = min(self._heat.measure.top + self._grid.deviations * deviation, self._reach)
         layer = self.volatility * math.sqrt(self._past.last_duration)
+        negligible += ROUNDING * self.absorbed_since_fit
         return fitted(self.cdf, widening_edges(self.barrier, top, layer), negligible)
+
+    def refit(self, negligible: float) -> None:
+        """Replace the past by the fitted law of the survivors."""
+        self.restart(self.surviving_law(negligible), self.barrier)

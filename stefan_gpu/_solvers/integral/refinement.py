@@ -1,9 +1,11 @@
 """Solves the equation at decreasing tolerances, within one budget of work."""
 
+import math
+
 import numpy as np
 
 from ..._base.progress import Meter, portion, silent
-from ..._base.types import Floats
+from .accuracy import Accuracy
 from .budget import Budget
 from .estimates import Bracket, Solutions
 from .inputs import Inputs, inputs_of
@@ -23,6 +25,9 @@ _MESH_SHARE = 0.8
 # A loss under `_RARE` is solved to a tolerance in proportion to it, until its interval is narrower
 # than `_RARE_WIDTH` times the loss. Under `_RAREST`, rounding allows no finer tolerance.
 _RARE, _RARE_WIDTH, _RAREST = 1e-2, 1e-3, 1e-14
+# With a feedback like the logarithm, the perturbation is reduced to no less than this share. It is
+# then about 1e-12 at the default tolerance, which is still more than rounding.
+_LEAST_PERTURBATION_SHARE = 1e-3
 
 # The budget's seconds that two solutions take for each kink of a common path, for each type, as
 # measured on a Brownian path. A delay takes `_DELAY_COST` times as long.
@@ -50,33 +55,42 @@ class Refinement:
         seen = self._views.edges.max(axis=1, initial=0.0)
         return inputs_of(self._system, self._path, seen, direction)
 
-    def _solved(self, inputs: Inputs, tolerance: float, scales: Floats, meter: Meter) -> Solution:
-        return Stepper(inputs, tolerance, scales, self.budget, self._views).solve(meter)
+    def _solved(self, inputs: Inputs, accuracy: Accuracy, meter: Meter) -> Solution:
+        return Stepper(inputs, accuracy, self.budget, self._views).solve(meter)
 
-    def first(self, meter: Meter = silent, direction: int = 0) -> Solution:
-        """Return the solution at the first tolerance. `direction` is as for `inputs_of`."""
-        inputs = self._moved_inputs(direction) if direction else self._inputs
-        return self._solved(inputs, self._first_tolerance, np.ones(len(inputs.living)), meter)
+    def first(self, direction: int, meter: Meter = silent, move_inputs: bool = False) -> Solution:
+        """Return a solution at the first tolerance, which errs in the `direction` 1, 0 or -1."""
+        inputs = self._moved_inputs(direction) if move_inputs else self._inputs
+        accuracy = Accuracy(inputs, self._first_tolerance, np.ones(len(inputs.living)), direction)
+        return self._solved(inputs, accuracy, meter)
 
     def _is_settled(self, found: Solutions) -> bool:
         errors = found.mesh_errors() + found.late_jump_errors(self._system.horizon)
         widths = np.minimum(self._tolerance, _RARE_WIDTH * np.maximum(found.fine.losses, _RAREST))
         return bool((2 * errors <= _MESH_SHARE * widths).all())
 
+    def _perturbation_share(self, last: Solution) -> float:
+        """Return 1, or the surviving fraction if the boundary depends on its digits."""
+        if math.isfinite(self._system.feedback.highest):
+            return 1.0
+        return max(1 - float(last.losses.max()), _LEAST_PERTURBATION_SHARE)
+
     def refined(self, meter: Meter) -> Solutions:
         """Refine until the last two solutions agree, or rounding or the budget forbids more."""
-        first = self.first(portion(meter, 0, _EXPECTED_SOLUTIONS))
+        first = self.first(-1, portion(meter, 0, _EXPECTED_SOLUTIONS))
         bracket = None
         if self._inputs.has_errors:
-            bracket = Bracket(self.first(direction=-1), self.first(direction=1))
+            bracket = Bracket(*(self.first(direction, move_inputs=True) for direction in (-1, 1)))
         found, tolerance, count = Solutions(first, first, bracket), self._first_tolerance, 0
         while found.fine.is_complete and tolerance > _FINEST:
             tolerance, count = max(tolerance / _REFINEMENT, _FINEST), count + 1
             scales = ((found.fine.losses + found.fine.skipped) / _RARE).clip(_RAREST / _RARE, 1)
             share = portion(meter, min(count, _EXPECTED_SOLUTIONS - 1), _EXPECTED_SOLUTIONS)
-            finer = self._solved(self._inputs, tolerance, scales, share)
+            direction = (1 if count % 2 else -1) * self._perturbation_share(found.fine)
+            accuracy = Accuracy(self._inputs, tolerance, scales, direction)
+            finer = self._solved(self._inputs, accuracy, share)
             if not finer.is_complete:
-                break
+                return found if count > 1 else Solutions(finer, first, bracket)
             found = Solutions(found.fine, finer, bracket)
             if self._is_settled(found):
                 break

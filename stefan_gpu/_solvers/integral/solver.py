@@ -73,7 +73,7 @@ def solve_integral(
 
 def blows_up(model: Model, budget: float) -> bool | None:
     """Tell from one solution whether there is a blow-up. Return None if the budget is too small."""
-    solution = Refinement(system_of(model), COARSEST, budget, Views()).first()
+    solution = Refinement(system_of(model), COARSEST, budget, Views()).first(direction=0)
     if solution.resolved_blow_ups:
         return True
     return False if solution.is_complete else None
@@ -105,7 +105,7 @@ def _remedy(errors: dict[str, float], is_out_of_budget: bool) -> str:
             "a law or the feedback is known by a table alone, or the common path was thinned; give "
             "a law with a quick cdf or a TabulatedDensity, or raise budget"
         )
-    return "double precision allows no less on this problem"
+    return "double precision allows no less on this problem, which may amplify small errors"
 
 
 def _node_limits(
@@ -113,7 +113,8 @@ def _node_limits(
 ) -> NodeLimits:
     bands = list(map(rising_band, *found.curves(times), finals))
     loss, low, high = (np.array([band[name] for band in bands]) for name in ("loss", "low", "high"))
-    return NodeLimits(loss, low, high, found.fine.curve.mean_times(), densities)
+    times = found.fine.curve.mean_times() if found.fine.is_complete else np.full(len(loss), np.nan)
+    return NodeLimits(loss, low, high, times, densities)
 
 
 def _jump(system: System, found: Solutions, blow_up: BlowUp, is_network: bool) -> LimitJump:

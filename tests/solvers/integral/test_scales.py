@@ -1,5 +1,7 @@
 """The integral method on problems whose loss has a far shorter scale than their horizon."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,9 +83,9 @@ def test_with_little_noise_the_drift_alone_times_the_jumps():
 
 def test_a_blow_up_at_the_horizon_is_not_given_to_one_side():
     time = sg.solve(example(), 1e-9).jumps[0].time.value
-    with pytest.warns(UserWarning, match="too close to the horizon|raise budget"):
-        found = sg.solve(example(horizon=time), budget=1).final_loss
-    assert found.low < 0.134 and found.high > 0.914
+    with pytest.warns(UserWarning, match="misses tolerance|edge of a blow-up"):
+        limit = sg.solve(example(horizon=time), budget=1)
+    assert not limit.converged and limit.final_loss.low < 0.134 and limit.final_loss.high > 0.914
 
 
 def test_a_threshold_is_crossed_when_the_loss_without_feedback_reaches_it():
@@ -119,6 +121,51 @@ def test_a_function_that_has_changed_is_not_called():
     problem = example(0.5, feedback=lambda loss: weight[0] * loss)
     weight[0] = 2.0
     assert holds(sg.solve(problem).final_loss, LIMITS["calm"][2], 3e-7)
+
+
+@pytest.mark.parametrize(("alpha", "converges"), [(3, True), (7.5, False), (200, False)])
+def test_a_problem_that_amplifies_errors_says_so(alpha, converges):
+    """The common path cancels the boundary, so the loss is 2Φ(-1/√t) however large alpha is."""
+
+    def loss(t):
+        return exact.first_passage(1.0, 0.0, t)
+
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        limit = sg.solve(sg.Problem(alpha, 1.0, 2, common=lambda t: alpha * loss(t)), budget=1)
+    assert limit.converged == converges and holds(limit.final_loss, loss(2.0))
+    assert all(jump.size.low == 0 for jump in limit.jumps)
+
+
+def test_a_feedback_that_feels_the_tiniest_loss_cannot_time_its_jump():
+    """L >= Φ((α L^¼ - 1) / √t), iterated from 0, shows a total loss by t = 0.0124."""
+    limit = sg.solve(sg.Problem(1000, 1.0, 0.05, feedback=lambda loss: loss**0.25))
+    assert limit.jumps[0].time.low < 0.0124 and limit.high[limit.times >= 0.0124].min() == 1
+
+
+@pytest.mark.parametrize(
+    ("family", "shapes", "shift"),
+    [(stats.poisson, [30], 0.1), (stats.binom, [40, 0.5], 0), (stats.bernoulli, [1 - 1e-10], 0)],
+)
+def test_the_lightest_atoms_of_a_discrete_law_count(family, shapes, shift):
+    points, horizon = np.arange(200), 0.01 if family is stats.bernoulli else 1
+    truth = family.pmf(points, *shapes) @ (2 * PHI(-(points + shift) / horizon**0.5))
+    found = sg.solve(sg.Problem(0, family(*shapes, loc=shift), horizon)).final_loss
+    assert holds(found, truth) and found.high - found.low < 1e-3 * truth
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        example(0.5, horizon=1e4, common=lambda t: t - np.sin(np.pi * np.minimum(t, 1))),
+        sg.Problem(0, 1.0, 1, common=lambda t: -0.5 * ((t >= 0.3) & (t < 0.3001))),
+    ],
+)
+def test_a_saved_function_of_time_keeps_its_limit(problem, tmp_path):
+    limit = sg.solve(problem)
+    limit.save(tmp_path / "limit.npz")
+    assert holds(
+        sg.solve(sg.load(tmp_path / "limit.npz").problem).final_loss, limit.final_loss.value
+    )
 
 
 @pytest.mark.parametrize("family", exact.FAMILIES)
