@@ -86,6 +86,7 @@ def plot(
         panels = 2
     figure, axes = new_figure(panels, shown=path is None) if ax is None else given_axes(ax, 1)
     shows_nodes = len(results) == 1 and not labels and isinstance(results[0].problem, Network)
+    shows_nodes = shows_nodes and not isinstance(results[0], Report)
     if shows_nodes:
         labels, style = ["total"], {"linewidth": 2.2, "zorder": 3} | style
     for result, label in zip(results, labels or [""] * len(results), strict=True):

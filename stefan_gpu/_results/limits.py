@@ -177,10 +177,14 @@ class Limit(Curve):
         return found
 
     def _node_estimates(self) -> dict[str, Estimate]:
-        if self._nodes is None:
-            return {}
-        names = (f"loss of {label}" for label in self.problem.labels)
-        return dict(zip(names, self.node_losses, strict=True))
+        """Name each type's final loss, and its part in each jump in which it has one."""
+        labels = self.problem.labels if self._nodes else ()
+        found = {f"loss of {x}": loss for x, loss in zip(labels, self.node_losses, strict=False)}
+        for number, jump in enumerate(self.jumps, start=1):
+            name = "jump" if len(self.jumps) == 1 else f"jump {number}"
+            sizes = zip(labels, getattr(jump, "node_sizes", ()), strict=True)
+            found |= {f"{name} of {label}": size for label, size in sizes if size.low > 0}
+        return found
 
     def _errors_text(self) -> str:
         return ", ".join(f"{name} {size:.1e}" for name, size in self.errors.items())
@@ -196,7 +200,7 @@ class Limit(Curve):
     def _lines(self) -> list[tuple[str, str]]:
         lines = [(name.replace("_", " "), str(found)) for name, found in self.estimates.items()]
         if not self.jumps:
-            lines.append(("jump", "none"))
+            lines.append(("jump", "none so far" if "unfinished" in self.errors else "none"))
         lines += [(name, str(found)) for name, found in self._node_estimates().items()]
         verdict = "within" if self.converged else "NOT within"
         return [

@@ -13,7 +13,7 @@ from .._base import checks
 from .._base.errors import ParameterError
 from .._base.progress import Progress, silent
 from .._model import defaults
-from .._model.network.network import Network
+from .._model.network.network import Network, matrix_of, nodes_of
 from .._model.problem import Problem, recorded_model
 from .._model.settings import Settings, checked_settings
 from .._results.estimates import Estimate
@@ -39,6 +39,9 @@ from .opinions import integral_limit
 from .session import checked_replicates
 
 _TREE_REFINEMENT = 16
+# A barrier that moves by this share of the noise's spread changes a loss by about the check's
+# error.
+_FELT_SHARE = 1e-3
 
 
 def validate(
@@ -242,8 +245,26 @@ def _against_integral(
         table=table_of([one.row("integral") for one in comparisons]),
         estimates={"integral_final_loss": limit.final_loss},
         curves={"particles (median)": studies.fine.quantiles(0.5), "integral equation": limit.loss},
-        notes=(_verdict(comparisons, "integral equation"), *studies.fine.notes, *limit.notes),
+        notes=(
+            _verdict(comparisons, "integral equation"),
+            *studies.fine.notes,
+            *limit.notes,
+            *_unresolved_types(limit, fine.particles),
+        ),
     )
+
+
+def _unresolved_types(limit: Limit, particles: int) -> tuple[str, ...]:
+    """Note the first type whose loss is too rare for the particles, and yet moves a barrier."""
+    nodes, losses = nodes_of(limit.problem), np.array([one.value for one in limit.node_losses])
+    spreads = nodes.volatility * math.sqrt(limit.problem.horizon)
+    effects = (matrix_of(limit.problem).toarray() * losses / spreads[:, None]).max(axis=0)
+    for kind in np.flatnonzero((losses * particles < 1) & (effects > _FELT_SHARE)).tolist():
+        return (
+            f"the loss of node {nodes.labels[kind]!r} is {losses[kind]:.2g}, which matters to its "
+            f"creditors but is under one of the {particles:,} particles: raise particles",
+        )
+    return ()
 
 
 def _half_width(found: Estimate) -> float:
@@ -258,7 +279,8 @@ def _compare_nodes(studies: Studies, limit: Limit) -> list[Comparison]:
             fine.value,
             exact.value,
             gap=abs(fine.value - exact.value),
-            stderr=fine.stderr,
+            # Where no replicate differs, a study's error allows for a rare collapse of the whole.
+            stderr=fine.stderr if 0 < fine.value < 1 else 0.0,
             mesh_error=abs(fine.value - coarse.value) + _half_width(exact),
             finite_error=abs(fine.value - few.value) + 1 / studies.fine.particles,
         )

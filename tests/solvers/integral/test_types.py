@@ -120,6 +120,7 @@ def test_a_density_and_the_failure_time_are_those_of_a_type_alone():
 
 def test_it_is_a_result_like_the_others(limit, tmp_path):
     assert "loss of lenders  0.8519665" in str(limit) and "nodes=2" in repr(limit)
+    assert "jump of lenders  0.7375" in str(limit)
     assert "loss of traders" in limit._repr_html_()
     frame = limit.to_frame(by="node")
     assert frame.loc["lenders", "loss_high"] == limit.node_losses[1].high
@@ -160,6 +161,7 @@ def test_what_has_no_limit_is_refused(network, options, message):
 def test_a_missed_tolerance_names_the_type():
     with pytest.warns(UserWarning, match="for node 'traders'.*raise budget"):
         found = sg.solve(two_types(TWO_TYPES["blow-up"][0]), budget=0.02)
+    assert "none so far" in str(found) and found.to_frame(by="node")["failure_time"].isna().all()
     assert not found.converged and all(map(holds, found.node_losses, TWO_TYPES["blow-up"][1]))
 
 
@@ -170,3 +172,11 @@ def test_particles_agree_with_it(cpu):
     assert check.table["tolerance"][check.table["quantity"] == "loss of lenders"] < 0.01
     with pytest.raises(sg.ParameterError, match="has no tree"):
         sg.validate(network, tree_alpha=1)
+
+
+def test_a_validation_is_sharp_for_a_safe_type_and_notes_a_rare_one(cpu, tmp_path):
+    network = sg.Network([[0, 0], [1e8, 0]], [6.0, 1.0], 1, rows="creditors")
+    with pytest.warns(UserWarning, match="node 0 is 2e-09, which matters"):
+        check = sg.validate(network, 8, 1024, 50, seed=1)
+    assert check.table["tolerance"][check.table["quantity"] == "loss of 0"] < 2e-3
+    assert len(check.plot(tmp_path / "a.png").axes[0].lines) == 2
