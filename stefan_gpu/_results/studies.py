@@ -27,7 +27,7 @@ from .runs import HasSettings, Result
 from .samples import Sample, sample_of
 
 _NOTICEABLE = 0.05  # An error under this share of an interval's width does not change its coverage.
-OF_SAMPLING_ALONE = "of sampling error alone: solve also estimates the bias of the grid and of n"
+OF_SAMPLING_ALONE = "of sampling error alone: solve, where it applies, also estimates the bias"
 
 
 @hide_private_fields
