@@ -119,7 +119,8 @@ def _with_own_function(feedback: Feedback, function: Any) -> Feedback:
     if table is None or not callable(function) or isinstance(function, Shape):
         return feedback
     called = _CalledShape(function, table)
-    knots, values = table.knots[:-1], table.values[:-1]
+    sampled = table.first_pass or table  # The finished table moves each step by a rounding error.
+    knots, values = sampled.knots[:-1], sampled.values[:-1]
     try:
         found = called(knots)
     except ParameterError:

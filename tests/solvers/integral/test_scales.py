@@ -91,7 +91,9 @@ def test_a_blow_up_at_the_horizon_is_not_given_to_one_side():
 def test_a_threshold_is_crossed_when_the_loss_without_feedback_reaches_it():
     problem = sg.Problem(0.3, 0.5, 0.1, feedback=lambda loss: 1.0 * (loss > 0.1))
     time = (0.5 / stats.norm.isf(0.05)) ** 2
-    (jump,) = sg.solve(problem).jumps
+    limit = sg.solve(problem)
+    (jump,) = limit.jumps
+    assert limit.errors["inputs"] == 0  # The function itself was called.
     size = PHI(-0.2 / time**0.5) + PHI(-0.8 / time**0.5) - 0.1
     assert holds(jump.time, time) and holds(jump.size, size)
 
