@@ -61,7 +61,7 @@ class NetworkPools {
         paths.value[4][at + i] = node.noisy ? start + paths.value[4][at + i] : start;
       }
       paths.count += count_;
-      add_group(pool, number, at);
+      add_group(pool, number, at, paths.count);
     }
   }
 
@@ -70,7 +70,10 @@ class NetworkPools {
   // Fills the next pool afresh, for a stage that has just begun.
   void enter(u32 depth, const Stage& stage, const Pressures& pressures) {
     Pool &from = *pools_[depth], &to = emptied(depth + 1);
-    for (u32 node : from.nodes) select(from, to, node, stage, pressures, true);
+    if (count_ == 1)
+      select_banks(from, to, stage, pressures);
+    else
+      for (u32 node : from.nodes) select(from, to, node, stage, pressures, true);
     refine(to, stage, 0);
   }
 
@@ -188,11 +191,15 @@ class NetworkPools {
     return pool;
   }
 
-  // Makes a group of the paths from `begin` to the end of the pool.
-  void add_group(Pool& pool, u32 node, u32 begin) {
+  // Makes a group of the paths from `begin` up to `end`.
+  void add_group(Pool& pool, u32 node, u32 begin, u32 end) {
     const u32 previous = std::exchange(pool.last_groups[node], (u32)pool.groups.size());
     if (previous == NO_GROUP) pool.nodes.push_back(node);
-    pool.groups.push_back({begin, pool.paths.count - begin, previous, 0, -INFINITY, 0});
+    Group& group = pool.groups.emplace_back();
+    group.begin = begin;
+    group.count = end - begin;
+    group.previous = previous;
+    group.ceiling = -INFINITY;
   }
 
   // Raises each of a node's ceilings that its barrier has passed, and appends the paths that this
@@ -208,7 +215,7 @@ class NetworkPools {
       if (afresh) group.ceiling = -INFINITY;
       if (barrier <= group.ceiling) continue;
       if (group.count == 1) {
-        select_lone_path(from.paths, group, stage, barrier, reach, to.paths);
+        to.paths.count += select_lone_path(from.paths, group, stage, barrier, reach, to.paths, to.paths.count);
         continue;
       }
       // What the barrier has gained since the first selection is doubled, so a blow-up takes few tries.
@@ -223,22 +230,44 @@ class NetworkPools {
                          {old_level, level_over(group.ceiling), reach}, to.paths);
     }
     if (to.paths.count == begin) return;
-    add_group(to, number, begin);
+    add_group(to, number, begin, to.paths.count);
     if (!node.noisy) still_.push_back({begin, to.paths.count});
   }
 
   // A single path, such as a bank's, is as quick to test again as a ceiling is, so it needs no guess.
-  static void select_lone_path(const List& from, Group& group, const Stage& stage, double barrier, float reach,
-                               List& to) {
-    const u32 item = group.begin;
+  // It is written to `place` in any case, and the result tells whether it belongs there.
+  static bool select_lone_path(const List& from, Group& group, const Stage& stage, double barrier, float reach,
+                               const List& to, u32 place) {
+    static constexpr double CEILINGS[] = {INFINITY, -INFINITY};
+    const u32 item = group.begin, id = from.ids[item];
     const float left = from.value[stage.left][item], right = from.value[stage.right][item];
-    if (stays_clear(left, right, level_over(barrier), reach)) return;
-    group.ceiling = INFINITY;
-    if (from.ids[item] == DROPPED) return;
-    to.ids[to.count] = from.ids[item];
-    to.origin[to.count] = item;
-    to.value[0][to.count] = left;
-    to.value[4][to.count++] = right;
+    const bool is_clear = stays_clear(left, right, level_over(barrier), reach);
+    group.ceiling = CEILINGS[is_clear];
+    to.ids[place] = id;
+    to.origin[place] = item;
+    to.value[0][place] = left;
+    to.value[4][place] = right;
+    return !is_clear & (id != DROPPED);
+  }
+
+  // Does what `select` does afresh for every node, where each has one path. Whether a bank is kept
+  // is as unpredictable as its path, so the first loop has no branch that depends on it.
+  void select_banks(Pool& from, Pool& to, const Stage& stage, const Pressures& pressures) {
+    const List source = from.paths, target = to.paths;
+    u32 kept = 0;
+    for (u32 item = 0; item < source.count; ++item) {
+      const u32 number = from.nodes[item];
+      const Node& node = network_.nodes[number];
+      const double barrier = highest_barrier(node, pressures.now[number], stage);
+      const float reach = node.noisy ? stage.reach : 0.0f;
+      kept += select_lone_path(source, from.groups[item], stage, barrier, reach, target, kept);
+    }
+    to.paths.count = kept;
+    for (u32 item = 0; item < kept; ++item) {
+      const u32 number = from.nodes[target.origin[item]];
+      add_group(to, number, item, item + 1);
+      if (!network_.nodes[number].noisy) still_.push_back({item, item + 1});
+    }
   }
 
   // Gives the paths of the groups from `first_group` on their values at the stage's inner cuts.
