@@ -24,7 +24,7 @@ from stefan_gpu._model.settings import Settings
 from stefan_gpu._model.tiles import tile_rows
 from stefan_gpu._solvers.paths.plans import whole_paths
 
-from . import baselines
+from . import baselines, network_work
 from .workloads import BANKS, CONTINUOUS, peak_memory
 
 _READERS = ("read_initial", "loadtxt")
@@ -124,6 +124,22 @@ def _shortfall_variance(case: Case, seed: int) -> float:
     return float(stderr**2 * study.replicates / (mean_square - mean**2)) if mean else math.nan
 
 
+def _network(case: Case, seed: int) -> float:
+    """Here `problem` has the arguments of a network's maker."""
+    if "banks" in case.problem:
+        network = network_work.banks(*case.problem["banks"])
+    else:
+        network = network_work.two_types(case.problem["types"])
+    if case.who == "network loop":
+        systems = case.options.get("replicates", 1)
+        return float(network_work.network_loop(network, systems, case.steps, seed).mean())
+    options: dict[str, Any] = {"particles": case.particles, "steps": case.steps, "seed": seed}
+    options |= {"backend": "cpu", "progress": False} | case.options
+    if "replicates" in options:
+        return sg.replicate(network, **options).final_loss.value
+    return sg.simulate(network, **options).final_loss
+
+
 def _final_loss(case: Case, seed: int) -> float:
     """For the case "variance", its variance over the replicates."""
     arguments = (case.alpha, case.particles, case.steps, seed)
@@ -141,6 +157,8 @@ def _final_loss(case: Case, seed: int) -> float:
         return _function_alone(case, seed)
     if case.who == "shortfall":
         return _shortfall_variance(case, seed)
+    if case.who.startswith("network"):
+        return _network(case, seed)
     if case.who == "transforms":
         return _transforms(case)
     if case.who in ("philox", "refine"):
@@ -174,7 +192,9 @@ def warm_up(case: Case) -> int:
     else:
         options = {k: v for k, v in case.options.items() if k != "replicates"}
         with warnings.catch_warnings(action="ignore"):  # that so few steps are too coarse
-            _final_loss(replace(case, particles=256, steps=16, options=options), 0)
+            _final_loss(
+                replace(case, particles=min(case.particles, 256), steps=16, options=options), 0
+            )
     return int(psutil.Process().memory_info().rss)
 
 

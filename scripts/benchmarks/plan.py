@@ -8,7 +8,7 @@ from typing import Any
 
 import stefan_gpu as sg
 
-from . import conditional, feedback, limit, rough, sampler, tails
+from . import conditional, feedback, limit, networks, rough, sampler, tails
 from .cases import Case
 from .figure import Figure, Results
 
@@ -26,6 +26,7 @@ _MODULES: dict[str, Any] = {
     "conditional": conditional,
     "limit": limit,
     "feedback": feedback,
+    "networks": networks,
     "sampler": sampler,
     "tails": tails,
 }
