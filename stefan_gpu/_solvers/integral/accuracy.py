@@ -40,6 +40,7 @@ class Accuracy:
             direction * max(NEGLIGIBLE_SHARE * relative, _LEAST_PERTURBATION) * scales
         )
         self._table_ripple = feedback_error(inputs.system)
+        self.is_plain = inputs.system.feedback.is_plain
         self.is_unbounded = math.isinf(inputs.system.feedback.highest)
 
     def of_loss(self, losses: Floats) -> Floats:
@@ -61,13 +62,14 @@ class Accuracy:
         """Return the error that is allowed in a panel, as a function of each type's gain on it."""
         tolerances = self.of_loss(losses)
         rounding = ROUNDING * absorbed_since_fit + self.is_unbounded * _LAST_PLACES
+        least, most = NEGLIGIBLE_SHARE * tolerances + rounding, tolerances + rounding
         # The gain comes from a layer of this width, against which the barrier's height is rounded.
         layers = self._system.volatilities * math.sqrt(panel.duration) + np.ptp(barriers, axis=1)
         relative_rounding = ROUNDING + _LAST_PLACES * np.abs(barriers[:, 0]) / layers
 
         def allowed(gains: Floats) -> Floats:
-            own = _GAIN_SHARE * np.abs(gains) + NEGLIGIBLE_SHARE * tolerances
-            return np.minimum(tolerances, own) + rounding + relative_rounding * np.abs(gains)
+            sizes = np.abs(gains)
+            return np.minimum(most, least + _GAIN_SHARE * sizes) + relative_rounding * sizes
 
         return allowed
 
@@ -88,8 +90,6 @@ class Accuracy:
         The panel ends at `time` with these `losses`, which may be off by `errors`.
         """
         feedback = self._system.feedback
-        if feedback.is_plain:  # The boundary is then as smooth as the loss.
-            return 0.0
         # The boundary cannot be known better than the loss allows. Of the changes to either side,
         # the smaller one ignores a step of the feedback.
         levels = feedback.level(np.clip(losses + np.outer([-1, 0, 1], errors), 0, NEARLY_ALL))

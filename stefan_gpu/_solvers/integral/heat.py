@@ -71,10 +71,12 @@ class Heat:
         # Successive panels ask for the same cells again and again, so they are kept.
         self._cells: dict[tuple[float, float], Floats] = {}
         self._windows: dict[tuple[float, float], Window] = {}
+        self._last_keys: list[tuple[float, float]] = []
+        self._last_rows = Window(np.zeros(0), np.zeros(0), np.zeros(0))
 
-    def _cell_width(self, x: float, deviation: float) -> float:
-        """Round the width up to a power of two, so that the ends of the cells are exact."""
-        return math.ldexp(1.0, math.frexp(max(self._grid.width * deviation, math.ulp(x)))[1])
+    def _width_exponents(self, x: Floats, deviations: Floats | float) -> Counts:
+        """Round each cell's width up to a power of two, so that the ends of the cells are exact."""
+        return np.frexp(np.maximum(self._grid.width * deviations, np.spacing(np.abs(x))))[1]
 
     def _continuous_moments(self, low: Floats, width: float) -> Floats:
         measure, edges, high = self.measure, self.measure.edges, low + width
@@ -119,9 +121,7 @@ class Heat:
             self._cells.update(zip(missing, moments @ _MASSES, strict=True))
         return np.array([self._cells[key] for key in keys])
 
-    def _window(self, x: float, deviation: float) -> Window:
-        width = self._cell_width(x, deviation)
-        centre = float(math.floor(x / width))
+    def _window(self, width: float, centre: float) -> Window:
         if (width, centre) not in self._windows:
             self._budget.spend()
             below = self.measure.cdf(np.array([(centre - self._grid.reach) * width]))[0]
@@ -131,15 +131,19 @@ class Heat:
 
     def windows(self, x: Floats, deviations: Floats) -> Window:
         """Return the windows of a few positions, each with its own deviation, as rows."""
-        rows = map(self._window, x.tolist(), deviations.tolist())
-        return Window(*map(np.array, zip(*rows, strict=True)))
+        widths = np.ldexp(1.0, self._width_exponents(x, deviations))
+        keys = list(zip(widths.tolist(), np.floor(x / widths).tolist(), strict=True))
+        if keys != self._last_keys:  # Newton's method seldom moves a position into another cell.
+            rows = (self._window(*key) for key in keys)
+            self._last_keys, self._last_rows = keys, Window(*map(np.array, zip(*rows, strict=True)))
+        return self._last_rows
 
     def cdf(self, x: Floats, deviation: float) -> Floats:
         """Return the mass at or under each of many positions, for one deviation."""
         if deviation == 0:
             return self.measure.cdf(x)
         self._budget.spend(len(x) * len(self._offsets))
-        width = self._cell_width(float(np.abs(x).min()), deviation)
+        width = math.ldexp(1.0, int(self._width_exponents(x, deviation).min()))
         centres = np.floor(x / width)
         numbers, places = np.unique(centres[:, None] + self._around, return_inverse=True)
         masses = self._cell_masses(width, numbers)[places].reshape(len(x), -1)

@@ -60,10 +60,13 @@ class PanelSolver:
         """Return None if there is no solution near the guess. This may raise `FallsTooFast`."""
         if (guessed := self._barriers(guess)) is None:
             return None
-        guessed = self._never_receding(guessed)
-        self._refit_before_a_fall(guessed)
-        idle = self._idle_types(guessed)
-        guess[list(idle)] = 0.0
+        # The boundary never falls, so a barrier can fall only with its path.
+        may_fall, idle = bool((self._paths[:, 1:] < self._paths[:, :-1]).any()), {}
+        if may_fall:
+            guessed = self._never_receding(guessed)
+            self._refit_before_a_fall(guessed)
+            idle = self._idle_types(guessed)
+            guess[list(idle)] = 0.0
 
         since_fit = np.array([own.absorbed_since_fit for own in self._populations])
         allowed = self._accuracy.of_gains(self._panel, guessed, self._losses, since_fit)
@@ -83,7 +86,7 @@ class PanelSolver:
         gains = np.concatenate([np.zeros((len(gains), 1)), gains], axis=1)
         excess = self._excess(gains, barriers, allowed(gains[:, -1]))
         neglected = np.zeros(len(gains))
-        if excess <= 1:
+        if excess <= 1 and may_fall:
             neglected = self._neglected_losses(self._never_receding(barriers), guessed, idle)
         return SolvedPanel(excess, gains, barriers, neglected)
 
@@ -103,12 +106,12 @@ class PanelSolver:
         return barriers + (np.maximum.accumulate(boundaries, axis=1) - boundaries)
 
     def _excess(self, gains: Floats, barriers: Floats, errors: Floats) -> float:
+        excess = float((gain_errors(gains) / errors).max())
+        if self._accuracy.is_plain:  # The boundary is then as smooth as the loss.
+            return excess
         end = self._start + self._panel.duration
         felt = self._boundary.felt(end, self._losses[:, None] + gains[:, -1:])[:, 0]
-        return max(
-            float((gain_errors(gains) / errors).max()),
-            self._accuracy.boundary_excess(end, felt, errors, barriers, self._paths),
-        )
+        return max(excess, self._accuracy.boundary_excess(end, felt, errors, barriers, self._paths))
 
     # A barrier that falls fast. The module `retreat` explains why it needs this care.
 
