@@ -78,9 +78,15 @@ class SampledPaths:
         if (latest := memory.latest) is not None and latest[0] == key:
             return latest[1]
         # Numbering on through the replicates spares a study of small systems most of the checks.
-        if key not in memory.checksums and (replicate + number) % _REPEAT_EVERY == 0:
+        is_new = key not in memory.checksums
+        if is_new and (replicate + number) % _REPEAT_EVERY == 0:
             self._checked_tile(replicate, number)
         paths = np.ascontiguousarray(self._checked_tile(replicate, number)[:, :: self.stride])
+        # A function whose state has changed on the way may still repeat each tile at once.
+        is_last = (number + 1) * self.tile_rows >= self.particles
+        is_due = is_new and is_last and replicate % _REPEAT_EVERY == 0
+        if is_due and not tiles.is_as_tried(self.sampler, self.times):
+            raise tiles.not_repeated(self.sampler)
         memory.latest = key, paths
         if len(memory.kept) < memory.room:
             memory.kept[key] = paths

@@ -178,9 +178,9 @@ class SampledNoise(UnknownNoise):
 
     method = "sampled"
 
-    def __init__(self, driver: Sampler | SavedSampler) -> None:
+    def __init__(self, driver: Sampler | SavedSampler, reach: float = math.inf) -> None:
         super().__init__(driver)
-        self._driver = driver
+        self._driver, self._reach = driver, reach
 
     @property
     def sampler(self) -> Sampler:
@@ -208,17 +208,18 @@ class SampledNoise(UnknownNoise):
         if not self.trials:
             return 0.0
         nearest = min(self.trials, key=lambda trial: abs(math.log(trial.steps / steps)))
-        return nearest.step_size * math.sqrt(nearest.steps / steps)
+        return nearest.step_size(self._reach) * math.sqrt(nearest.steps / steps)
 
     def spread(self, horizon: float) -> float:
         return max((trial.spread for trial in self.trials), default=0.0)
 
 
-def noise_for(driver: Driver) -> Noise:
+def noise_for(driver: Driver, reach: float = math.inf) -> Noise:
+    """`reach` is how far the boundary moves for the whole loss, by which a jump is judged."""
     if isinstance(driver, Brownian):
         return BrownianNoise(driver)
     if isinstance(driver, FractionalBrownian):
         return FractionalNoise(driver)
     if isinstance(driver, Sampler | SavedSampler):
-        return SampledNoise(driver)
+        return SampledNoise(driver, reach)
     return GivenNoise(driver)

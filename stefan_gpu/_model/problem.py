@@ -143,7 +143,7 @@ class Problem:
 
     @cached_property
     def _noise(self) -> Noise:
-        return noise_for(self.driver)
+        return noise_for(self.driver, reach=self.alpha)
 
     def __eq__(self, other: object) -> bool:
         """By contents. A function is equal only to itself."""

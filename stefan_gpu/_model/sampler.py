@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,14 +17,29 @@ from .._base.types import Floats
 
 PathFunction = Callable[[np.random.Generator, int, Floats], Any]
 
+_NORMAL_MEAN = math.sqrt(2 / math.pi)  # of the absolute value of a standard normal variable
+
 
 @dataclass(frozen=True)
 class Trial:
     """What a small sample of a function's paths showed, on the grid with so many steps."""
 
     steps: int
-    step_size: float  # the scale of the largest step, as a normal variable's standard deviation
-    spread: float  # the scale of Z itself, in the same sense
+    # These two scales are given as the standard deviation of a normal variable of the same size.
+    usual_step: float  # of the noisiest step, whatever its rare jumps
+    spread: float  # of Z itself
+    # The absolute increments of all the steps, in groups of similar size: their shares and means.
+    shares: tuple[float, ...]
+    sizes: tuple[float, ...]
+
+    def step_size(self, reach: float) -> float:
+        """Estimate the scale of a step's noise, in which no increment counts for more than `reach`.
+
+        A root mean square would be that of the one largest jump in the sample. The mean takes in
+        rare jumps as far as they matter: a particle is absorbed only once, however far it falls.
+        """
+        mean = float(np.dot(self.shares, np.minimum(self.sizes, reach)))
+        return max(self.usual_step, mean / _NORMAL_MEAN)
 
 
 class Sampler:

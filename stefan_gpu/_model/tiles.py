@@ -4,7 +4,6 @@ import math
 import threading
 import zlib
 from contextlib import nullcontext
-from dataclasses import astuple
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,9 +24,8 @@ _RUN_STREAM, _SAMPLE_STREAM = 2**31, 2**31 + 1
 _TRIAL_PATHS = 256  # They give the scale of a step to about 7%.
 # A folder knows its function by this many paths, or by this many tiles if those hold fewer.
 _FINGERPRINT_PATHS, _FINGERPRINT_TILES = 2**14, 16
-# For a standard normal variable, the mean and the upper quartile of its absolute value.
-_NORMAL_MEAN, _NORMAL_QUARTILE = math.sqrt(2 / math.pi), 1.1503
-_BROWNIAN_EXTREME = 2.2414  # One Brownian path in 20 goes this far from 0 by the time 1.
+_NORMAL_QUARTILE = 1.1503  # the upper quartile of a standard normal variable's absolute value
+_BROWNIAN_EXTREME = 1.149  # Half of all Brownian paths go this far from 0 by the time 1.
 _LARGEST_SCALE = 1e150  # Its square is still finite.
 # A relative difference that float32 arithmetic on another processor stays well within.
 _OTHER_MACHINE_ROUNDING = 1e-5
@@ -125,10 +123,13 @@ def not_repeated(sampler: Sampler) -> ParameterError:
     )
 
 
+def _trial_rows(steps: int) -> int:
+    return min(_TRIAL_PATHS, tile_rows(steps))
+
+
 def trial(sampler: Sampler, times: Floats) -> Trial:
     """Check on a small sample that the generator decides the paths, and measure their scales."""
-    steps = len(times) - 1
-    rows = min(_TRIAL_PATHS, tile_rows(steps))
+    rows = _trial_rows(len(times) - 1)
     paths, checksum = _sample_tile(sampler, times, rows, 0)
     if _sample_tile(sampler, times, rows, 0).checksum != checksum:
         raise not_repeated(sampler)
@@ -139,10 +140,34 @@ def trial(sampler: Sampler, times: Floats) -> Trial:
             "would not be independent: draw from its argument rng and set no seed of your own, "
             "or use Paths for a fixed array"
         )
-    with np.errstate(all="ignore"):
-        spread = np.quantile(np.abs(paths).max(axis=1), 0.95) / _BROWNIAN_EXTREME
-        scales = np.fmin([_step_size(paths), spread], _LARGEST_SCALE).tolist()
-    return Trial(steps, *scales)
+    return _measured(paths)
+
+
+def _measured(paths: Floats) -> Trial:
+    """Measure the scales of some paths by quantiles and means, which suit heavy tails too."""
+    paths = paths.clip(-_LARGEST_SCALE, _LARGEST_SCALE)
+    sizes = np.abs(np.diff(paths))
+    quartiles = np.quantile(sizes, 0.75, axis=0, method="higher")
+    usual_step = float(quartiles.max()) / _NORMAL_QUARTILE
+    spread = float(np.median(np.abs(paths).max(axis=1))) / _BROWNIAN_EXTREME
+    # There is a group for each power of two, except that the smaller half form one.
+    moves = sizes[sizes > 0]
+    exponents = np.frexp(moves)[1]
+    groups = (exponents - int(np.median(exponents))).clip(0) if moves.size else exponents
+    counts, sums = np.bincount(groups), np.bincount(groups, moves)
+    shares, means = counts[counts > 0] / sizes.size, sums[counts > 0] / counts[counts > 0]
+    return Trial(sizes.shape[1], usual_step, spread, tuple(shares.tolist()), tuple(means.tolist()))
+
+
+def is_as_tried(sampler: Sampler, times: Floats) -> bool:
+    """Say whether the function still gives its trial sample, up to another machine's rounding."""
+    steps = len(times) - 1
+    now = _measured(_sample_tile(sampler, times, _trial_rows(steps), 0).paths)
+    scales = [
+        (one.usual_step, one.spread, np.dot(one.shares, one.sizes))
+        for one in (sampler._trials.get(steps, now), now)
+    ]
+    return bool(np.allclose(scales[0], scales[1], rtol=_OTHER_MACHINE_ROUNDING, atol=0))
 
 
 def check_same_on_worker(sampler: Sampler, times: Floats) -> None:
@@ -150,24 +175,12 @@ def check_same_on_worker(sampler: Sampler, times: Floats) -> None:
 
     A function from a module is sent by its name, and the worker may import another version.
     """
-    sent, here = sampler._trials[len(times) - 1], trial(sampler, times)
-    if not np.allclose(astuple(sent), astuple(here), rtol=_OTHER_MACHINE_ROUNDING, atol=0):
+    if not is_as_tried(sampler, times):
         raise ParameterError(
             f"{sampler!r} gives other paths on a worker of the cluster than here: install the "
             "same versions of its module and of NumPy there, and pass its parameters with "
             "functools.partial, not through variables of the module"
         )
-
-
-def _step_size(paths: Floats) -> float:
-    """Estimate the scale of the largest step, in a way that suits heavy tails too.
-
-    A root mean square would be that of the one largest jump in the sample. The quartile of each
-    step ignores rare jumps, and the mean over all the steps takes them in.
-    """
-    sizes = np.abs(np.diff(paths))
-    quartiles = np.quantile(sizes, 0.75, axis=0, method="higher")
-    return float(max(quartiles.max() / _NORMAL_QUARTILE, sizes.mean() / _NORMAL_MEAN))
 
 
 def fingerprint(sampler: Sampler, times: Floats) -> str:

@@ -255,8 +255,8 @@ def sample_paths(
 ) -> Floats:
     """Return the paths of the driver that `simulate` uses for a given seed.
 
-    If you pass the paths back through `Paths` with the same seed, the run is reproduced up to the
-    rounding of X_0 + Z.
+    If you pass the paths back through `Paths` with the same seed, the loss is reproduced up to the
+    rounding of X_0 + Z. With heavy tails, the two drivers may differ on whether a step is a jump.
 
     Parameters
     ----------

@@ -16,6 +16,7 @@ from .._model.feedback import Feedback
 from .._model.laws import Law
 from .._model.problem import Model, Problem, common_of, feedback_of, noise_of
 from .._model.settings import Settings
+from .._model.tiles import is_from_function
 from .._results.jumps import Verdict
 from .._results.node_failures import Events
 from .._results.runs import Density
@@ -168,6 +169,8 @@ class Solver(BackendSolver):
             with backend.translating(), backend.open(self._adapted(job)) as system:
                 yield system
         except MemoryError as error:
+            if is_from_function(error):
+                raise
             raise ResourceError(
                 f"{backend.name} ran out of memory with {settings.particles:,} particles in "
                 f"{size_text(memory)}: use fewer, free some memory or raise max_memory"

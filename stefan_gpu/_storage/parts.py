@@ -77,10 +77,14 @@ def describe_driver(driver: Driver) -> Meta:
     return {"kind": "brownian" if isinstance(driver, Brownian) else "fractional"} | fields
 
 
+def _decode_trial(spec: Meta) -> Trial:
+    return Trial(**spec | {name: tuple(spec[name]) for name in ("shares", "sizes")})
+
+
 def decode_driver(spec: Meta, arrays: Arrays) -> Driver:
     fields = {name: value for name, value in spec.items() if name != "kind"}
     if spec["kind"] == "sampler":
-        return SavedSampler(spec["function"], tuple(Trial(**trial) for trial in spec["trials"]))
+        return SavedSampler(spec["function"], tuple(map(_decode_trial, spec["trials"])))
     if spec["kind"] != "paths":
         return {"brownian": Brownian, "fractional": FractionalBrownian}[spec["kind"]](**fields)
     if "paths" in arrays:

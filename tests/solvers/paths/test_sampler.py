@@ -1,5 +1,6 @@
 """A driver from a function, in single runs."""
 
+import itertools
 import math
 import threading
 import time
@@ -266,14 +267,27 @@ class TestRefusals:
             run_of(drifting, 2000, density_times=[0.01], threads=1)
 
     @pytest.mark.usefixtures("small_tiles")
-    @pytest.mark.parametrize("threads", [1, 3])
-    def test_the_user_s_exception_keeps_its_traceback(self, threads):
+    @pytest.mark.parametrize("calls", [2, 6])
+    def test_a_state_that_changes_once(self, calls):
+        count = itertools.count()
+
+        def switching(rng, paths, times):
+            return brownian(rng, paths, times) - times * (next(count) >= calls)
+
+        with pytest.raises(sg.ParameterError, match="keep no state"):
+            run_of(switching, 2000, threads=1)
+
+    @pytest.mark.usefixtures("small_tiles")
+    @pytest.mark.parametrize(("threads", "kind"), [(1, KeyError), (3, KeyError), (1, MemoryError)])
+    def test_the_user_s_exception_keeps_its_traceback(self, threads, kind):
         function = Counted(brownian)
 
         def failing(rng, paths, times):
-            return function(rng, paths, times) if function.paths < 2000 else {}["rate"]
+            if function.paths >= 2000:
+                raise kind("rate")
+            return function(rng, paths, times)
 
-        with pytest.raises(KeyError, match="rate") as caught:
+        with pytest.raises(kind, match="rate") as caught:
             run_of(failing, 5000, threads=threads)
         assert traceback.extract_tb(caught.value.__traceback__)[-1].name == "failing"
 
@@ -281,6 +295,7 @@ class TestRefusals:
         ("call", "message"),
         [
             (lambda p: sg.simulate(p, 10, 10, monitoring="continuous"), "needs the law"),
+            (sg.solve, "needs the law.*convergence_study"),
             (lambda p: sg.donsker(p, 10), r"Sampler\(brownian\): use simulate"),
             (sg.validate, r"Sampler\(brownian\)"),
             (lambda p: sg.sweep(p, 2, 10, 10, hurst=[0.3]), "no Hurst index"),
@@ -300,3 +315,28 @@ def test_heavy_tails_do_not_hide_a_jump(scheme):
     problem = sg.Problem(1.5, stats.gamma(2, scale=1 / 3), 0.2, sg.Sampler(cauchy))
     run = sg.simulate(problem, 10_000, 400, seed=1, scheme=scheme)
     assert len(run.jumps) == 1 and not run.notes
+
+
+def test_it_does_not_matter_how_far_an_absorbed_particle_falls():
+    def with_defaults(rng, paths, times, fall):
+        defaults = rng.random((paths, len(times) - 1)) < 0.5 * np.diff(times)
+        return brownian(rng, paths, times) - fall * from_steps(defaults)
+
+    drivers = (sg.Sampler(partial(with_defaults, fall=fall)) for fall in (50.0, 1e4))
+    near, far = (
+        sg.simulate(sg.Problem(1.8, stats.gamma(2, scale=0.5), 1.0, driver), 5000, 200, seed=1)
+        for driver in drivers
+    )
+    assert np.array_equal(near.absorbed, far.absorbed)
+    assert len(near.jumps) == 1 and (near.jumps, near.notes) == (far.jumps, far.notes)
+
+
+def test_heavy_tails_do_not_stretch_the_bins_of_a_density():
+    def stable(rng, paths, times):
+        """The stable process of index 1/2, as the difference of two Lévy subordinators."""
+        up, down = rng.standard_normal((2, paths, len(times) - 1)) ** -2.0
+        return from_steps((up - down) * (np.diff(times) / 2) ** 2)
+
+    problem = sg.Problem(0.5, stats.gamma(2, scale=0.5), 1.0, sg.Sampler(stable))
+    edges = sg.simulate(problem, 500, 50, seed=1, density_times=[1]).density.edges
+    assert edges[1] < 0.1 * problem.initial.mean()
