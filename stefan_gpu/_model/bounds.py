@@ -17,6 +17,8 @@ _SLICE = 2.0**-7
 _TAIL = 2.0 ** -np.arange(4, 32, 0.5)
 # A bound holds after any number of rounds of its iteration. More would seldom tighten it.
 _ROUNDS = 30
+_SETTLED = 1e-3  # It ends sooner if a round changes the bound by less than this share.
+_OVERSHOOT = 1.25  # The search for an upper bound steps this far past what it has, so that it ends.
 _ARRIVED = 0.9  # A round waits for this share of a delay's law. Any share gives a bound.
 
 
@@ -37,6 +39,7 @@ def _slices(problem: Problem) -> _Slices:
     return _Slices(np.diff(levels), edges[:-1], edges[1:])
 
 
+@np.errstate(over="ignore")
 def _first_passage(problem: Problem, starts: Floats, times: Floats) -> Floats:
     """The probability that a Brownian driver takes each start to 0, in a row for each time."""
     from scipy import special
@@ -58,10 +61,8 @@ def _first_passage(problem: Problem, starts: Floats, times: Floats) -> Floats:
     return np.minimum(special.ndtr(-heights - drifts) + comes_back, 1.0)
 
 
-def _below_barrier(problem: Problem, starts: Floats, times: Floats) -> Floats:
-    """The probability that start + Z + C is at most 0, in a row for each time."""
-    from scipy import special
-
+def _moments(problem: Problem, times: Floats) -> tuple[Floats, Floats]:
+    """The mean and the standard deviation of Z + C at each time."""
     noise, common = noise_of(problem), common_of(problem)
     if common.is_random:
         shared = common.on_grid(1)[-1] * (times / problem.horizon)
@@ -69,55 +70,88 @@ def _below_barrier(problem: Problem, starts: Floats, times: Floats) -> Floats:
         shared = common.at(times)
     own_deviations = noise.deviation(1.0) * times**noise.hurst
     deviations = np.hypot(own_deviations, common.deviation(1.0) * times**common.hurst)
-    return special.ndtr(-(starts + (noise.drift * times + shared)[:, None]) / deviations[:, None])
+    return noise.drift * times + shared, deviations
+
+
+@np.errstate(over="ignore")
+def _below_zero(starts: Floats, means: Floats, deviations: Floats) -> Floats:
+    """The probability that each start plus a normal move is at most 0, in a row for each move."""
+    from scipy import special
+
+    return special.ndtr(-(starts + means[:, None]) / deviations[:, None])
+
+
+def _with_feedback(problem: Problem, times: Floats, losses: Floats) -> Floats:
+    """Raises a lower bound on the loss at each time by the feedback that it sets off.
+
+    The loss at a time is at least the mass that lies below the boundary then. That mass moves the
+    boundary further, at once or after most of a delay has passed.
+    """
+    slices, feedback = _slices(problem), feedback_of(problem)
+    if not feedback.alpha or common_of(problem).is_random:
+        return losses
+    instant = feedback.undelayed(1.0 if feedback.delay is None else _ARRIVED)
+    felt_from = np.searchsorted(times, times - _wait(problem), side="right")
+    means, deviations = _moments(problem, times)
+    for _ in range(_ROUNDS):
+        boundary = instant.of_count(np.append(0.0, losses)[felt_from], 1)
+        below = _below_zero(slices.highest, means - boundary, deviations) @ slices.masses
+        earlier, losses = losses, np.maximum.accumulate(np.maximum(losses, below.clip(max=1)))
+        if np.allclose(losses, earlier, rtol=_SETTLED, atol=0):
+            break
+    return losses
+
+
+def _wait(problem: Problem) -> float:
+    """The time after which a bound counts on the feedback of a loss."""
+    delay = feedback_of(problem).delay
+    return 0.0 if delay is None else float(delay.table.ppf(np.array([_ARRIVED]))[0])
 
 
 def least_losses(problem: Problem, times: Floats) -> Floats:
     """A lower bound on the loss at each of some rising, positive times.
 
-    Feedback can only add to the loss. Without it, the loss of a Brownian driver has a closed form.
-    Any other is at least the mass that lies below 0 at any one of the times so far. Under a random
-    common path, this bounds the mean loss.
+    It starts from the loss without feedback, which has a closed form for a Brownian driver. Any
+    other is at least the mass that lies below 0 at any one of the times so far. Under a random
+    common path, this bounds the mean loss, and leaves the feedback out.
     """
     slices = _slices(problem)
-    has_closed_form = noise_of(problem).is_brownian and not common_of(problem).is_present
-    chance = _first_passage if has_closed_form else _below_barrier
-    with np.errstate(over="ignore"):
-        return np.maximum.accumulate(chance(problem, slices.highest, times) @ slices.masses)
+    if noise_of(problem).is_brownian and not common_of(problem).is_present:
+        chances = _first_passage(problem, slices.highest, times)
+    else:
+        chances = _below_zero(slices.highest, *_moments(problem, times))
+    return _with_feedback(problem, times, np.maximum.accumulate(chances @ slices.masses))
 
 
 def least_loss_given(problem: Problem, known: float, time: float) -> float:
-    """A lower bound on the final loss, given that the loss is at least `known` by this time.
-
-    The loss at a time is at least the mass that lies below the boundary then. That mass moves the
-    boundary further, at once or after waiting for most of a delay to pass.
-    """
-    slices, feedback = _slices(problem), feedback_of(problem)
-    wait, arrived = 0.0, 1.0
-    if feedback.delay is not None:
-        wait, arrived = float(feedback.delay.table.ppf(np.array([_ARRIVED]))[0]), _ARRIVED
-    level = feedback.undelayed(arrived).finite_level()
-    times = time + wait * np.arange(1, _ROUNDS + 1)
-    for later in times[times <= problem.horizon]:
-        with np.errstate(over="ignore"):
-            below = _below_barrier(problem, slices.highest - level(known), np.array([later]))[0]
-        known = max(known, min(float(below @ slices.masses), 1.0))
-    return known
+    """A lower bound on the final loss, given that the loss is at least `known` by this time."""
+    # Each time comes a little more than one wait after the last, so that rounding cannot hide it.
+    times = np.unique(time + (1 + _SETTLED) * _wait(problem) * np.arange(_ROUNDS))
+    times = times[times <= max(time, problem.horizon)].clip(min=np.finfo(float).tiny)
+    return float(_with_feedback(problem, times, np.full(len(times), known))[-1])
 
 
 def most_loss(problem: Problem, times: Floats) -> float:
     """An upper bound on the final loss, which is 1 unless the driver is Brownian.
 
-    The barrier never passes the boundary of the bound itself, plus the deepest fall of the common
-    path. That fall is looked for in the path's outline and at `times`.
+    Suppose that the barrier stands from the start at the boundary of some loss, plus the deepest
+    fall of the common path. If it takes no more than that loss, the true loss is no more either.
+    The fall is looked for in the path's outline and at `times`.
     """
-    common, most = common_of(problem), 1.0
+    common = common_of(problem)
     if not noise_of(problem).is_brownian or common.is_random:
-        return most
+        return 1.0
     fall = -min(common.outline()[1].min(), common.at(times).min())
     slices, horizon = _slices(problem), np.array([problem.horizon])
+
+    def taken(loss: float) -> float:
+        starts = slices.lowest - feedback_of(problem).level(loss) - fall
+        return min(float(_first_passage(problem, starts, horizon)[0] @ slices.masses), 1.0)
+
+    # A loss that qualifies is sought from below, since strong feedback lets 1 take all of itself.
+    most = 0.0
+    while most < taken(most):
+        most = min(_OVERSHOOT * taken(most), 1.0)
     for _ in range(_ROUNDS):
-        starts = slices.lowest - feedback_of(problem).level(most) - fall
-        with np.errstate(over="ignore"):
-            most = min(most, float(_first_passage(problem, starts, horizon)[0] @ slices.masses))
+        most = min(most, taken(most))
     return most

@@ -28,7 +28,6 @@ def rough(problem, tolerance=1e-2, **options):
     return sg.solve(problem, tolerance, method="particles", **{"seed": 1} | options)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_intervals_hold_exact_answers(cpu):
     """Intervals that held 80% of the time would miss at most 2 of 36 with a chance of 1.6%.
 
@@ -111,6 +110,29 @@ def test_a_shock_just_after_the_start(cpu):
     moved = sg.Problem(0.5, stats.gamma(2, -0.1, 1 / 3), 0.02)
     limit = rough(example(0.5, common=lambda t: -0.1 * (t > 0)))
     assert limit.converged and holds(limit.final_loss, sg.solve(moved).final_loss.value)
+
+
+@pytest.mark.parametrize(("drift", "truth"), [(3, 0.853088), (3.05, 0.56750)])
+def test_either_side_of_a_jump_that_a_drift_prevents(cpu, drift, truth):
+    """The truths are from the integral equation. Coarse grids jump in both cases."""
+    with pytest.warns(UserWarning):
+        limit = rough(example(driver=sg.Brownian(1, drift), horizon=1), 0.1, budget=0.3)
+    assert holds(limit.final_loss, truth) and not limit.converged
+    assert "cannot tell" in limit.notes[-1]
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        sg.Problem(1e4, 1.0, 1, sg.Brownian(1, 5)),
+        sg.Problem(2500, 1.0, 1, sg.Brownian(1, 5)),
+        sg.Problem(1e6, 1.0, 0.1, sg.FractionalBrownian(0.7)),
+    ],
+)
+def test_a_loss_too_rare_to_draw_may_set_off_a_collapse(cpu, problem):
+    """All is lost, by the integral equation or by iterating L >= P(X_0 + Z_t <= αL)."""
+    with pytest.warns(UserWarning):
+        assert rough(problem, budget=0.1).final_loss.high == 1
 
 
 def test_a_critical_density_does_not_crawl(cpu):

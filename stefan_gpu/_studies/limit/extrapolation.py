@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base.types import Floats
 from ..._model import bounds, overshoot
-from ..._model.problem import feedback_of, law_of, noise_of
+from ..._model.problem import common_of, feedback_of, law_of, noise_of
 from ..._results import estimates, unseen
 from ..._results.estimates import Estimate
 from . import jumps
@@ -22,7 +22,7 @@ from .hierarchy import FEWER_PATHS, LEVELS, Hierarchy, Level, Plan
 MESH_SAFETY = 1.5
 _SIGNIFICANT = 2  # A mean is taken as real in so far as it exceeds so many standard errors.
 # The effect of the continuity correction is large, so a few replicates of a cheap level measure it.
-_BETA_REPLICATES, _BETA_LEVEL = 4, 1
+_UNCORRECTED_REPLICATES, _BETA_LEVEL = 4, 1
 # The variances of bisected paths err by under 1e-3. That moved a loss L = 0.17 by under 3e-5 at
 # H = 0.3, which is this multiple of L (1 - L).
 _BISECTION_ERROR = 1.5e-4
@@ -35,6 +35,11 @@ _LAW_AMPLIFICATION = 4
 # survival was about twice the error that the grid had shown until then. Twice that is allowed.
 _COLLAPSE = 4
 _STEEP_FEEDBACK = 8  # times its slope over the first half of the loss
+# A loss that is under so many times the error from extreme paths rests on a few of them.
+_FEW_PATHS = 10
+# Those paths are harmless if the boundary that they make is this many times too low to reach a
+# mass that is so many times theirs. A flat density passes that test just when it is subcritical.
+_HARMLESS = 50
 _INDEPENDENT = ("beta", "bisection")  # These are independent of the others, so they add as squares.
 
 
@@ -124,6 +129,10 @@ def final_loss(hierarchy: Hierarchy, plan: Plan, levels: list[Level]) -> Extrapo
         "bisection": _BISECTION_ERROR * loss * (1 - loss) if is_bisected else 0.0,
         "law": _LAW_AMPLIFICATION * unseen.table_error(finest.study.problem, loss),
     }
+    errors["threshold"] = max(
+        _false_jump_error(hierarchy, plan, levels, loss),
+        _unseen_trigger_error(hierarchy, finest, errors["extremes"], loss),
+    )
     errors["bounds"] = _bounds_error(hierarchy, loss, combined(errors))
     systematic = max(float(mesh_error(hierarchy, _significant_part(changes))), hidden)
     return Extrapolated(loss, mean.stderr, errors, systematic, spreads)
@@ -202,6 +211,34 @@ def _survivors_error(hierarchy: Hierarchy, plan: Plan, levels: list[Level], loss
     return max(loss - bounds.least_loss_given(problem, trusted, reached), 0.0)
 
 
+def _false_jump_error(hierarchy: Hierarchy, plan: Plan, levels: list[Level], loss: float) -> float:
+    """How much too high the loss may be, if all the grids have a jump that the limit just avoids.
+
+    Where the barrier can recede, the loss may stall short of a jump and never go on. A grid without
+    the continuity correction loses too little. So a jump is believed only if that grid passes it.
+    """
+    problem, highest = hierarchy.problem, jumps.highest_steep_loss(levels[-1])
+    can_recede = noise_of(problem).drift > 0 or common_of(problem).is_given
+    if highest is None or not can_recede or not hierarchy.is_corrected:
+        return 0.0
+    few = plan._replace(replicates=_UNCORRECTED_REPLICATES)
+    least = float(hierarchy.uncorrected(few, LEVELS - 1).final_losses.min())
+    return max(loss - least, 0.0) if least < highest else 0.0
+
+
+def _unseen_trigger_error(hierarchy: Hierarchy, finest: Level, unseen: float, loss: float) -> float:
+    """How much too low the loss may be, if an `unseen` loss could set off a cascade."""
+    feedback, typical = feedback_of(hierarchy.problem), float(np.median(finest.study.final_losses))
+    # If only some replicates have drawn such a path, it weighs as much as one of a replicate's.
+    unseen = max(unseen, min(loss - typical, 1 / finest.study.particles))
+    if typical >= _FEW_PATHS * unseen:
+        return 0.0
+    boundary = float(feedback.level(typical))
+    reach = _HARMLESS * (feedback.level(min(typical + unseen, 1.0)) - boundary)
+    within_reach = np.diff(law_of(hierarchy.problem).cdf(np.array([boundary, boundary + reach])))[0]
+    return max(hierarchy.most_loss - loss, 0.0) if within_reach > _HARMLESS * unseen else 0.0
+
+
 def _beta_correction(hierarchy: Hierarchy, plan: Plan, levels: list[Level]) -> tuple[float, float]:
     """What the best known value of beta(H) changes in the loss, and what its error may change.
 
@@ -211,8 +248,9 @@ def _beta_correction(hierarchy: Hierarchy, plan: Plan, levels: list[Level]) -> t
     noise = noise_of(hierarchy.problem)
     if noise.is_brownian or not hierarchy.is_corrected:
         return 0.0, 0.0
-    uncorrected = hierarchy.uncorrected(plan._replace(replicates=_BETA_REPLICATES), _BETA_LEVEL)
-    corrected = levels[_BETA_LEVEL].study.final_losses[:_BETA_REPLICATES]
+    few = plan._replace(replicates=_UNCORRECTED_REPLICATES)
+    uncorrected = hierarchy.uncorrected(few, _BETA_LEVEL)
+    corrected = levels[_BETA_LEVEL].study.final_losses[: few.replicates]
     effect = float((corrected - uncorrected.final_losses).mean())
     # The effect shrinks by this ratio from each grid to the next. It is taken to the second finest
     # grid, and then through the extrapolation.

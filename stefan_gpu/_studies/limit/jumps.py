@@ -77,6 +77,17 @@ def may_hide_a_jump(level: Level) -> bool:
     return is_nearly_a_jump(study.problem, steepest, times)
 
 
+def highest_steep_loss(level: Level) -> float | None:
+    """The midpoint of the last jump, or of the steepest step if that may hide one, or else None."""
+    if midpoints := _midpoints(level):
+        return midpoints[-1]
+    if not may_hide_a_jump(level):
+        return None
+    loss = level.study.mean
+    steepest = int(np.argmax(np.diff(loss)))
+    return float(loss[steepest : steepest + 2].mean())
+
+
 def early_jump_error(levels: list[Level]) -> float:
     """The error in the final loss from a jump that the grids resolve poorly, or cannot make out.
 
@@ -173,6 +184,21 @@ def _may_be_at_the_start(hierarchy: Hierarchy, loss: Floats, step: int) -> bool:
     return bool(touches and loss[max(step - _ROUNDING_STEPS, 0)] < uncounted)
 
 
+def _waits_for_a_rare_path(level: Level, steps: Counts) -> bool:
+    """Whether each replicate jumps only once it draws a rare path, and so later than the limit.
+
+    The replicates then jump at different steps, after a loss that is a rare event, and one path's
+    feedback is more than the noise has moved the particles.
+    """
+    study, before = level.study, max(int(steps.min()) - _ROUNDING_STEPS, 0)
+    one_path = feedback_of(study.problem).level(1 / study.particles)
+    return bool(
+        np.ptp(steps) > _ROUNDING_STEPS
+        and estimates.is_rare(study.mean[before], study.stderr[before])
+        and one_path > noise_of(study.problem).deviation(level.times[before])
+    )
+
+
 def _time_error_of_beta(hierarchy: Hierarchy, time: float, step_length: float) -> float:
     """How far the error of beta(H) may move a jump. The changes between grids hide that.
 
@@ -208,10 +234,12 @@ def _measured(
     time = _extrapolated(hierarchy, times, _TIME_ORDERS, time_rounding, np.inf)
     size = _extrapolated(hierarchy, np.array(sizes), _SIZE_ORDERS, size_rounding, 1.0)
 
-    if _may_be_at_the_start(hierarchy, study.mean, int(steps.min())):
+    if _may_be_at_the_start(hierarchy, study.mean, int(steps.min())) or _waits_for_a_rare_path(
+        finest, steps
+    ):
         time = replace(time, low=0.0)
     is_certain = shares[-1] >= _CERTAIN and time.high <= hierarchy.problem.horizon
-    is_certain &= midpoint <= trusted_loss
+    is_certain &= midpoint <= trusted_loss and size.low > 0
     is_resolved = step == 0 or bool(_is_resolved(finest.times, np.array([step]))[0])
     return MeasuredJump(
         time, size if is_certain else replace(size, low=0.0), is_certain, is_resolved

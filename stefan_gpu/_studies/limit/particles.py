@@ -49,7 +49,7 @@ def solve_by_particles(
     while plan is not None:
         levels = hierarchy.levels(plan)
         final = extrapolation.final_loss(hierarchy, plan, levels)
-        trusted_loss = final.value - final.errors["survivors"]
+        trusted_loss = final.value - final.errors["survivors"] - final.errors["threshold"]
         attempt = _Attempt(plan, levels, final, jumps.limit_jumps(hierarchy, levels, trusted_loss))
         allowed = _allowed_margin(final, tolerance)
         work.meter((allowed / max(final.margin, allowed)) ** 2)

@@ -30,6 +30,8 @@ _SAFETY = 0.9  # A plan aims at this share of the allowed margin, so that few ju
 # work before it.
 _GROWTH_LIMIT = 40
 _WORTHWHILE = 0.85  # A plan that cannot meet the tolerance must narrow the margin to this share.
+# These errors take no room from the samples on the coarsest grid, or take it as squares.
+_NOT_IN_THE_WAY = ("sampling", "extremes", "bisection", "beta")
 
 
 class _Candidate(NamedTuple):
@@ -91,7 +93,7 @@ def _larger_plans(
         # Samples on the coarsest grid may bring the margin down to the aim. They have so many
         # paths that the error from extreme ones is left to the slack in the aim.
         room = math.sqrt(max(aim**2 - errors["bisection"] ** 2 - errors["beta"] ** 2, 0.0))
-        room -= sum(errors[name] for name in ("mesh", "paths", "survivors", "law", "bounds"))
+        room -= sum(size for name, size in errors.items() if name not in _NOT_IN_THE_WAY)
         of_changes = spread_to_margin * found.spreads.change
         if room > of_changes and found.spreads.coarsest:
             stderr = math.sqrt(room**2 - of_changes**2) / student
@@ -114,6 +116,7 @@ def _expected_errors(
         "extremes": errors["extremes"] * plan.draws / other.draws,
         "survivors": errors["survivors"] * (mesh_ratio + path_ratio) / 2,
         "beta": errors["beta"] * step_ratio**hurst,
+        "threshold": errors["threshold"] * (mesh_ratio + path_ratio) / 2,
         "bounds": errors["bounds"] * mesh_ratio,
     }
 
