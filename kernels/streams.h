@@ -13,6 +13,7 @@ enum Purpose : u32 {
   COARSE,    // a bisected path's coarse grid, four normals a node: see bisection.h
   MIDPOINTS,  // the same for its finer levels
   PATH_SCRAMBLE,  // as SCRAMBLE, where the initial position is integrated out
+  TAIL_SHIFT,  // word 0: the shift of a common path, which only the host draws
 };
 
 template <class U, class Replicate>

@@ -20,6 +20,8 @@ from .settings import Settings
 
 # The shifts other than 0, as fractions of the standard normal quantile at the level. The
 # particles' own noise shares the blame for a crisis, so the best single shift is somewhat under 1.
+# On the banks of docs/performance.md, halves did about as well as thirds. Quarters, and shifts
+# beyond the quantile, did worse.
 _SHIFT_FRACTIONS = (1 / 3, 2 / 3, 1)
 # The quantile is rounded to a multiple of this, so that no library's last digit changes a shift.
 _QUANTILE_SPACING = 2.0**-6

@@ -365,7 +365,8 @@ class Study(Result, HasSettings):
         Parameters
         ----------
         level : float, default 0.95
-            The probability that the final loss is at most the quantile.
+            The probability that the final loss is at most the quantile. The default does not
+            follow the study's `tail`.
 
         Returns
         -------
@@ -403,13 +404,14 @@ class Study(Result, HasSettings):
         Parameters
         ----------
         level : float, default 0.95
-            The mean is taken over the worst fraction ``1 - level`` of the outcomes.
+            The mean is taken over the worst fraction ``1 - level`` of the outcomes. The default
+            does not follow the study's `tail`.
 
         Returns
         -------
         Estimate
             The expected shortfall. Its interval is that of the mean excess over the quantile,
-            widened by the interval of the quantile itself.
+            widened to allow for the error of the quantile itself.
 
         Raises
         ------
