@@ -78,7 +78,8 @@ def describe_driver(driver: Driver) -> Meta:
 
 
 def _decode_trial(spec: Meta) -> Trial:
-    return Trial(**spec | {name: tuple(spec[name]) for name in ("shares", "sizes")})
+    shares, sizes = tuple(spec["shares"]), tuple(spec["sizes"])
+    return Trial(spec["steps"], spec["usual_step"], spec["spread"], shares, sizes)
 
 
 def decode_driver(spec: Meta, arrays: Arrays) -> Driver:
