@@ -16,7 +16,7 @@ enum StartKind : u32 {
 
 // Lengths are in the user's units, unless a comment says otherwise.
 struct Node {
-  double point;      // where the node starts, or 0 if its paths hold their own starts
+  double point;      // where the node starts, apart from what its paths hold
   double drift;      // over the whole horizon
   double loading;    // on the common path
   double raise;      // of the barrier after step 0, for continuous monitoring

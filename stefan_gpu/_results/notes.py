@@ -6,6 +6,7 @@ from .._base import checks
 from .._base.types import Counts
 from .._model.network.network import Network
 from .._model.network.options import POPULATION
+from .._model.network.precision import blurred_nodes
 from .._model.problem import Model, Problem, feedback_of, noise_of, steps_to_see_common
 from .._model.settings import Settings
 from .jumps import MORE_PATHS
@@ -123,6 +124,17 @@ def early_jump(problem: Model, steps: int, time: float) -> tuple[str, ...]:
     )
 
 
+def _blurred_starts(network: Network) -> tuple[str, ...]:
+    if not len(nodes := blurred_nodes(network)):
+        return ()
+    first = checks.shown(network.labels[nodes[0]])
+    return (
+        f"the starts of {len(nodes):,} of the nodes, first {first}, "
+        "lie so far apart that single precision blurs their noise, so a loss may be wrong: split "
+        "each into nodes whose starts lie closer together",
+    )
+
+
 def _of_network(network: Network, settings: Settings, first_jump: float) -> tuple[str, ...]:
     if settings.monitoring == "grid":
         return unseen_trough(network, settings.steps, ", as would monitoring='continuous'")
@@ -134,7 +146,7 @@ def _of_network(network: Network, settings: Settings, first_jump: float) -> tupl
 def of_grid(problem: Model, settings: Settings, first_jump: float) -> tuple[str, ...]:
     """For particles. `first_jump` is the time of the first jump after t = 0, or NaN."""
     if isinstance(problem, Network):
-        return _of_network(problem, settings, first_jump)
+        return _blurred_starts(problem) + _of_network(problem, settings, first_jump)
     found = unresolved_delay(problem, settings.steps)
     found += blurred_threshold(problem, settings.particles) + tiny_lengths(problem)
     if settings.monitoring == "grid":

@@ -13,9 +13,11 @@ from ..._base.types import Floats, Mask, Singles, Sums, Words
 from ..._model.network.monitoring import Monitoring, monitoring_of
 from ..._model.network.network import Network, matrix_of, nodes_of
 from ..._model.network.nodes import POINT
+from ..._model.network.precision import centre_of
 from ..._model.problem import Problem
 from ..._model.quantiles import QuantileTable
 from ..._model.settings import Settings
+from ..boundary import rounded_down
 from ..job import Quantiles, make_job, single_positions, single_quantiles
 
 # Mirrors Node in kernels/network.h, which explains the fields.
@@ -177,6 +179,19 @@ def _quanta(network: Network, particles: int, scales: Floats) -> Floats:
     return quanta
 
 
+def _single_starts(starts: Floats) -> Singles:
+    """Round down to float32, so that a particle still fails if it loses exactly its start."""
+    return single_positions(rounded_down(starts).astype(np.float64))
+
+
+def _centred_quantiles(table: QuantileTable, centre: float, unit: float) -> Quantiles:
+    low, high = table.low - centre, table.high - centre
+    quantiles = single_quantiles(QuantileTable(table.knots, low, high), unit)
+    with np.errstate(over="ignore"):
+        quantiles.base[low == high] = _single_starts(low[low == high] / unit)
+    return quantiles
+
+
 def _place_laws(
     network: Network, nodes: NDArray[Any], particles: int, law_sizes: list[float]
 ) -> tuple[Quantiles, Singles]:
@@ -188,18 +203,19 @@ def _place_laws(
     cell_count = 0
     for number, law in enumerate(starts.laws):
         members, source = np.flatnonzero(starts.law_numbers == number), law.for_particles(particles)
+        nodes["point"][members] = centre = centre_of(law)
         if isinstance(source, QuantileTable):
             unit = float(_power_of_two_over(law_sizes[number]))
             nodes["start_kind"][members], nodes["law"][members] = FROM_LAW, len(tables)
             nodes["first_value"][members] = cell_count
             nodes["law_scale"][members] = unit * nodes["per_unit"][members]
-            tables.append(single_quantiles(source, unit))
+            tables.append(_centred_quantiles(source, centre, unit))
             cell_count += len(source.knots)
             continue
         for node in members:
             nodes["start_kind"][node] = FROM_POSITIONS
             nodes["first_value"][node] = particles * len(positions)
             with np.errstate(over="ignore"):
-                positions.append(single_positions(source * nodes["per_unit"][node]))
+                positions.append(_single_starts((source - centre) * nodes["per_unit"][node]))
     joined = Quantiles(*map(np.concatenate, zip(empty, *tables, strict=True)))
     return joined, np.concatenate([np.zeros(0, np.float32), *positions])

@@ -159,6 +159,32 @@ def test_a_negative_loading_feels_the_peaks_of_a_given_path(fast):
     assert falling.node_losses[0] > 3 * falling.node_losses[1]
 
 
+@pytest.mark.parametrize("particles", [2, 50])  # The array is the particles, or their law.
+def test_a_tie_is_kept_for_an_array_of_starts(fast, particles):
+    amounts = np.arange(1, 100) / 100
+    exposures = np.zeros((100, 100))
+    exposures[1:, 0] = amounts
+    for others, least, most in ((amounts, 1, 1), (np.full(99, 10), 0.2, 0.8)):
+        starts = [0, *np.column_stack([amounts, others])]
+        network = sg.Network(exposures, starts, 1, rows="creditors", volatility=0)
+        losses = sg.simulate(network, particles, 1, seed=1, backend=fast).node_losses[1:]
+        assert least <= losses.min() and losses.max() <= most
+
+
+@pytest.mark.filterwarnings("error")
+def test_starts_far_from_0_keep_their_noise_or_say_so(fast):
+    def run(start):
+        network = sg.Network([[0, 0], [1e6, 0]], [0, start], 1, rows="creditors", volatility=0.01)
+        return sg.simulate(network, 20_000, 1, seed=1, backend=fast)
+
+    far, chance = 1e6 + 0.01, stats.norm.cdf(-1)
+    stderr = (chance * (1 - chance) / 20_000) ** 0.5
+    for start in (far, np.full(20_000, far), [far, far], stats.uniform(far, 1e-9)):
+        assert abs(run(start).node_losses[1] - chance) < SIGMAS * stderr
+    with pytest.warns(UserWarning, match="single precision blurs their noise"):
+        run([5, far])
+
+
 def test_a_node_s_units_change_nothing(fast):
     network = replace(random_network(np.random.default_rng(2), 30, 1, 1.0), common=sg.Brownian())
     units = 10.0 ** np.random.default_rng(3).uniform(-30, 30, 30)
