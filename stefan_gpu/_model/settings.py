@@ -10,7 +10,7 @@ from .._base import checks
 from .._base.errors import ParameterError
 from . import defaults
 from .network.network import Network
-from .network.options import check_options
+from .network.options import check_options, default_particles
 from .problem import Model, checked_problem, continuity_shift, law_of, noise_of
 
 _INTERNAL = ("stride", "common_steps", "one_common_path", "sees_between", "times", "tail")
@@ -71,7 +71,7 @@ def _sizes(problem: Model, particles: Any, steps: Any, replicates: int | None) -
     particles = _optional_count("particles", particles, checks.MAX_PARTICLES)
     steps = _optional_count("steps", steps, checks.MAX_STEPS)
     if isinstance(problem, Network):
-        particles = particles or 1
+        particles = particles or default_particles(problem)
     else:
         positions = law_of(checked_problem(problem)).positions
         if particles is None and positions is not None:

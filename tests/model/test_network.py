@@ -72,6 +72,11 @@ def test_series_are_matched_by_label():
     assert matrix_of(built).toarray().tolist() == [[0, 1, 0], [0, 0, 2], [0, 0, 0]]
 
 
+def test_an_ambiguous_order_of_unlabelled_rows_is_pointed_out():
+    with pytest.warns(UserWarning, match="initial and drift list the nodes in different orders"):
+        assert network(TABLE, drift=EQUITY[::-1]).drift.tolist() == [5, 6, 7]
+
+
 def test_nodes_share_a_law_and_may_mix_kinds():
     law = stats.gamma(2)
     assert len(nodes_of(network(initial=law)).starts.laws) == 1

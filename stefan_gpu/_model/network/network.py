@@ -1,5 +1,6 @@
 """The problem of several banks or types that are exposed to each other."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
@@ -279,6 +280,16 @@ def _labels_among(columns: dict[str, Any], count: int) -> Labels | None:
     labels = _first_labels(columns)
     if labels is not None and set(labels) == set(range(count)):
         return tuple(range(count))
+    named = {name: own for name, values in columns.items() if (own := labels_of(values))}
+    if reordered := [
+        n for n, own in named.items() if own != labels and set(own) == set(labels or ())
+    ]:
+        warnings.warn(
+            f"exposures has no labels, and {next(iter(named))} and {reordered[0]} list the nodes "
+            "in different orders. Its rows are taken in the order of the first: to be sure, pass "
+            "it as a DataFrame with labels",
+            stacklevel=4,
+        )
     return labels
 
 

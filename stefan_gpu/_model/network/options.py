@@ -1,11 +1,26 @@
 """Which options of `simulate` and `replicate` a network supports."""
 
+import warnings
+
 from ..._base import checks
 from ..._base.errors import ParameterError
 from .network import Network
 
 # A node with fewer particles has no density to speak of, and counts as a few single banks.
 POPULATION = 32
+
+
+def default_particles(network: Network) -> int:
+    """Return 1, with a warning where a `Problem` would have taken an array as its particles."""
+    lengths = [len(law.positions) for law in network._laws if law.positions is not None]
+    if lengths:
+        warnings.warn(
+            f"particles is 1 for each node by default, so one start is drawn from an array of "
+            f"{lengths[0]:,} positions: pass particles={lengths[0]} to use them all, or "
+            "particles=1 to confirm this",
+            stacklevel=5,
+        )
+    return 1
 
 
 def check_options(network: Network, particles: int, sampling: str, monitoring: str) -> None:
