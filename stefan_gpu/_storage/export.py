@@ -18,7 +18,7 @@ from .._results.reports import Report, Validation
 from .._results.runs import Curve, Result, Run, Solution, Tree
 from .._results.studies import Study
 from .archive import Arrays, Meta
-from .networks import stored_label
+from .networks import exported_label
 from .parts import describe_driver
 from .results import kind_of
 
@@ -180,7 +180,7 @@ def json_text(meta: Meta) -> str:
 def write_json(result: Result, file: BinaryIO) -> None:
     tables: Meta = {"table": table(result)}
     if isinstance(result.problem, Network) and not isinstance(result, Report):
-        labels = list(map(stored_label, result.problem.labels))
+        labels = list(map(exported_label, result.problem.labels))
         tables["node_table"] = {"node": labels} | node_table(result)
     if isinstance(result, Study) and result.tail is not None:
         tables["replicate_table"] = replicate_table(result)

@@ -1,10 +1,13 @@
 """A network as JSON and arrays."""
 
+import warnings
 from collections.abc import Hashable, Iterator
+from datetime import date, datetime
 from typing import Any
 
 import numpy as np
 
+from .._base import checks
 from .._model.network.network import Network, matrix_of, nodes_of, with_laws
 from .._model.network.nodes import POINT, Starts
 from .archive import Arrays, Meta
@@ -14,16 +17,48 @@ _COLUMNS = ("volatility", "drift", "loadings", "sizes")
 _SPARSE_PARTS = ("data", "indices", "indptr")
 
 
-def stored_label(label: Hashable) -> Any:
+def exported_label(label: Hashable) -> Any:
     """Return a label as JSON can hold it. Any but a number, a text or a tuple becomes its text."""
     if isinstance(label, tuple):
-        return [stored_label(part) for part in label]
+        return [exported_label(part) for part in label]
     label = label.item() if isinstance(label, np.number | np.str_) else label
     return label if isinstance(label, str | int | float) else str(label)
 
 
-def _label(stored: Any) -> Hashable:
-    return tuple(map(_label, stored)) if isinstance(stored, list) else stored
+def stored_label(label: Hashable) -> Any:
+    """Do the same, but mark dates and times, so that they come back as they were."""
+    if isinstance(label, tuple):
+        return [stored_label(part) for part in label]
+    if isinstance(label, date):  # A datetime is one too, and so is pandas's Timestamp.
+        return {"time" if isinstance(label, datetime) else "date": label.isoformat()}
+    return exported_label(label)
+
+
+def _label(stored: Any) -> Any:
+    if isinstance(stored, list):
+        return tuple(map(_label, stored))
+    if not isinstance(stored, dict):
+        return stored
+    if "date" in stored:
+        return date.fromisoformat(stored["date"])
+    import pandas as pd
+
+    return pd.Timestamp(stored["time"])
+
+
+def _stored_labels(network: Network) -> list[Any] | None:
+    if network._labels is None:
+        return None
+    stored = list(map(stored_label, network.labels))
+    if changed := [
+        own for own, kept in zip(network.labels, stored, strict=True) if _label(kept) != own
+    ]:
+        warnings.warn(
+            f"{len(changed):,} labels, such as {checks.shown(changed[0])}, are stored as their "
+            "text: use numbers, texts, dates or tuples of these to get the same labels back",
+            stacklevel=2,
+        )
+    return stored
 
 
 def encode_network(network: Network, steps: int) -> tuple[Meta, Arrays]:
@@ -32,7 +67,7 @@ def encode_network(network: Network, steps: int) -> tuple[Meta, Arrays]:
 
     starts, table = nodes_of(network).starts, network.exposures
     meta: Meta = {"kind": "network", "horizon": network.horizon, "rows": network.rows}
-    meta["labels"] = None if network._labels is None else list(map(stored_label, network.labels))
+    meta["labels"] = _stored_labels(network)
     arrays: Arrays = {"initial_points": starts.points, "initial_laws": starts.law_numbers}
     if sparse.issparse(table):
         arrays |= {f"exposures_{part}": getattr(table, part) for part in _SPARSE_PARTS}
@@ -74,7 +109,7 @@ def decode_network(meta: Meta, arrays: Arrays) -> Network:
         meta["horizon"],
         rows=meta["rows"],
         common=decode_common(meta.get("common"), arrays),
-        _labels=None if meta["labels"] is None else _label(meta["labels"]),  # type: ignore[arg-type]
+        _labels=None if meta["labels"] is None else _label(meta["labels"]),
         **columns,
     )
 

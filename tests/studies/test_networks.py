@@ -109,6 +109,26 @@ def test_results_are_saved_whole_and_repeat(tmp_path, build, particles):
         assert nodes["loss"] == result.to_frame(by="node").loss.tolist()
 
 
+def test_labels_come_back_as_they_were_or_saving_says_so(tmp_path):
+    def reloaded(labels):
+        network = sg.Network(np.eye(len(labels)), dict.fromkeys(labels, 1), 1, rows="debtors")
+        sg.simulate(network, steps=2).save(tmp_path / "run.npz")
+        return sg.load(tmp_path / "run.npz").problem.labels
+
+    day = pd.Timestamp("2020-01-31")
+    labels = (day, day.tz_localize("UTC"), (day.date(), "a"), 1.5, "2020-01-31")
+    assert reloaded(labels) == labels
+    with pytest.warns(UserWarning, match="stored as their text"):
+        assert reloaded([day.to_period("M")]) == ("2020-01",)
+
+
+def test_drawing_one_start_from_an_array_by_default_is_pointed_out():
+    network = sg.Network(np.eye(2), np.ones((2, 8)), 1, rows="debtors")
+    with pytest.warns(UserWarning, match="pass particles=8") as said:
+        assert sg.simulate(network, steps=3).particles == 1
+    assert said[0].filename == __file__
+
+
 @pytest.mark.parametrize(("build", "particles"), [(banks, 1), (types, 50)])
 def test_a_folder_resumes(tmp_path, build, particles):
     options = {"particles": particles, "steps": 20, "monitoring": "continuous"}
