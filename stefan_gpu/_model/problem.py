@@ -204,7 +204,7 @@ def checked_problem(problem: Any) -> Problem:
     if isinstance(problem, Network):
         raise ParameterError(
             f"this function does not support networks, got {problem!r}: pass a Problem, or give "
-            "the network to simulate or replicate"
+            "the network to simulate, replicate or, for types, solve"
         )
     if not isinstance(problem, Problem):
         raise ParameterError(f"problem must be a Problem, got {checks.shown(problem)}")
