@@ -109,18 +109,23 @@ def _wait(problem: Problem) -> float:
 
 
 def least_losses(problem: Problem, times: Floats) -> Floats:
-    """A lower bound on the loss at each of some rising, positive times.
+    """A lower bound on the loss of the limit at each of some rising, positive times."""
+    return _with_feedback(problem, times, least_losses_without_feedback(problem, times))
 
-    It starts from the loss without feedback, which has a closed form for a Brownian driver. Any
-    other is at least the mass that lies below 0 at any one of the times so far. Under a random
-    common path, this bounds the mean loss, and leaves the feedback out.
+
+def least_losses_without_feedback(problem: Problem, times: Floats) -> Floats:
+    """A lower bound that also holds for the mean loss of a finite system.
+
+    The loss without feedback has a closed form for a Brownian driver. Any other is at least the
+    mass that lies below 0 at any one of the times so far. Under a random common path, this bounds
+    the mean loss.
     """
     slices = _slices(problem)
     if noise_of(problem).is_brownian and not common_of(problem).is_present:
         chances = _first_passage(problem, slices.highest, times)
     else:
         chances = _below_zero(slices.highest, *_moments(problem, times))
-    return _with_feedback(problem, times, np.maximum.accumulate(chances @ slices.masses))
+    return np.maximum.accumulate(chances @ slices.masses)
 
 
 def least_loss_given(problem: Problem, known: float, time: float) -> float:

@@ -38,7 +38,8 @@ def missed_loss(
     draws = np.size(absorbed) * (1 if is_random else particles or math.inf)
     root = math.sqrt(max(loss, 0.0)) + _STANDARD_ERRORS / (2 * math.sqrt(draws))
     try:
-        least = float(bounds.least_losses(problem, times)[-1])
+        # A finite system may by chance escape a cascade of the limit, so feedback is left out.
+        least = float(bounds.least_losses_without_feedback(problem, times)[-1])
         most = bounds.most_loss(problem, times) if particles is None else 1.0
     except ParameterError:  # A function of time may be defined on the run's grid alone.
         return ()

@@ -63,6 +63,8 @@ def test_other_ways_to_miss_the_loss(changes):
 
 def test_neither_one_step_nor_chance_makes_the_note():
     assert not sg.simulate(sg.Problem(0, 1.0, 1), 10**5, 1, seed=1).notes
+    # The limit collapses here, and a system in which no particle fails first does not.
+    assert not sg.simulate(sg.Problem(1e4, 1.0, 1, sg.Brownian(1, 5)), 200, 256, seed=1).notes
     # These steps are long enough for the bound to be computed, and some runs lose no particle.
     problem = sg.Problem(0, stats.uniform(0, 10), 1, sg.Brownian(1, 1))
     runs = [sg.simulate(problem, 50, 4, seed=seed) for seed in range(30)]
