@@ -4,6 +4,7 @@
 // of time, and picks each span's paths for a ceiling just over the count of the moment. If the
 // count passes that ceiling, the span's parent picks again.
 #pragma once
+#include "../ceilings.h"
 #include "walker.h"
 
 class SmallMarch {
@@ -18,7 +19,7 @@ class SmallMarch {
         buckets_(buckets),
         resolver_(params, fates, &buckets, 1, nullptr, budget),
         hits_(hits),
-        noise_count_(smaller(sqrt(params.step_variance) * params.per_length, (double)params.particles)),
+        noise_count_(noise_count(params)),
         absorbed_((u32)hits[0]),
         reached_(absorbed_) {}
 
@@ -31,7 +32,6 @@ class SmallMarch {
   }
 
  private:
-  static constexpr double MARGIN = 0.5;  // of a ceiling, in standard deviations over its span
   static constexpr u32 POLL_STEPS = 1024;
 
   // The walker's list at this depth has the living paths that may touch the barrier of the count
@@ -44,8 +44,9 @@ class SmallMarch {
     while (next_ <= span.end && reached_ <= ceiling) {
       const u32 i = child_holding(cuts, next_);
       const Span part = child(span, cuts, i);
-      const u32 guess = smaller(guess_for(part), ceiling);
-      const float level = boundary_over(guess) + shift_above(params_, replicate_, next_, part.end);
+      const u32 margin = ceiling_margin(noise_count_, part.end - part.begin);
+      const u32 guess = smaller(guess_ceiling(params_, absorbed_, reached_, margin), ceiling);
+      const float level = boundary_over(params_, guess) + shift_above(params_, replicate_, next_, part.end);
       if (walker_.select(depth, i, level, reach_of(params_, part)))
         visit(part, depth + 1, guess, poll);
       else
@@ -53,21 +54,13 @@ class SmallMarch {
     }
   }
 
-  // What a cascade is known to have gained is doubled, so a blow-up takes few tries.
-  u32 guess_for(const Span& span) const {
-    const double margin = 1 + MARGIN * noise_count_ * sqrt(span.end - span.begin);
-    return (u32)smaller(2.0 * reached_ - absorbed_ + margin, (double)params_.particles);
-  }
-
-  float boundary_over(u32 count) const { return (float)(barrier(params_, count, 0.0) * (1 + SLACK) + 1e-30); }
-
   void resolve(const Span& leaf, u32 depth, u32 ceiling) {
     u32 low[LEAF], high[LEAF], floors[LEAF], ceilings[LEAF], outcome[COUNTS + LEAF] = {};
     std::fill_n(low, LEAF, absorbed_);
     std::fill_n(high, LEAF, ceiling);
     // No floor: a path that it dropped would be missed if an earlier step had to be tried again.
     std::fill_n(floors, LEAF, as_bits(-INFINITY));
-    std::fill_n(ceilings, LEAF, as_bits(boundary_over(ceiling)));
+    std::fill_n(ceilings, LEAF, as_bits(boundary_over(params_, ceiling)));
     const Window window = {replicate_, next_, leaf.end + 1 - next_, absorbed_, low, high, floors, ceilings};
     walker_.sweep(leaf, window, buckets_, depth);
     if (std::none_of(buckets_.begin(), buckets_.begin() + LEAF, [](auto& bucket) { return bucket.size(); })) {
@@ -81,8 +74,6 @@ class SmallMarch {
     if (absorbed_ > window.absorbed) walker_.drop_absorbed(depth, fates_.gone);
     reached_ = larger(reached_, outcome[STATUS] == ABOVE ? larger(ceiling + 1, absorbed_) : absorbed_);
   }
-
-  static constexpr double SLACK = 1.0 / (1 << 18);  // as in stefan_gpu/_backends/shifts.py
 
   const Params& params_;
   const u32 replicate_;

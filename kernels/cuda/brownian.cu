@@ -70,6 +70,19 @@ SG_FN void enter_child(Span& span, const Quarters& cuts, u32 i, float* value) {
   span = child(span, cuts, i);
 }
 
+// Goes down from `span` towards `step`. Returns false at the first span that stays clear of
+// `level_of(span)`. Otherwise it ends at a span whose `cuts` are single steps, with their values.
+template <class Level>
+SG_FN bool descend_to(const Params& params, u32 replicate, u32 id, u32 step, Span& span, Quarters& cuts,
+                      float* value, Level level_of) {
+  while (!stays_clear(value[0], value[4], level_of(span), reach_of(params, span))) {
+    cuts = split(params, replicate, id, span, value);
+    if (span.end - span.begin <= 4) return true;
+    enter_child(span, cuts, child_holding(cuts, step), value);
+  }
+  return false;
+}
+
 // Fills a pool with the paths over the target span that may touch each replicate's ceiling.
 SG_KERNEL(256)
 refine(const Params* __restrict__ params, SG_SOURCE, u32 target_node, u32 target_begin,

@@ -91,24 +91,16 @@ SG_FN FirstHit first_hit(const Params& params, u32 replicate, u32 id, bool noisy
   for (u32 next = larger(first, 1u); next < stop && hit.step == SURVIVES;) {
     Span span = {1, 0, params.steps};
     float value[5] = {start, 0.0f, 0.0f, 0.0f, end};
-    for (;;) {
-      const float reach = reach_of(params, span);
-      if (stays_clear(value[0], value[4], level, reach)) {
-        hit.lowest = smaller(hit.lowest, smaller(value[0], value[4]) - square_root(reach));
-        break;
-      }
-      const Quarters cuts = split(params, replicate, id, span, value);
-      if (span.end - span.begin > 4) {
-        enter_child(span, cuts, child_holding(cuts, next), value);
-        continue;
-      }
+    Quarters cuts = {};
+    if (descend_to(params, replicate, id, next, span, cuts, value, [&](const Span&) { return level; })) {
       SG_UNROLL
       for (u32 i = 1; i < 5; ++i) {
         const u32 step = cuts.at[i];
         if (step > cuts.at[i - 1] && next <= step && step < stop && hit.step == SURVIVES)
           try_point(hit, step, value[i], barriers[step - first]);
       }
-      break;
+    } else {
+      hit.lowest = smaller(hit.lowest, smaller(value[0], value[4]) - square_root(reach_of(params, span)));
     }
     next = span.end + 1;
   }

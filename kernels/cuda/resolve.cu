@@ -131,6 +131,23 @@ SG_FN u32 block_cascade(const Bucket& bucket, u32 absorbed) {
   }
 }
 
+// Absorbs the records that the barrier of the count `level` reaches, and returns their number.
+SG_FN u32 absorb_bucket(const Params& params, const Bucket& bucket, u32 replicate, u32 step, u32 absorbed,
+                        u32 level, u8* gone, int* hit_steps, u32* profiles) {
+  u32 hits = 0, total;
+  for (u32 j = threadIdx.x; j < bucket.size; j += blockDim.x) hits += absorb(bucket, j, level, step, gone, hit_steps);
+  const Profile profile = open_profile(params, profiles, replicate, absorbed, level);
+  for (u32 j = threadIdx.x; profile.words && j - lane() < bucket.size; j += blockDim.x)
+    add_to_profile(profile, bucket, j, level);
+  block_sums(hits, total);
+  return total;
+}
+
+// A step takes a few passes over its records, and one more for each round of its cascade.
+SG_FN u32 step_turns(const Bucket& bucket, u32 absorbed, u32 level) {
+  return (1 + bucket.size / blockDim.x) * (4 + (level - absorbed) / blockDim.x);
+}
+
 enum : u32 { LOOKS = 8 };  // records that a thread reads in one search for a step that absorbs
 
 // How many steps from step i of the window on are sure to leave the count as it is, within its
@@ -193,19 +210,10 @@ resolve(const Params* __restrict__ params, const u32* windows, u32 width, u32* s
       status = ABOVE;
       break;
     }
-    // Three passes over the records, one more for each round of the cascade, and one over the lags.
-    spent += (1 + bucket.size / blockDim.x) * (4 + (level - absorbed) / blockDim.x) + params->last_lag / blockDim.x;
+    spent += step_turns(bucket, absorbed, level) + params->last_lag / blockDim.x;
     may_be_quiet = !params->echoes && level - absorbed <= 1;
-    if (bucket.size) {
-      u32 hits = 0, total;
-      for (u32 j = threadIdx.x; j < bucket.size; j += blockDim.x)
-        hits += absorb(bucket, j, level, window.first + i, gone, hit_steps);
-      const Profile profile = open_profile(*params, profiles, blockIdx.x, absorbed, level);
-      for (u32 j = threadIdx.x; profile.words && j - lane() < bucket.size; j += blockDim.x)
-        add_to_profile(profile, bucket, j, level);
-      block_sums(hits, total);
-      absorbed += total;
-    }
+    if (bucket.size)
+      absorbed += absorb_bucket(*params, bucket, blockIdx.x, window.first + i, absorbed, level, gone, hit_steps, profiles);
     if (params->echoes) {
       remember(*params, blockIdx.x, window.first + i, level, threadIdx.x, blockDim.x);
       __syncthreads();
