@@ -21,6 +21,8 @@ from .contract import Backend, System
 from .cuda.backend import CudaBackend
 from .cuda.conditional import WINDOW_STEPS
 from .cuda.device import Limits
+from .cuda.small_march import suits_small_march
+from .cuda.system import CudaSystem
 from .job import Distribution, Job, distribution, make_job
 from .network.job import NetworkJob
 from .network.layout import layout_of
@@ -132,11 +134,24 @@ def _swept(system: System) -> Answers:
     return counts
 
 
+def _marched(system: System) -> Answers:
+    """Solve every step as the backend solves small systems, or else by windows."""
+    job = system.job
+    if not isinstance(system, CudaSystem) or not suits_small_march(job):
+        return [np.hstack(_swept(system)), system.profiles()]
+    hits = np.zeros((job.replicates, job.steps + 1), np.int64)
+    hits[:, :1] = system.resolve_start(_window(system, 0, 1)).counts
+    if not system.march(hits):
+        raise MemoryError
+    return [hits, system.profiles()]
+
+
 def _brownian(backend: Backend, problem: Problem = _PROBLEM) -> Answers:
     if isinstance(backend, CudaBackend):
         _check_device_draws(backend)
     steps = 21
     _check_batch(backend, _job(steps, problem, _BATCH_PARTICLES, _BATCH), _swept)
+    _check_batch(backend, _job(steps, replace(problem, delay=0.0), replicates=_BATCH), _marched)
     with backend.open(_job(steps, problem)) as system:
         positions = _positions(system, None, np.arange(0, steps + 1, 3, dtype=np.uint32))
         return [positions, *_swept(system), *_fates(system, None)]

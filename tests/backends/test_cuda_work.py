@@ -9,7 +9,7 @@ from scipy import stats
 
 import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
-from stefan_gpu._backends.cuda import device, held_paths
+from stefan_gpu._backends.cuda import device, held_paths, small_march
 from stefan_gpu._backends.cuda.backend import CudaBackend
 from stefan_gpu._backends.cuda.device import Device
 from stefan_gpu._backends.job import distribution, make_job
@@ -113,6 +113,7 @@ def test_work_goes_on_where_a_launch_stopped(emulated, monkeypatch, name):
     monkeypatch.setattr(device, "LAUNCH_POINTS", 2**13)
     monkeypatch.setattr(held_paths, "_LAUNCH_POINTS", 2**11)
     monkeypatch.setattr(device, "LAUNCH_TURNS", 30)
+    monkeypatch.setattr(small_march, "SMALL_SYSTEM", 0)
     for how in ({"particles": 1501}, {"particles": 300, "sampling": "conditional"}):
         ours, theirs = (
             sg.replicate(MODELS[name], 2, steps=45, seed=1, backend=backend, **how)

@@ -19,6 +19,7 @@ from .bisection import Bisector
 from .conditional import Sweeps
 from .device import BUSY_WARPS, Device, blocks, pieces
 from .search import Fates, Search
+from .small_march import march_small, suits_small_march
 from .whole_paths import GivenPaths, Transforms
 
 _WALK_BLOCK = 128
@@ -129,6 +130,16 @@ class CudaSystem(System):
                 device.launch("walk", grid, *block, **part, **target)
 
         return self._search.resolve(windows, record, has_positions=True)
+
+    def march(self, hits: Counts) -> bool:
+        if not suits_small_march(self.job):
+            return False
+        self.release()
+        try:
+            march_small(self._device, self.job, self._params, self._ends, self._fates, hits)
+        except MemoryError:
+            return False  # Windows can do with less.
+        return True
 
     def _whole(self, paths: WholePaths) -> Transforms | GivenPaths:
         if self._maker is None and isinstance(paths, Spectrum):

@@ -1,0 +1,51 @@
+"""Launches the kernel of kernels/cuda/small_march.cu."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._base.types import Counts
+from ..job import Job
+from .device import Device
+from .search import Fates
+
+# A block reads one word for each particle at every step, so larger systems are left to windows.
+SMALL_SYSTEM = 2**12
+_NARROW_SYSTEM = 2**10  # particles, up to which a block of 128 threads is enough
+# A step costs a block a few microseconds more than it costs in a window, whereas windows cost the
+# host about 0.15 µs for each step of each replicate. A few replicates on a long grid thus keep them.
+MANY_REPLICATES, SHORT_GRID = 32, 512
+
+
+def suits_small_march(job: Job) -> bool:
+    """Tell whether one block for each replicate can solve this job, and should be faster."""
+    if job.replicates == 1 or job.particles > SMALL_SYSTEM:
+        return False
+    if job.grid.weights is not None or not job.prunes:  # No path could then skip a step.
+        return False
+    return job.replicates >= MANY_REPLICATES or job.steps <= SHORT_GRID
+
+
+def march_small(
+    device: Device, job: Job, params: Any, ends: Any, fates: Fates, hits: Counts
+) -> None:
+    """Fill in `hits` after step 0. A MemoryError leaves every particle as it was."""
+    replicates = job.replicates
+    progress = device.upload(np.array([np.ones(replicates), hits[:, 0]], np.uint32))
+    counts = device.empty(hits.shape)
+    arguments = dict(
+        params=params,
+        ends=ends,
+        turns=device.turns(replicates),
+        work=device.empty((replicates, 3, job.particles)),
+        **fates._asdict(),
+        next_steps=progress[0],
+        absorbed_counts=progress[1],
+        hits=counts,
+    )
+    is_wide = job.particles > _NARROW_SYSTEM or device.limits.always_wide
+    while True:
+        device.launch("march_small", (replicates,), 256 if is_wide else 128, **arguments)
+        if progress.get()[0].min() > job.steps:
+            break
+    hits[:, 1:] = counts.get()[:, 1:]
