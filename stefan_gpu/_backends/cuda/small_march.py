@@ -13,7 +13,8 @@ from .search import Fates
 SMALL_SYSTEM = 2**12
 _NARROW_SYSTEM = 2**10  # particles, up to which a block of 128 threads is enough
 # A step costs a block a few microseconds more than it costs in a window, whereas windows cost the
-# host about 0.15 µs for each step of each replicate. A few replicates on a long grid thus keep them.
+# host about 0.15 µs for each step of each replicate. So a few replicates on a long grid are better
+# solved in windows. These are estimates, since no GPU has been timed.
 MANY_REPLICATES, SHORT_GRID = 32, 512
 
 
