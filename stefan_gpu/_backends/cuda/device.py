@@ -2,8 +2,9 @@
 
 import math
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ LAUNCH_POINTS = 2**32  # of paths, which one launch may have to make if nothing 
 LAUNCH_TURNS = 2**17
 BUSY_WARPS = 4096  # 131,072 threads
 _WARP, _LEAST_TURNS = 32, 4
+_NULL = np.uintp(0)
 _SCALARS = {"u32": np.uint32, "u64": np.uint64, "float": np.float32, "double": np.float64}
 
 
@@ -44,10 +46,10 @@ class Device:
         self.cupy, self._card, self._memory = cupy, card, memory
         self.limits = limits or Limits(LAUNCH_POINTS, LAUNCH_TURNS)
         self._kernel = cache(card.module.get_function)
-        self._arrays: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+        self._sizes: dict[int, int] = {}  # the bytes of each living array, by its id
 
     def spare(self) -> int:
-        return self._memory - sum(array.nbytes for array in self._arrays.values())
+        return self._memory - sum(self._sizes.values())
 
     def charge(self, size: int) -> None:
         """For memory that a library has taken."""
@@ -61,10 +63,12 @@ class Device:
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike = np.uint32) -> Any:
         """It counts against the budget for as long as it lives."""
-        if math.prod(shape) * np.dtype(dtype).itemsize > self.spare():
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if size > self.spare():
             raise MemoryError
         array = self.cupy.empty(shape, dtype)
-        self._arrays[id(array)] = array
+        self._sizes[id(array)] = size
+        weakref.finalize(array, self._sizes.pop, id(array))
         return array
 
     def full(self, shape: tuple[int, ...], value: int = 0, dtype: DTypeLike = np.uint32) -> Any:
@@ -99,16 +103,21 @@ class Device:
     ) -> None:
         """Raw kernels check nothing, so the signature sets the arguments' order and widths."""
         checkpoint()
-        signature = signatures()[kernel]
-        assert named.keys() == signature.keys(), (kernel, named.keys() ^ signature.keys())
-        arguments = tuple(_typed(named[name], kind) for name, kind in signature.items())
-        self._kernel(kernel)(grid, (block,), arguments, shared_mem=shared)
+        in_order, scalars = _layout(kernel)
+        arguments = [_NULL if value is None else value for value in in_order(named)]
+        assert len(arguments) == len(named), (kernel, named.keys() - signatures()[kernel].keys())
+        for place, typed in scalars:
+            arguments[place] = typed(arguments[place])
+        self._kernel(kernel)(grid, (block,), tuple(arguments), shared_mem=shared)
 
 
-def _typed(value: Any, kind: str) -> Any:
-    if kind != "*":
-        return _SCALARS[kind](value)
-    return np.uintp(0) if value is None else value
+@cache
+def _layout(kernel: str) -> tuple[Callable[..., Any], list[tuple[int, Any]]]:
+    """Return a function that orders a kernel's arguments, and each scalar's place and type."""
+    signature = signatures()[kernel]
+    kinds = enumerate(signature.values())
+    scalars = [(place, _SCALARS[kind]) for place, kind in kinds if kind != "*"]
+    return itemgetter(*signature), scalars
 
 
 def blocks(items: int, per_block: int = 256, rows: int = 1) -> tuple[int, int]:

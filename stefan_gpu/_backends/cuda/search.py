@@ -31,6 +31,7 @@ class Search:
     def __init__(self, device: Device, job: Job, params: Any, fates: Fates) -> None:
         self._device, self._job, self._params = device, job, params
         self._fates = fates
+        self._count = device.empty((1,), np.uint64)  # of the records, which may pass the capacity
         self.release()
 
     def release(self) -> None:
@@ -60,55 +61,62 @@ class Search:
         `record` launches the kernels that record points, given the arguments for doing so.
         """
         device, outcome = self._device, Outcome(windows)
-        window = {"windows": device.upload(windows.rows), "width": windows.width}
+        window = dict(params=self._params, windows=device.upload(windows.rows), width=windows.width)
         offsets = device.empty((len(windows.rows) * windows.width,))
-        outcomes, count = device.empty(outcome.rows.shape), device.empty((1,), np.uint64)
-
-        def sort() -> None:
-            for array in (offsets, outcomes, count):
-                array.fill(0)
-            records = dict(
-                record_columns=self._records, record_capacity=self._capacity, record_count=count
-            )
-            record(params=self._params, **window, **records)
-            grid = blocks(self._capacity, 1024)
-            device.launch("count_keys", grid, **records, offsets=offsets)
-            self._running_sums(offsets)
-            how = dict(params=self._params, **window, has_positions=has_positions)
-            device.launch(
-                "sort_records", grid, **how, **records, offsets=offsets, sorted=self._sorted
-            )
-
-        def resolve_steps() -> None:
-            is_wide = self._job.particles > _WIDE_FROM_PARTICLES or windows.width > _WIDE_FROM_STEPS
-            inputs = dict(
-                params=self._params,
-                **window,
-                **self._buckets(offsets),
-                count=count,
-                crowd=self._job.crowd or CROWD,
-                turns=device.turns(self._job.replicates),
-            )
-            outputs = dict(**self._fates._asdict(), outcomes=outcomes)
-            threads = 512 if is_wide or device.limits.always_wide else 128
-            device.launch("resolve", (self._job.replicates,), threads, **inputs, **outputs)
-            outcome.rows[:] = outcomes.get()
-
+        outcomes = device.empty(outcome.rows.shape)
         self._reserve(1, max(expected, FIRST_CAPACITY))
         while True:
-            sort()
-            resolve_steps()
-            if outcome.status[0] != Status.OVERFLOW:
+            self._record_and_sort(record, window, offsets, has_positions)
+            outcomes.fill(0)
+            self._resolve_steps(window, offsets, outcomes, outcome)
+            if outcome.status.item(0) != Status.OVERFLOW:
                 break
             needed = int(outcome.detail[0])
             self._reserve(needed, needed + needed // 2)
-        while True:
+        while (outcome.resolved < windows.length).any():
             for replicate in np.flatnonzero(outcome.status == Status.CROWDED).tolist():
                 self._resolve_crowd(outcome, replicate, offsets)
             if not ((outcome.status == Status.INSIDE) & (outcome.resolved < windows.length)).any():
-                return outcome
+                break
             outcomes.set(outcome.rows)
-            resolve_steps()
+            self._resolve_steps(window, offsets, outcomes, outcome)
+        return outcome
+
+    def _record_and_sort(
+        self, record: Callable[..., None], window: dict[str, Any], offsets: Any, has_positions: bool
+    ) -> None:
+        """Record the points of the windows, and sort them by replicate and step."""
+        launch, grid = self._device.launch, blocks(self._capacity, 1024)
+        offsets.fill(0)
+        self._count.fill(0)
+        records = dict(
+            record_columns=self._records, record_capacity=self._capacity, record_count=self._count
+        )
+        record(**window, **records)
+        launch("count_keys", grid, **records, offsets=offsets)
+        self._running_sums(offsets)
+        order = dict(has_positions=has_positions, offsets=offsets, sorted=self._sorted)
+        launch("sort_records", grid, **window, **records, **order)
+
+    def _resolve_steps(
+        self, window: dict[str, Any], offsets: Any, outcomes: Any, outcome: Outcome
+    ) -> None:
+        """Go on from the device's `outcomes` for one launch, and copy them to `outcome`."""
+        device, job = self._device, self._job
+        is_wide = job.particles > _WIDE_FROM_PARTICLES or window["width"] > _WIDE_FROM_STEPS
+        device.launch(
+            "resolve",
+            (job.replicates,),
+            512 if is_wide or device.limits.always_wide else 128,
+            **window,
+            **self._buckets(offsets),
+            **self._fates._asdict(),
+            count=self._count,
+            crowd=job.crowd or CROWD,
+            turns=device.turns(job.replicates),
+            outcomes=outcomes,
+        )
+        outcome.rows[:] = outcomes.get()
 
     def _buckets(self, offsets: Any) -> dict[str, Any]:
         return dict(sorted=self._sorted, capacity=self._capacity, offsets=offsets)
