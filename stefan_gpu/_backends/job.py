@@ -154,13 +154,15 @@ class Job:
     def common_at(self, steps: Words) -> Floats:
         return np.zeros(len(steps)) if self.common is None else self.common[0, steps]
 
-    def tables(self) -> dict[str, NDArray[Any]]:
+    def tables(self, with_peaks: bool = True) -> dict[str, NDArray[Any]]:
         """The arrays that the kernels' Params point to. They write to `echoes`, which is new."""
         found = boundary.tables(self.grid)
         if self.grid.weights is not None:
             found["echoes"] = np.zeros((self.replicates, self.steps + 1))
         if self.moving:
-            found |= {"shifts": self.moving.values, "peaks": self.moving.peaks}
+            found["shifts"] = self.moving.values
+        if self.moving and with_peaks:
+            found["peaks"] = self.moving.peaks
         return found
 
     def packed(self, addresses: dict[str, int]) -> bytes:
@@ -173,9 +175,9 @@ class Job:
 
     def shifts(self) -> Floats:
         """How far each replicate's barrier stands above the boundary at each step."""
-        shifts = np.full((self.replicates, self.steps + 1), self.params.shift)
-        if self.felt_common is not None:
-            shifts -= self.felt_common
+        shifts = np.empty((self.replicates, self.steps + 1))
+        felt = 0.0 if self.felt_common is None else self.felt_common
+        np.subtract(self.params.shift, felt, out=shifts)
         shifts[:, 0] = 0.0
         return shifts
 
@@ -187,7 +189,7 @@ class Job:
     def profiles_shape(self) -> tuple[int, int, int]:
         return self.replicates, self.particles // int(self.params.avalanche), PROFILE_WORDS
 
-    @property
+    @cached_property
     def scheme(self) -> str:
         return "implicit" if self.params.implicit else "explicit"
 
@@ -328,7 +330,7 @@ def make_job(
     law = (starts or law_of(problem)).for_particles(particles)
     start = single_quantiles(law, unit) if isinstance(law, QuantileTable) else _in_units(law, unit)
     if common is not None:
-        if np.abs(common).max() > 1e15 * unit:
+        if max(common.max(), -common.min()) > 1e15 * unit:
             raise ParameterError(
                 "the common path must stay within 1e15 times the spread of Z, got "
                 f"{np.abs(common).max():g}: "

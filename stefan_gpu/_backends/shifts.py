@@ -1,5 +1,6 @@
 """A barrier that moves with a common path. Mirrors kernels/thresholds.h."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,18 +20,23 @@ class Shifts:
 
     def __init__(self, values: Floats) -> None:
         self.values = np.ascontiguousarray(values)
-        steps = values.shape[1] - 1
-        self.span = 1 << (steps - 1).bit_length()
-        self.peaks = np.full((len(values), 2 * self.span), -np.inf, np.float32)
-        slack = np.abs(values[:, 1:])
+        self.span = 1 << (values.shape[1] - 2).bit_length()  # the steps, as a power of two
+
+    @cached_property
+    def peaks(self) -> Singles:
+        """The bounds, as the host needs them. A GPU makes its own, in kernels/cuda/shifts.cu."""
+        later = self.values[:, 1:]
+        peaks = np.full((len(later), 2 * self.span), -np.inf, np.float32)
+        slack = np.abs(later)
         slack *= SLACK
         np.maximum(slack, _LEAST_SLACK, out=slack)
-        np.add(values[:, 1:], slack, out=self.peaks[:, :steps], casting="same_kind")
+        np.add(later, slack, out=peaks[:, : later.shape[1]], casting="same_kind")
         at, size = 0, self.span
         while size > 1:
-            finer = self.peaks[:, at : at + size]
+            finer = peaks[:, at : at + size]
             at, size = at + size, size // 2
-            np.maximum(finer[:, ::2], finer[:, 1::2], out=self.peaks[:, at : at + size])
+            np.maximum(finer[:, ::2], finer[:, 1::2], out=peaks[:, at : at + size])
+        return peaks
 
     def above(self, first: Any, last: Any) -> Singles:
         """A bound on the first replicate's, from step `first` to step `last`."""

@@ -124,6 +124,16 @@ def test_scarce_memory_means_smaller_batches_then_an_error(emulated):
     assert emulated.launches == []
 
 
+@pytest.mark.parametrize("steps", [1, 2, 7, 512, 1000])
+def test_the_device_bounds_a_moving_barrier_as_the_host_does(emulated, steps):
+    scales = np.array([[1.0], [1e12], [1e-38]])
+    common = scales * np.random.default_rng(1).normal(size=(3, steps + 1))
+    job = make_job(example(), Settings(10, steps, 1), common=common, replicates=3)
+    with _backends.get_backend("cuda").open(job) as system:
+        # No span reads the last place of a row.
+        assert np.array_equal(system._tables["peaks"].get()[:, :-1], job.moving.peaks[:, :-1])
+
+
 def test_a_run_gives_its_memory_back(emulated):
     sg.simulate(example(), 2000, 20, seed=1, backend="cuda", density_times=0.01)
     assert emulated.peak > emulated.pools[0].used_bytes() == 0
@@ -264,6 +274,8 @@ def test_a_faulty_cufft_stops_fractional_runs_alone(emulated, monkeypatch, cli, 
 
 
 class WithoutCufft:
+    get_current_stream = staticmethod(cupy_double.cuda.get_current_stream)
+
     def __getattr__(self, name):
         if name == "cufft":
             raise ImportError("libcufft.so.12")
@@ -456,6 +468,7 @@ for driver in (sg.Brownian(), sg.FractionalBrownian(0.4), bisected, sg.Paths(z))
     sg.replicate(varied, 3, 301, 33, seed=1, backend="cuda", sampling="sobol", scheme="explicit")
     sg.replicate(varied, 2, 45, 33, seed=1, backend="cuda", sampling="conditional")
 felt = replace(problem, feedback="log", delay=sg.TabulatedDensity([0, 0.001], [2000, 0]))
+sg.replicate(replace(problem, common=sg.Brownian()), 3, 301, 33, seed=1, backend="cuda")
 sg.simulate(felt, 903, 33, seed=1, backend="cuda")
 sg.replicate(felt, 2, 45, 300, seed=1, backend="cuda", sampling="conditional")
 search._TILE = 64

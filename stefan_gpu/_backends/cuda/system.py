@@ -45,9 +45,15 @@ class CudaSystem(System):
         super().__init__(job)
         self._device, self.tile_points = device, tile_points
         replicates, particles = shape = job.replicates, job.particles
-        self._tables = {name: device.upload(table) for name, table in job.tables().items()}
+        tables = job.tables(with_peaks=False)
+        self._tables = {name: device.upload(table) for name, table in tables.items()}
+        if job.moving:
+            self._tables["peaks"] = device.empty((replicates, 2 * job.moving.span), np.float32)
         addresses = {name: table.data.ptr for name, table in self._tables.items()}
         self._params = device.upload(np.frombuffer(job.packed(addresses), np.uint8))
+        if job.moving:
+            peaks = self._tables["peaks"]
+            device.launch("find_peaks", (replicates,), params=self._params, peaks=peaks)
         self._fates = Fates(
             gone=device.full(shape, 0, np.uint8),
             hit_steps=device.full(shape, -1, np.int32) if job.keep_steps else None,
