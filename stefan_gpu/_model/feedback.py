@@ -171,7 +171,9 @@ class Feedback:
 
     def loss_to_move(self, distance: Any) -> Any:
         """The inverse of `distance`."""
-        return distance / self.alpha if np.all(self.alpha > _NEGLIGIBLE) else math.inf
+        moves = self.alpha > _NEGLIGIBLE
+        is_finite = moves.all() if isinstance(moves, np.ndarray) else moves
+        return distance / self.alpha if is_finite else math.inf
 
     def gain(self, density: float) -> float:
         """The loss that a unit of loss sets off in mass of this density. A blow-up needs 1."""

@@ -10,8 +10,8 @@ import numpy as np
 from .._base import checks
 from .._base.types import Absorbed, Floats, Mask
 from .._model.feedback import Feedback
-from .._model.problem import Problem, common_of, feedback_of, law_of, noise_of, time_grid
-from .cascades import Cascades
+from .._model.problem import Problem, common_of, feedback_of, law_of, noise_of
+from .cascades import Cascades, increments
 
 # A continuous boundary moves about as far in a step as a particle does. One this much faster
 # is in a blow-up, or close to one.
@@ -88,7 +88,7 @@ class _Curve:
         if samples is not None and len(samples) >= _MANY_SAMPLES:
             particles = min(particles, len(samples))
         self._particles, self.paths = particles, paths
-        self.rise = np.diff(loss, prepend=0.0)
+        self.rise = increments(loss)
         self.large = self.rise > particles ** (-1 / 3)  # Smaller avalanches vanish as n grows.
 
     @cached_property
@@ -127,9 +127,9 @@ class _Curve:
     @cached_property
     def fall(self) -> Floats:
         """Likewise for what the common path falls, and what a delay brings in from the past."""
-        pushed = np.diff(feedback_of(self.problem).delayed(self.loss), prepend=0.0)
+        pushed = increments(feedback_of(self.problem).delayed(self.loss))
         if self._common is not None:
-            pushed -= np.diff(self._common, prepend=0.0).clip(max=0)
+            pushed -= np.minimum(increments(self._common), 0)
         return self.feedback.loss_to_move(pushed)
 
     @cached_property
@@ -182,8 +182,10 @@ def judge(
 
 def with_large_steps(absorbed: Absorbed, particles: float) -> list[int]:
     """The rows that are worth judging: in the others no step is more than an avalanche."""
-    steepest = np.maximum(absorbed[:, 0], np.diff(absorbed).max(axis=1))
-    return np.flatnonzero(steepest > particles ** (2 / 3) * (1 - _ROUNDING)).tolist()
+    large = particles ** (2 / 3) * (1 - _ROUNDING)
+    rows = np.flatnonzero(absorbed[:, -1] > large)  # Counts never fall.
+    steepest = np.maximum(absorbed[rows, 0], np.diff(absorbed[rows]).max(axis=1))
+    return rows[steepest > large].tolist()
 
 
 def _law_is_too_thin(problem: Problem) -> bool:
@@ -213,7 +215,7 @@ def _backlog_doubles_at_speed(curve: _Curve, cascades: Cascades) -> Mask:
 def _steps_to_tell(curve: _Curve, blows_up: Mask) -> int:
     """Rule 4: a steep step of a coarse mesh may hide a blow-up. Gives the steps that would do."""
     problem = curve.problem
-    if np.all(_RESOLVED * curve.noise <= _STEEP):
+    if np.asarray(_RESOLVED * curve.noise <= _STEEP).all():
         return 0
     steep = _stretches(curve.large & (curve.rise > _STEEP))
     unexplained = [begin for begin, end in steep if not blows_up[begin:end].any()]
@@ -296,11 +298,17 @@ def _step_noise(problem: Problem, steps: int) -> float:
 
 
 def _near(chosen: Mask) -> Mask:
-    return np.convolve(chosen, np.ones(2 * _RUN_UP + 1, bool))[_RUN_UP:-_RUN_UP]
+    near = np.zeros(len(chosen), bool)
+    for step in chosen.nonzero()[0].tolist():
+        near[max(step - _RUN_UP, 0) : step + _RUN_UP + 1] = True
+    return near
 
 
 def _stretches(chosen: Mask) -> list[list[int]]:
-    return np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2).tolist()
+    """Return the first step of each run of chosen steps, and the step after its last."""
+    padded = np.zeros(len(chosen) + 2, bool)
+    padded[1:-1] = chosen
+    return (padded[1:] != padded[:-1]).nonzero()[0].reshape(-1, 2).tolist()
 
 
 def _jumps(curve: _Curve, blows_up: Mask, members: Mask) -> tuple[Jump, ...]:
@@ -308,9 +316,11 @@ def _jumps(curve: _Curve, blows_up: Mask, members: Mask) -> tuple[Jump, ...]:
     jumps = []
     for begin, end in _stretches(members):
         if blows_up[begin:end].any():
-            step = int(begin + np.argmax(curve.rise[begin:end]))
+            step = begin + int(curve.rise[begin:end].argmax())
             size = curve.loss[end - 1] - (curve.loss[begin - 1] if begin else 0.0)
-            time = time_grid(curve.problem.horizon, curve.steps)[step]
+            horizon = curve.problem.horizon
+            # This rounds as `time_grid` does, without making the whole grid.
+            time = horizon if step == curve.steps else step * (horizon / curve.steps)
             jumps.append(Jump(float(time), float(size), step))
     return tuple(jumps)
 
