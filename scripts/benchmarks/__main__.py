@@ -20,10 +20,12 @@ from stefan_gpu._backends import survey
 from stefan_gpu._base.machine import processor_name
 from stefan_gpu._plots.figures import new_figure, save_figure
 
-from . import gpu_counts, plan
+from . import gpu_counts, gpu_host, plan
 from .cases import Case, measure, warm_up
 from .figure import Results
 
+_WITHOUT_GPU = ("counts", "host")  # what the emulation can measure of the cuda backend
+_HOST_ROUNDS = 15
 STOCHASTIC = """
 import timeit
 from stochastic.processes.continuous import FractionalBrownianMotion
@@ -108,7 +110,7 @@ def _draw(results: Results, path: Path) -> None:
 
 @click.command()
 @click.option(
-    "--only", type=click.Choice([*plan.GROUPS, "counts"]), multiple=True, help="These groups."
+    "--only", type=click.Choice([*plan.GROUPS, *_WITHOUT_GPU]), multiple=True, help="These groups."
 )
 @click.option(
     "--shrink", type=click.IntRange(1, 1000), default=1, help="Divide the particle counts."
@@ -126,7 +128,7 @@ def main(
     report: dict[str, Any] = {"machine": _machine(), "shrink": shrink}
     if "cpu" not in report["machine"]["backends"]:
         raise click.ClickException("the cpu backend is missing: see stefan-gpu doctor")
-    chosen = only or (*plan.GROUPS, "counts")
+    chosen = only or (*plan.GROUPS, *_WITHOUT_GPU)
     results: Results = {}
     for group in (group for group in plan.GROUPS if group in chosen):
         click.echo(group, err=True)
@@ -141,6 +143,11 @@ def main(
     if "counts" in chosen and find_spec("cupy"):
         click.echo("counts", err=True)
         report["gpu_counts"] = _counts(shrink)
+    if "host" in chosen:
+        click.echo("host", err=True)
+        with _process() as process:
+            shares = process.submit(gpu_host.host_shares, shrink, min(rounds, _HOST_ROUNDS))
+            report["gpu_host_replayed"] = shares.result()
 
     (output / "benchmark.json").write_text(json.dumps(report, indent=1))
     if "cpu, α = 0.5" in results:
@@ -154,6 +161,8 @@ def main(
         click.echo(
             f"{figure.measure:<88} {figure.value:>9.4g}  {target}{'' if figure.met else '  MISSED'}"
         )
+    if "host" in chosen:
+        click.echo("\n".join(gpu_host.lines(report["gpu_host_replayed"])))
     for name in ("stochastic_seconds_per_path", "gpu_counts"):
         if name in report:
             click.echo(f"{name}: {json.dumps(report[name], ensure_ascii=False)}")

@@ -47,12 +47,12 @@ def _counted() -> dict[str, Counted]:
         "fine grid": Counted(
             replace(WORKLOADS["H = 0.7, α = 1.5"].problem, alpha=0.5), "bisect", fine
         ),
-        "banks": Counted(BANKS, "walk", CONTINUOUS | {"replicates": 250, "steps": 1000}),
+        "banks": Counted(BANKS, "march_small", CONTINUOUS | {"replicates": 250, "steps": 1000}),
     }
 
 
 NAMES = tuple(_counted())
-_SERIAL = ("resolve", "running_sums", "sum_tiles", "sweep_single")
+_SERIAL = ("resolve", "running_sums", "sum_tiles", "sweep_single", "march_small")
 
 
 def traffic(name: str, shrink: int) -> dict[str, Any]:
