@@ -115,8 +115,9 @@ def _shortfall_variance(case: Case, seed: int) -> float:
     study of this size has too few in the tail to measure it.
     """
     options: dict[str, Any] = {"steps": case.steps, "seed": seed, "progress": False} | case.options
+    options |= CONTINUOUS
     with warnings.catch_warnings(action="ignore"):  # Some jumps are too small to be decided.
-        study = sg.replicate(BANKS, backend="cpu", **options | CONTINUOUS)
+        study = sg.replicate(BANKS, backend="cpu", **options)
         level = study.tail or 0.999
         stderr = study.expected_shortfall(level).stderr
         excess = (study.final_losses - study.loss_quantile(level).value).clip(0) / (1 - level)
