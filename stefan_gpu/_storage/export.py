@@ -199,7 +199,9 @@ def write_csv(result: Result, file: BinaryIO) -> None:
     columns = table(result)
     constants = {
         name: _cell(" ".join(map(str, value)) if isinstance(value, list) else value)
-        for name, value in (parameters(result) | {"notes": " ".join(result.notes) or None}).items()
+        for name, value in (
+            parameters(result) | {"notes": " | ".join(result.notes) or None}
+        ).items()
         if name not in columns and value is not None
     }
     if not str(constants).isascii():
