@@ -28,8 +28,8 @@ def _findings(result: Result) -> list[tuple[str, object]]:
         level = f"{100 * result.confidence:g}%"
         lines.append(("intervals", f"{level}, {OF_SAMPLING_ALONE}"))
     if isinstance(result, Study) and result.tail is not None:
-        size = result.effective_sample_size()
-        lines.append(("effective sample size", f"{size:,.0f} in the tail at {result.tail}"))
+        size = int(result.effective_sample_size())
+        lines.append(("effective sample size", f"{size:,} in the tail at {result.tail}"))
     lines += [("note", note) for note in result.notes if note in REMARKS]
     if isinstance(result, Run | Study) and result.sampling == "conditional":
         limit = f"the limit of infinitely many particles, from {result.particles:,} paths"

@@ -274,6 +274,9 @@ class HasSettings:
         weights = vars(self).get("_weights")
         return NodeFailures(events, self.problem, replicates, self.particles, self.steps, weights)
 
+    def _tail_text(self) -> str:
+        return "" if self._settings.tail is None else f"tail={self._settings.tail}, "
+
     def _problem_text(self) -> str:
         if isinstance(self.problem, Network):
             return f"nodes={len(self.problem.labels)}"
@@ -512,7 +515,7 @@ class Run(Solution, HasSettings):
         return (
             f"Run({self._outcome_text()}, {self._problem_text()}, "
             f"particles={self.particles}, steps={self.steps}, scheme={self.scheme!r}, "
-            f"seed={self.seed}, backend={self.backend!r})"
+            f"{self._tail_text()}seed={self.seed}, backend={self.backend!r})"
         )
 
 

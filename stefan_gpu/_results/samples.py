@@ -7,7 +7,7 @@ a weighted sample are described in docs/methods/importance-sampling.md.
 import math
 from abc import ABC, abstractmethod
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,8 @@ from .estimates import Estimate
 # With a smaller effective sample size in the tail, its intervals are not to be trusted.
 # scripts/tail_coverage.py counts how often they hold on either side of this size.
 TRUSTED_SIZE = 30
+# With a smaller effective size, some replicates do not show that they are like their neighbours.
+_TELLING_SIZE = 10
 _BLOCK_POINTS = 2**20  # of the loss curves that are sorted or copied at a time
 
 
@@ -69,8 +71,13 @@ class Sample(ABC):
         """Estimate the mean of the worst fraction ``1 - level`` of the losses."""
 
     def tail_size(self, losses: Floats, level: float) -> float:
-        """Compute the effective size of the part of the sample at or beyond a quantile."""
-        return _effective_size(self.weights[losses >= self._lowest_quantile(losses, level)])
+        """Compute the effective size of the part of the sample beyond a quantile.
+
+        Losses that tie with the quantile say nothing of what lies beyond it, so they do not count.
+        The exception is a total loss, beyond which there is nothing.
+        """
+        is_beyond = (losses > self._lowest_quantile(losses, level)) | (losses == 1)
+        return _effective_size(self.weights[is_beyond])
 
     def _lowest_quantile(self, values: Floats, level: float) -> float:
         """Find the lowest value that has the fraction `level` of the weight at or under it."""
@@ -174,9 +181,9 @@ class WeightedSample(Sample):
 
         distinct = np.unique(losses)
         higher, lower = distinct[distinct >= value], distinct[distinct <= value][::-1]
-        high = np.append(higher, 1.0)[bisect_left(higher, True, key=is_surely_above)]
-        low = np.append(lower, 0.0)[bisect_left(lower, True, key=is_surely_below)]
-        return estimates.with_stderr(Estimate(value, 0.0, float(low), float(high)), self.confidence)
+        high = _nearest_passing(higher, is_surely_above, default=1.0)
+        low = _nearest_passing(lower, is_surely_below, default=0.0)
+        return estimates.with_stderr(Estimate(value, 0.0, low, high), self.confidence)
 
     def expected_shortfall(self, losses: Floats, level: float) -> Estimate:
         """Use that the shortfall is the minimum over x of x + E max(loss - x, 0) / (1 - level).
@@ -186,7 +193,8 @@ class WeightedSample(Sample):
         """
 
         def objective(edge: float) -> Estimate:
-            room = max(1 - edge, 1e-300)
+            if (room := 1 - edge) <= 0:
+                return Estimate(1.0, 0.0, 1.0, 1.0)
             excess = self._bounded_mean((losses - edge).clip(0) / room, losses)
             scale = room / (1 - level)
             value, low, high = (edge + scale * x for x in (excess.value, excess.low, excess.high))
@@ -236,11 +244,14 @@ class WeightedSample(Sample):
         """Find the largest share of the weight that one more replicate like the chosen may have.
 
         A few replicates say little about that. The others with the highest losses are therefore
-        counted too, until together they have the effective size `TRUSTED_SIZE`.
+        counted too, until together they have the effective size `TRUSTED_SIZE`. Very few
+        replicates may have another cause than those others, and then any weight is possible.
         """
         shares = self._shares[chosen]
-        if len(shares) and _effective_size(shares) >= TRUSTED_SIZE:
+        if (size := _effective_size(shares)) >= TRUSTED_SIZE:
             return float(shares.max())
+        if size < _TELLING_SIZE:
+            return float(self._shares.max())
         others = self._shares[~chosen][np.argsort(-losses[~chosen], kind="stable")]
         ordered = np.append(shares, others)
         sizes = np.cumsum(ordered) ** 2 / np.cumsum(ordered * ordered)
@@ -258,7 +269,22 @@ def sample_of(weights: Floats | None, replicates: int, confidence: float) -> Sam
 
 def _effective_size(weights: Floats) -> float:
     """Compute Kish's effective sample size: equal weights would need this many replicates."""
-    return float(weights.sum() ** 2 / (weights * weights).sum())
+    return float(weights.sum() ** 2 / (weights * weights).sum()) if len(weights) else 0.0
+
+
+def _nearest_passing(candidates: Floats, test: Callable[[float], bool], default: float) -> float:
+    """Find the first candidate that passes a test, in strides that grow by a quarter.
+
+    The farthest candidates have too few replicates beyond them to pass, so a bisection of the
+    whole range could miss the nearer ones that do.
+    """
+    begin = 0
+    while begin < len(candidates):
+        end = min(begin + begin // 4, len(candidates) - 1)
+        if test(candidates[end]):
+            return float(candidates[bisect_left(candidates, True, begin, end, key=test)])
+        begin = end + 1
+    return default
 
 
 def _blocks(curves: Absorbed) -> Iterator[Floats]:

@@ -356,6 +356,8 @@ class Study(Result, HasSettings):
         0.0007
         """
         (checked,) = checks.between("threshold", [checks.real("threshold", threshold)], 0, 1)
+        if checked == 1:
+            return Estimate(0.0, 0.0, 0.0, 0.0)
         losses = self.final_losses
         return self._sample.probability(losses > checked, losses)
 
@@ -441,8 +443,9 @@ class Study(Result, HasSettings):
     def effective_sample_size(self, level: float | None = None) -> float:
         """Measure how many replicates the estimates of the tail rest on.
 
-        This is (Σ w)² / Σ w², for the weights w of the replicates whose final loss is at least the
-        quantile. In a plain study it is their number. A study with `tail` warns if it is under 30.
+        This is (Σ w)² / Σ w², for the weights w of the replicates whose final loss exceeds the
+        quantile or is total. In a plain study it is their number. A study with `tail` warns if it
+        is under 30.
 
         Parameters
         ----------
@@ -469,8 +472,8 @@ class Study(Result, HasSettings):
         >>> own, shared = sg.Brownian(0.8), sg.Brownian(0.6)
         >>> problem = sg.Problem(alpha=0.1, initial=2.0, horizon=1.0, driver=own, common=shared)
         >>> study = sg.replicate(problem, 1000, particles=100, steps=50, seed=1, tail=0.999)
-        >>> round(study.effective_sample_size())
-        75
+        >>> int(study.effective_sample_size())
+        68
         """
         level = self._main_level if level is None else checks.fraction("level", level)
         return self._sample.tail_size(self.final_losses, level)
@@ -518,26 +521,27 @@ class Study(Result, HasSettings):
         return found
 
     def __repr__(self) -> str:
-        tail = "" if self.tail is None else f"tail={self.tail}, "
         return (
             f"Study(final_loss={self.final_loss}, "
             f"blowup_probability={self.blowup_probability.value:.4g}, "
             f"{self._problem_text()}, replicates={self.replicates}, "
             f"particles={self.particles}, steps={self.steps}, sampling={self.sampling!r}, "
-            f"{tail}seed={self.seed}, backend={self.backend!r})"
+            f"{self._tail_text()}seed={self.seed}, backend={self.backend!r})"
         )
 
     def _tail_remarks(self) -> list[str]:
         if self.tail is None:
             return []
-        size = f"{self.effective_sample_size():,.0f}"
+        size = f"{int(self.effective_sample_size()):,}"
         return [
             f"The replicates are weighted, with an effective sample size of {size} in the tail."
         ]
 
     def __str__(self) -> str:
         remarks = [f"The interval is {OF_SAMPLING_ALONE}.", *self._tail_remarks()]
-        return "\n".join([repr(self), *remarks])
+        tail = {} if self.tail is None else self._tail_estimates(self.tail)
+        lines = [f"{name.replace('_', ' ')}: {estimate}" for name, estimate in tail.items()]
+        return "\n".join([repr(self), *lines, *remarks])
 
     def _repr_html_(self) -> str:
         rows = estimate_rows(self.estimates, f"{100 * self.confidence:g}%")

@@ -199,6 +199,6 @@ def _precision(study: Study, tolerance: float) -> tuple[float, float]:
         interval, least_growth = study.final_loss, 0.0
     else:
         interval = study._sample.expected_shortfall(study.final_losses, study.tail)
-        least_growth = TRUSTED_SIZE / study.effective_sample_size()
+        least_growth = TRUSTED_SIZE / max(study.effective_sample_size(), 1)
     width = interval.high - interval.low
     return width, max(min(width / tolerance, 1e9) ** 2, least_growth)

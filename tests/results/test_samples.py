@@ -56,7 +56,7 @@ def test_equal_weights_give_the_plain_standard_errors_and_sizes():
     np.testing.assert_allclose(weighted.stderr_curve(curves, 100), plain.stderr_curve(curves, 100))
     losses = curves[:, 0] / 100
     assert weighted.mean(losses, 0).high == pytest.approx(plain.mean(losses, 0).high)
-    assert weighted.tail_size(losses, 0.905) == plain.tail_size(losses, 0.905) == 10
+    assert weighted.tail_size(losses, 0.905) == plain.tail_size(losses, 0.905) == 9
 
 
 def test_intervals_hold_when_the_weights_hardly_help():

@@ -129,6 +129,7 @@ def test_every_summary_agrees_with_a_plain_study():
     assert weighted.quantiles(0.99)[-1] == weighted.loss_quantile(0.99).value
 
 
+@SMALL
 def test_a_network_s_nodes_use_the_weights():
     network = replace(NETWORK, exposures=np.zeros((3, 3)))
     study = sg.replicate(network, 4000, steps=1, seed=1, tail=0.999)
@@ -178,7 +179,7 @@ def test_simulate_repeats_a_replicate(sampling, common):
     np.testing.assert_array_equal(sg.simulate(problem, **run.options).loss, run.loss)
     weight = likelihood_ratios(problem, 0.999, run.common[-1:])
     assert study.weights[worst] == pytest.approx(weight[0])
-    assert any("not a plain sample" in note for note in run.notes)
+    assert any("not a plain sample" in note for note in run.notes) and "tail=0.999" in repr(run)
 
 
 def test_conditional_replicates_give_the_tail_of_the_limit():
@@ -202,6 +203,30 @@ def test_a_plain_study_has_unit_weights_and_the_exact_interval_of_a_probability(
         study.loss_probability(50)
 
 
+def test_ties_at_the_quantile_do_not_count_as_a_tail():
+    problem = sg.Problem(0.0, 4.2, 1.0, common=sg.Brownian(0.05))
+    with pytest.warns(UserWarning, match="effective sample size"):
+        study = sg.replicate(problem, 2000, 50, 1, seed=0, tail=0.999)
+    assert study.effective_sample_size() <= np.count_nonzero(study.final_losses) == 2
+
+
+def test_a_total_loss_counts_as_a_tail_and_cannot_be_exceeded():
+    with warnings.catch_warnings(action="error"):
+        study = tail_coverage.SYSTEMS["a nearly total loss"].study(200, seed=1, tail=0.999)
+        assert astuple(study.expected_shortfall(0.999)) == (1, 0, 1, 1)
+    assert astuple(study.loss_probability(1)) == (0, 0, 0, 0)
+
+
+@SMALL
+def test_a_large_bank_that_ignores_the_common_path_widens_the_intervals():
+    parts = {"volatility": [0.5, 1], "common": sg.Brownian(), "loadings": [0.6, 0.1]}
+    network = sg.Network(np.zeros((2, 2)), [2.5, 3.5], 1.0, rows="creditors", sizes=[1, 9], **parts)
+    study = sg.replicate(network, 4000, steps=1, seed=4, tail=0.9999)
+    assert any("effective sample size" in note for note in study.notes)
+    assert study.loss_probability(0.5).high > special.ndtr(-3.5 / 1.01**0.5) > 1e-4
+    assert min(study.loss_quantile(0.9999).high, study.expected_shortfall(0.9999).high) > 0.9
+
+
 def test_tolerance_is_the_width_of_the_shortfall_s_interval():
     with warnings.catch_warnings(action="error"):
         study = STRONG.study(None, seed=1, tail=0.999, tolerance=0.015)
@@ -218,10 +243,12 @@ def test_a_small_effective_sample_size_is_reported():
         weak = tail_coverage.SYSTEMS["weak common noise"].study(1000, seed=1, tail=0.9999)
     assert weak.effective_sample_size() < 10 and "effective sample size" in weak.notes[1]
     study = STRONG.study(1000, seed=1, tail=0.99)
-    weights = study.weights[study.final_losses >= study.loss_quantile(0.99).value]
+    weights = study.weights[study.final_losses > study.loss_quantile(0.99).value]
     size = weights.sum() ** 2 / (weights @ weights)
     assert study.effective_sample_size() == pytest.approx(size)
-    assert f"size of {size:.0f}" in str(study) and f"size of {size:.0f}" in study._repr_html_()
+    for text in (str(study), study._repr_html_()):
+        assert f"size of {int(size)}" in text
+    assert f"expected shortfall 0.99: {study.expected_shortfall(0.99)}" in str(study)
     with pytest.warns(UserWarning, match="run the study with tail=0.9999999$"):
         study.expected_shortfall(0.9999999)
 
@@ -297,7 +324,9 @@ def test_files_and_folders_keep_the_weights(model, tmp_path):
 @SMALL
 def test_stored_studies_of_format_4_open_and_resume(tmp_path):
     fresh = sg.replicate(STRONG.problem(), 40, tail=0.999, **SIZES)
-    assert_same_study(sg.load(DATA / "format-4" / "tail.npz"), fresh)
+    stored = sg.load(DATA / "format-4" / "tail.npz")
+    assert_same_study(replace(stored, notes=fresh.notes), fresh)
+    assert "not a plain sample" in stored.notes[0]
     folder = shutil.copytree(DATA / "format-4" / "folder-with-a-tail", tmp_path / "folder")
     assert_same_study(sg.replicate(STRONG.problem(), 40, tail=0.999, folder=folder, **SIZES), fresh)
 
