@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..._base.errors import ResourceError
 from ..._base.progress import Meter, silent
+from ..._model.network.network import Network
 from ..._model.problem import Model
 from ..._model.settings import Settings
 from ..._model.tail import likelihood_ratios
@@ -18,6 +19,8 @@ from ..._solvers.simulate import study_solver
 from ..._solvers.solver import Solved
 
 _MAX_TASK = 256  # replicates
+# A small network takes some 50 microseconds, so tasks of 256 would spend a sixth on their overhead.
+_MAX_NETWORK_TASK = 1024
 _MAX_POINTS = 2**21  # of a task's loss curves
 _TASK_POINTS = 2**24  # of the paths of a task that is not batched: a fraction of a second
 _LEAST_STEPS = 256  # A shorter path costs no less.
@@ -47,7 +50,8 @@ def task_size(problem: Model, settings: Settings) -> int:
     if size == 0:
         steps = max(settings.steps * settings.stride, _LEAST_STEPS)
         size = _TASK_POINTS // (settings.particles * steps)
-    return max(1, min(size, _MAX_TASK, _MAX_POINTS // settings.steps))
+    most = _MAX_NETWORK_TASK if isinstance(problem, Network) else _MAX_TASK
+    return max(1, min(size, most, _MAX_POINTS // settings.steps))
 
 
 def split(replicates: Sequence[int], size: int, workers: int) -> list[range]:
