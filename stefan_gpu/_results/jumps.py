@@ -15,15 +15,15 @@ from .cascades import Cascades, increments
 
 # A continuous boundary moves about as far in a step as a particle does. One this much faster
 # is in a blow-up, or close to one.
-_SPEED = 6.0
+SPEED = 6.0
 _NEARLY = 1.0  # One that is only this fast may still be in a small one.
-_SIGMAS = 3.0  # A critical avalanche of J particles grows by 3 sqrt(J) once in a million.
-_RUN_UP = 3  # steps on either side of an implicit jump that count as its part, if they are fast
-_STEEP = 0.05  # A step that loses more may hide a blow-up,
-_RESOLVED = 3.0  # unless that much loss moves the barrier by so many steps' noise.
-_MANY_SAMPLES = 1000  # So many positions are a sample with its own noise, and no row of atoms.
+SIGMAS = 3.0  # A critical avalanche of J particles grows by 3 sqrt(J) once in a million.
+RUN_UP = 3  # steps on either side of an implicit jump that count as its part, if they are fast
+STEEP = 0.05  # A step that loses more may hide a blow-up,
+RESOLVED = 3.0  # unless that much loss moves the barrier by so many steps' noise.
+MANY_SAMPLES = 1000  # So many positions are a sample with its own noise, and no row of atoms.
 _PLAIN = 0.01  # A backlog that grows this much beyond its noise proves a supercritical density.
-_ROUNDING = 1e-6  # of the quantile table
+ROUNDING = 1e-6  # of the quantile table
 _FAINT = 0.25  # of its noise: a conditional backlog that grows so much may be a blow-up
 MORE_PATHS = -1  # in place of the steps needed, where no mesh would do
 
@@ -85,7 +85,7 @@ class _Curve:
         self.problem, self.loss, self._common, self.times = problem, loss, common, times
         self.steps = len(loss) - 1
         samples = law_of(problem).positions
-        if samples is not None and len(samples) >= _MANY_SAMPLES:
+        if samples is not None and len(samples) >= MANY_SAMPLES:
             particles = min(particles, len(samples))
         self._particles, self.paths = particles, paths
         self.rise = increments(loss)
@@ -99,13 +99,13 @@ class _Curve:
     @cached_property
     def scatter(self) -> Floats:
         """The most that sampling noise lets a backlog grow."""
-        scatter = _SIGMAS * np.sqrt(np.abs(self.rise) / self._particles) + 1e-12
+        scatter = SIGMAS * np.sqrt(np.abs(self.rise) / self._particles) + 1e-12
         law, noise = law_of(self.problem), noise_of(self.problem)
         if not (self.paths and noise.has_law and law.positions is None):
             return scatter
         # Two paths' masses differ by no more than what lies within the spread of Z, at each end.
         between = 2 * law.table.most_mass(noise.deviation(self.problem.horizon))
-        return scatter.clip(max=_SIGMAS * between / math.sqrt(self.paths) + 2 * law.table_error)
+        return scatter.clip(max=SIGMAS * between / math.sqrt(self.paths) + 2 * law.table_error)
 
     @cached_property
     def noise(self) -> Any:
@@ -139,7 +139,7 @@ class _Curve:
 
     @cached_property
     def fast(self) -> Mask:
-        return self.large & (self.rise > _SPEED * self.pace)
+        return self.large & (self.rise > SPEED * self.pace)
 
 
 def judge(
@@ -182,7 +182,7 @@ def judge(
 
 def with_large_steps(absorbed: Absorbed, particles: float) -> list[int]:
     """The rows that are worth judging: in the others no step is more than an avalanche."""
-    large = particles ** (2 / 3) * (1 - _ROUNDING)
+    large = particles ** (2 / 3) * (1 - ROUNDING)
     rows = np.flatnonzero(absorbed[:, -1] > large)  # Counts never fall.
     steepest = np.maximum(absorbed[rows, 0], np.diff(absorbed[rows]).max(axis=1))
     return rows[steepest > large].tolist()
@@ -190,7 +190,7 @@ def with_large_steps(absorbed: Absorbed, particles: float) -> list[int]:
 
 def _law_is_too_thin(problem: Problem) -> bool:
     """Rule 1: a density that stays under the critical one, or only touches it, has no jump."""
-    return criticality(problem) < 1 + _ROUNDING
+    return criticality(problem) < 1 + ROUNDING
 
 
 def _backlog_grows(curve: _Curve, cascades: Cascades) -> Mask:
@@ -215,9 +215,9 @@ def _backlog_doubles_at_speed(curve: _Curve, cascades: Cascades) -> Mask:
 def _steps_to_tell(curve: _Curve, blows_up: Mask) -> int:
     """Rule 4: a steep step of a coarse mesh may hide a blow-up. Gives the steps that would do."""
     problem = curve.problem
-    if np.asarray(_RESOLVED * curve.noise <= _STEEP).all():
+    if np.asarray(RESOLVED * curve.noise <= STEEP).all():
         return 0
-    steep = _stretches(curve.large & (curve.rise > _STEEP))
+    steep = _stretches(curve.large & (curve.rise > STEEP))
     unexplained = [begin for begin, end in steep if not blows_up[begin:end].any()]
     if not unexplained:
         return 0
@@ -228,7 +228,7 @@ def _steps_to_tell(curve: _Curve, blows_up: Mask) -> int:
     steepest = feedback_of(problem).steepest(curve.loss[unexplained[-1]])
     if not _may_be_steeply_supercritical(problem, steepest, shortly_before):
         return 0
-    steps, allowed = curve.steps, steepest.distance(_STEEP) / _RESOLVED
+    steps, allowed = curve.steps, steepest.distance(STEEP) / RESOLVED
     while steps <= checks.MAX_STEPS and _step_noise(problem, steps) > allowed:
         steps *= 2
     return steps if steps > curve.steps else 0
@@ -237,7 +237,7 @@ def _steps_to_tell(curve: _Curve, blows_up: Mask) -> int:
 def _backlog_may_grow(curve: _Curve, cascades: Cascades | None) -> bool:
     """Rule 4 for few paths, which stand for a limit that either jumps or does not."""
     return bool(curve.paths) and any(
-        curve.rise[step] > _STEEP and cascade.growth > _FAINT * curve.scatter[step]
+        curve.rise[step] > STEEP and cascade.growth > _FAINT * curve.scatter[step]
         for step, cascade in (cascades or {}).items()
     )
 
@@ -255,7 +255,7 @@ def _is_plainly_calm(curve: _Curve, cascades: Cascades | None) -> bool:
     """Plain cases need no table of the law, which a tree would otherwise never build."""
     if not (curve.large.any() and feedback_of(curve.problem).acts_at_once):
         return True
-    return not cascades and bool((curve.rise <= np.minimum(_SPEED * curve.noise, _STEEP)).all())
+    return not cascades and bool((curve.rise <= np.minimum(SPEED * curve.noise, STEEP)).all())
 
 
 def _is_plainly_supercritical(curve: _Curve, cascades: Cascades | None) -> bool:
@@ -276,20 +276,20 @@ def criticality(problem: Problem, feedback: Feedback | None = None) -> float:
     feedback = feedback or feedback_of(problem)
     if not feedback.acts_at_once:
         return 0.0
-    return feedback.steepest().gain(law_of(problem).table.peak_density(_ROUNDING))
+    return feedback.steepest().gain(law_of(problem).table.peak_density(ROUNDING))
 
 
 def _has_critical_plateau(problem: Problem) -> bool:
     """There the backlog stands still and yet the boundary leaps, so speed alone must decide."""
-    plateau = feedback_of(problem).steepest().gain(law_of(problem).table.peak_density(2 * _STEEP))
+    plateau = feedback_of(problem).steepest().gain(law_of(problem).table.peak_density(2 * STEEP))
     return _law_is_too_thin(problem) and plateau > 1 - 1e-9
 
 
 def _may_be_steeply_supercritical(problem: Problem, feedback: Feedback, time: float) -> bool:
     """Whether the law, spread by the noise up to this time, can have a steep blow-up."""
-    densest = law_of(problem).table.most_mass(feedback.distance(_STEEP))
+    densest = law_of(problem).table.most_mass(feedback.distance(STEEP))
     width = math.sqrt(2 * math.pi) * noise_of(problem).deviation(time)  # of a spread point mass
-    return densest >= _STEEP * (1 - 1e-9) and feedback.distance(1.0) > width
+    return densest >= STEEP * (1 - 1e-9) and feedback.distance(1.0) > width
 
 
 def _step_noise(problem: Problem, steps: int) -> float:
@@ -300,7 +300,7 @@ def _step_noise(problem: Problem, steps: int) -> float:
 def _near(chosen: Mask) -> Mask:
     near = np.zeros(len(chosen), bool)
     for step in chosen.nonzero()[0].tolist():
-        near[max(step - _RUN_UP, 0) : step + _RUN_UP + 1] = True
+        near[max(step - RUN_UP, 0) : step + RUN_UP + 1] = True
     return near
 
 

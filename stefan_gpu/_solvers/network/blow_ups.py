@@ -15,15 +15,7 @@ from ..._base import checks
 from ..._base.types import Counts, Floats
 from ..._model.network.network import Network, matrix_of, nodes_of
 from ..._model.problem import common_of
-
-# These have the values and the reasons of their namesakes in `_results/jumps.py`.
-_SPEED = 6.0
-_SIGMAS = 3.0
-_RUN_UP = 3
-_STEEP = 0.05
-_RESOLVED = 3.0
-_MANY_SAMPLES = 1000
-_ROUNDING = 1e-6
+from ..._results.jumps import MANY_SAMPLES, RESOLVED, ROUNDING, RUN_UP, SIGMAS, SPEED, STEEP
 
 _PARTS = 16  # into which the barrier's way in a step is cut, as in kernels/cascade.h
 _DENSE_NODES = 32  # For more nodes, the power method is faster than all the eigenvalues.
@@ -98,7 +90,7 @@ class BlowUps:
         hit_steps, values = failures.steps[replicate], failures.values[replicate]
         seen = {int(step): self._step(replicate, hit_steps, values, step) for step in large_steps}
         blown = [step for step, found in seen.items() if found.blows_up]
-        reach = _RUN_UP if self._implicit else math.inf
+        reach = RUN_UP if self._implicit else math.inf
         members = [
             step
             for step, found in seen.items()
@@ -120,12 +112,12 @@ class BlowUps:
 
     @cached_property
     def _is_supercritical(self) -> bool:
-        return exceeds(1 + _ROUNDING, self._peak_densities(_ROUNDING), self._exposures)
+        return exceeds(1 + ROUNDING, self._peak_densities(ROUNDING), self._exposures)
 
     @cached_property
     def _has_critical_plateau(self) -> bool:
         """There the boundary leaps without any growth of the backlog, so speed must decide."""
-        plateau = self._peak_densities(2 * _STEEP)
+        plateau = self._peak_densities(2 * STEEP)
         return not self._is_supercritical and exceeds(1 - 1e-9, plateau, self._exposures)
 
     @cached_property
@@ -133,7 +125,7 @@ class BlowUps:
         """Particles that are drawn from a large sample also have that sample's own noise."""
         starts = self._nodes.starts
         sizes = [0 if law.positions is None else len(law.positions) for law in starts.laws]
-        ratios = [self._particles / size if size >= _MANY_SAMPLES else 1 for size in sizes]
+        ratios = [self._particles / size if size >= MANY_SAMPLES else 1 for size in sizes]
         return np.sqrt(np.maximum([*ratios, 1], 1))[starts.law_numbers]
 
     def _profiles(
@@ -177,8 +169,8 @@ class BlowUps:
         reached, ways = profiles[active].cumsum(axis=1) / self._particles, ways[active]
         triggers, rises = reached[:, 0], reached[:, -1]
         falls = self._falls(replicate, step)[active]
-        paces = np.maximum(self._noises[active] + falls, ways * _ROUNDING)
-        scatter = _SIGMAS * np.sqrt(rises / self._particles) * self._scatter_factors[active]
+        paces = np.maximum(self._noises[active] + falls, ways * ROUNDING)
+        scatter = SIGMAS * np.sqrt(rises / self._particles) * self._scatter_factors[active]
 
         def feeds_itself(allowance: Floats) -> bool:
             """Whether some stretch of the way is supercritical, with its mass lowered so much."""
@@ -186,7 +178,7 @@ class BlowUps:
             masses = (reached[:, last] - reached[:, first]).T - allowance
             return exceeds(1 + 1e-9, masses / np.outer((last - first) / _PARTS, ways), exposures)
 
-        is_fast = exceeds(_SPEED, rises / paces, exposures)
+        is_fast = exceeds(SPEED, rises / paces, exposures)
         pushes = self._drifts[active] + (0 if common_of(self._network).is_random else falls)
         is_pushed = bool((2 * pushes > paces).any())  # Any dense law amplifies a push.
         if self._has_critical_plateau:
@@ -199,7 +191,7 @@ class BlowUps:
                 or (step > 0 and exceeds(1, (triggers - scatter) / paces, exposures))
                 or (is_fast and not is_pushed and feeds_itself(triggers))
             )
-        is_steep = step > 0 and not blows_up and rises.max() > _STEEP
+        is_steep = step > 0 and not blows_up and rises.max() > STEEP
         needed = self._steps_to_tell(step, active, exposures) if is_steep else 0
         return _Step(is_fast, blows_up, needed)
 
@@ -208,15 +200,13 @@ class BlowUps:
         time_before = max(step - 2, 0) * self._step_length
         widths = self._nodes.volatility[active] * math.sqrt(2 * math.pi * time_before)
         with np.errstate(divide="ignore"):  # Noise spreads even a point mass to 1 / width at most.
-            densest = np.minimum(self._peak_densities(_STEEP)[active], 1 / widths)
+            densest = np.minimum(self._peak_densities(STEEP)[active], 1 / widths)
         if not exceeds(1 - 1e-9, densest, exposures):
             return 0
 
         def resolves(steps: int) -> bool:
             with np.errstate(divide="ignore"):
-                return exceeds(
-                    1, _STEEP / (_RESOLVED * self._step_noises(steps)[active]), exposures
-                )
+                return exceeds(1, STEEP / (RESOLVED * self._step_noises(steps)[active]), exposures)
 
         steps = self._job.layout.steps
         while steps <= checks.MAX_STEPS and not resolves(steps):
