@@ -36,9 +36,8 @@ SG_FN float single_barrier(double barrier) {
 
 // A warp takes a node. `levels` gets a level over all its barriers, or -infinity if they have not
 // risen since the last sweep, which tells its paths that they have nothing to do.
-SG_KERNEL(256)
-place_barriers(const Params* __restrict__ params, const Network* __restrict__ network, u32 first, u32 last,
-               u32 opening, u64* pressures, u8* harmed, float* barriers, float* levels) {
+SG_FN void place_nodes(const Params* params, const Network* network, u32 first, u32 last, u32 opening,
+                       u64* pressures, u8* harmed, float* barriers, float* levels) {
   const float no_level = as_float(0xFF800000u);
   SG_EACH_WARP(number, network->node_count) {
     const u64 cell = (u64)blockIdx.y * network->node_count + number, slot = cell * NODE_SLOTS + lane();
@@ -60,6 +59,12 @@ place_barriers(const Params* __restrict__ params, const Network* __restrict__ ne
       harmed[cell] = 0;
     }
   }
+}
+
+SG_KERNEL(256)
+place_barriers(const Params* __restrict__ params, const Network* __restrict__ network, u32 first, u32 last,
+               u32 opening, u64* pressures, u8* harmed, float* barriers, float* levels) {
+  place_nodes(params, network, first, last, opening, pressures, harmed, barriers, levels);
 }
 
 struct FirstHit {
@@ -110,10 +115,9 @@ SG_FN FirstHit first_hit(const Params& params, u32 replicate, u32 id, bool noisy
 // A thread takes a path, from `first_path` up to `stop_path`. It walks the path again only if the
 // node's barrier has come up to the path's lowest point. `changes` counts the failures that each
 // slot gains, modulo 2^32. The explicit scheme feels a failure one step later.
-SG_KERNEL(256)
-find_hits(const Params* __restrict__ params, const Network* __restrict__ network, u32 first, u32 last,
-          u32 opening, u32 first_path, u32 stop_path, const float* ends, const float* barriers,
-          const float* levels, float* lowest, u32* steps, float* values, u32* changes) {
+SG_FN void walk_paths(const Params* params, const Network* network, u32 first, u32 last, u32 opening,
+                      u32 first_path, u32 stop_path, const float* ends, const float* barriers,
+                      const float* levels, float* lowest, u32* steps, float* values, u32* changes) {
   const u64 total = (u64)params->particles * network->node_count;
   const float* starts = ends + blockIdx.y * 2 * total;
   for (u64 i = first_path + thread_number(); i < stop_path; i += thread_count()) {
@@ -134,10 +138,17 @@ find_hits(const Params* __restrict__ params, const Network* __restrict__ network
   }
 }
 
-// A warp takes a debtor. `last_change` gets the number of this sweep if it found any failure.
 SG_KERNEL(256)
-press_creditors(const Network* __restrict__ network, u32 sweep, u32* changes, u64* pressures, u8* harmed,
-                u32* last_change) {
+find_hits(const Params* __restrict__ params, const Network* __restrict__ network, u32 first, u32 last,
+          u32 opening, u32 first_path, u32 stop_path, const float* ends, const float* barriers,
+          const float* levels, float* lowest, u32* steps, float* values, u32* changes) {
+  walk_paths(params, network, first, last, opening, first_path, stop_path, ends, barriers, levels, lowest, steps,
+             values, changes);
+}
+
+// A warp takes a debtor. `last_change` gets the number of this sweep if it found any failure.
+SG_FN void pass_on_failures(const Network* network, u32 sweep, u32* changes, u64* pressures, u8* harmed,
+                            u32* last_change) {
   const u64 first_cell = (u64)blockIdx.y * network->node_count;
   SG_EACH_WARP(debtor, network->node_count) {
     u32* change = changes + (first_cell + debtor) * NODE_SLOTS + lane();
@@ -150,5 +161,42 @@ press_creditors(const Network* __restrict__ network, u32 sweep, u32* changes, u6
       if (gained) atomicAdd(pressures + cell * NODE_SLOTS + lane(), gained * network->weights[edge]);
       if (lane() == 0) harmed[cell] = 1;
     }
+  }
+}
+
+SG_KERNEL(256)
+press_creditors(const Network* __restrict__ network, u32 sweep, u32* changes, u64* pressures, u8* harmed,
+                u32* last_change) {
+  pass_on_failures(network, sweep, changes, pressures, harmed, last_change);
+}
+
+// One block makes the sweeps of a small network, window after window, so the grid has one column.
+// It stops after so many `sweeps`. A replicate's row of `progress` has the first step of its window,
+// and whether that window has been opened.
+SG_KERNEL(256)
+march_network(const Params* __restrict__ params, const Network* __restrict__ network, u32 sweeps,
+              const float* ends, u64* pressures, u8* harmed, float* barriers, float* levels, float* lowest,
+              u32* steps, float* values, u32* changes, u32* progress) {
+  __shared__ u32 last_change;
+  const u32 paths = params->particles * network->node_count;
+  u32* row = progress + 2 * blockIdx.y;
+  u32 first = row[0], is_open = row[1];
+  if (threadIdx.x == 0) last_change = 0;
+  for (u32 sweep = 1; sweep <= sweeps && first <= params->steps; ++sweep) {
+    const u32 last = smaller(first + NODE_SLOTS - 2, params->steps);
+    place_nodes(params, network, first, last, !is_open, pressures, harmed, barriers, levels);
+    __syncthreads();
+    walk_paths(params, network, first, last, !is_open, 0, paths, ends, barriers, levels, lowest, steps, values,
+               changes);
+    __syncthreads();
+    pass_on_failures(network, sweep, changes, pressures, harmed, &last_change);
+    __syncthreads();
+    is_open = last_change == sweep;
+    if (!is_open) first = last + 1;
+  }
+  __syncthreads();
+  if (threadIdx.x == 0) {
+    row[0] = first;
+    row[1] = is_open;
   }
 }

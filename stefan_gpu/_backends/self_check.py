@@ -252,9 +252,15 @@ def _network(backend: Backend) -> Answers:
     )
     layout = layout_of(network, Settings(particles, steps, seed=2**63 + 1))
     common = 0.02 * np.sin(np.arange(2 * (steps + 1))).reshape(2, 1, -1)
+    job = NetworkJob(layout, common, 3, replicates=2)
+    answers = list(backend.solve_network(job, silent))
     if isinstance(backend, CudaBackend):
-        backend = backend.with_limits(_SMALL_LAUNCHES._replace(points=2**16))
-    return list(backend.solve_network(NetworkJob(layout, common, 3, replicates=2), silent))
+        # That took one launch. With these turns, a block makes two sweeps in a launch, or leaves
+        # the network to the kernels for large ones.
+        for turns in (200, 1):
+            limited = backend.with_limits(Limits(points=2**16, turns=turns))
+            _compare(list(limited.solve_network(job, silent)), answers)
+    return answers
 
 
 def _compare(ours: Answers, theirs: Answers) -> None:

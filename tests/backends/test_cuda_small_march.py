@@ -111,3 +111,16 @@ def test_the_self_check_refuses_a_faulty_march(emulated, monkeypatch):
     monkeypatch.setattr(Device, "launch", faulty)
     with pytest.raises(sg.BackendError, match="differed from NumPy's"):
         self_check.check(get_backend("cuda"), "Brownian paths")
+
+
+@pytest.mark.parametrize("scheme", ["implicit", "explicit"])
+@pytest.mark.parametrize(("turns", "launches"), [(2**17, (1, 1)), (200, (4, 60)), (1, (0, 0))])
+def test_a_block_solves_each_small_network(emulated, monkeypatch, scheme, turns, launches):
+    monkeypatch.setattr(device, "LAUNCH_TURNS", turns)
+    exposures = 0.2 * np.random.default_rng(1).random((12, 12)) * (1 - np.eye(12))
+    capital = list(np.linspace(0.1, 2, 12))
+    network = sg.Network(exposures, capital, 1.0, rows="creditors", common=sg.Brownian(0.6))
+    assert_same_as_numpy(network, 5, "cuda", steps=93, scheme=scheme)
+    fewest, most = launches
+    assert fewest <= kernels(emulated).count("march_network") <= most
+    assert ("find_hits" in kernels(emulated)) == (most == 0)

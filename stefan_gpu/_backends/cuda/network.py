@@ -6,12 +6,16 @@ from ..._base.progress import Meter
 from ..network.job import Failures, NetworkJob
 from ..spans import depth
 from .device import Device, blocks
+from .small_march import suits_one_block_each
 
 NODE_SLOTS = 32  # as in the kernels
 WINDOW_STEPS = NODE_SLOTS - 1  # The last slot carries the pressure into the next window.
 NODE_BYTES = NODE_SLOTS * (8 + 4 + 4) + 4 + 1  # pressures, barriers, changes, a level and a flag
 PARTICLE_BYTES = 5 * 4  # two ends, a lowest point, and the step and value of a failure
-_NODES_A_BLOCK = 256 // NODE_SLOTS
+_THREADS = 256
+_NODES_A_BLOCK = _THREADS // NODE_SLOTS
+_SMALL_NETWORK = 2**9  # nodes, which one block goes through eight at a time in every sweep
+_EDGES_A_TURN = 4 * _NODES_A_BLOCK  # An edge costs a warp one atomic addition.
 _SURVIVES = 2**32 - 1
 # A sweep of a solved window does almost nothing, whereas a look at the device waits for it.
 _SWEEPS_A_LOOK = 4
@@ -48,11 +52,51 @@ class NetworkSweeps:
             "draw_network", blocks(paths, rows=replicates), **shared, ends=self._ends
         )
         steps = self._job.layout.steps
-        for first in range(0, steps + 1, WINDOW_STEPS):
-            last = min(first + WINDOW_STEPS - 1, steps)
-            self._solve_window(first, last)
-            meter(last / steps)
+        if sweeps := self._sweeps_in_one_block():
+            self._march(sweeps, meter)
+        else:
+            for first in range(0, steps + 1, WINDOW_STEPS):
+                last = min(first + WINDOW_STEPS - 1, steps)
+                self._solve_window(first, last)
+                meter(last / steps)
         return Failures(self._steps.get().view(np.int32), self._values.get())
+
+    def _sweeps_in_one_block(self) -> int:
+        """Return the sweeps that a block may make in one launch, or 0 if the job is too large."""
+        layout, (replicates, paths) = self._job.layout, self._job.shape
+        nodes = len(layout.nodes)
+        if nodes > _SMALL_NETWORK or not suits_one_block_each(replicates, paths, layout.steps):
+            return 0
+        # At worst a path goes down from the root for each step, and every node has a failure.
+        walking = -(-paths // _THREADS) * WINDOW_STEPS * depth(layout.steps + 1)
+        turns = walking + 2 * nodes // _NODES_A_BLOCK + len(layout.weights) // _EDGES_A_TURN
+        return self._device.turns(replicates) // turns
+
+    def _march(self, sweeps: int, meter: Meter) -> None:
+        """Let one block solve each replicate, with so many sweeps in each launch."""
+        replicates, steps = self._job.replicates, self._job.layout.steps
+        progress, first_open = self._device.full((replicates, 2)), 0
+        while first_open <= steps:
+            meter(first_open / steps)
+            self._device.launch(
+                "march_network",
+                (1, replicates),
+                _THREADS,
+                params=self._params,
+                network=self._network,
+                sweeps=sweeps,
+                ends=self._ends,
+                pressures=self._pressures,
+                harmed=self._harmed,
+                barriers=self._barriers,
+                levels=self._levels,
+                lowest=self._lowest,
+                steps=self._steps,
+                values=self._values,
+                changes=self._changes,
+                progress=progress,
+            )
+            first_open = int(progress.get()[:, 0].min())
 
     def _solve_window(self, first: int, last: int) -> None:
         self._sweep(first, last, opening=True)

@@ -18,13 +18,17 @@ _NARROW_SYSTEM = 2**10  # particles, up to which a block of 128 threads is enoug
 MANY_REPLICATES, SHORT_GRID = 32, 512
 
 
+def suits_one_block_each(replicates: int, particles: int, steps: int) -> bool:
+    """Tell whether a batch of this size should be faster with one block for each replicate."""
+    if replicates == 1 or particles > SMALL_SYSTEM:
+        return False
+    return replicates >= MANY_REPLICATES or steps <= SHORT_GRID
+
+
 def suits_small_march(job: Job) -> bool:
-    """Tell whether one block for each replicate can solve this job, and should be faster."""
-    if job.replicates == 1 or job.particles > SMALL_SYSTEM:
-        return False
-    if job.grid.weights is not None or not job.prunes:  # No path could then skip a step.
-        return False
-    return job.replicates >= MANY_REPLICATES or job.steps <= SHORT_GRID
+    """Tell whether `march_small` can solve this job, and should be faster than windows."""
+    skips_steps = job.prunes and job.grid.weights is None
+    return skips_steps and suits_one_block_each(job.replicates, job.particles, job.steps)
 
 
 def march_small(
