@@ -116,7 +116,10 @@ class PreciseLaw:
         first = _FIRST_CELL_SHARE * scale
         powers = _POWERS_OF_TWO[(first <= _POWERS_OF_TWO) & (reach > _POWERS_OF_TWO)]
         beyond = powers[self._cdf(powers) >= 1] if len(powers) else powers
-        edges = widening_edges(0.0, min(reach, beyond.min(initial=_POWERS_OF_TWO[-1])), first)
+        top = min(reach, beyond.min(initial=_POWERS_OF_TWO[-1]))
+        if hasattr(self._law.initial, "support") and (end := self._law.initial.support()[1]) > 0:
+            top = min(top, end * (1 + 2.0**-50))  # By rounding, the CDF may be under 1 at the end.
+        edges = widening_edges(0.0, top, min(first, top))
         kinks = np.append(kinks, _ends_of_support(self._law.initial))
         return np.union1d(edges, kinks[(kinks > 0) & (kinks < edges[-1])])
 
