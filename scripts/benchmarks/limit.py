@@ -38,12 +38,15 @@ _BUDGET = 2.0  # of the problems that are too hard for it
 
 
 def _types(count: int, alpha: float) -> sg.Network:
-    """Return unlike types near the example, whose exposures add up to about alpha in each row."""
+    """Return unlike types near the example, whose exposures add up to alpha in each row.
+
+    Their laws have the example's shape. One that is no whole number costs a single type more, too.
+    """
     random = np.random.default_rng(count)
     exposures = random.random((count, count))
     exposures *= alpha / exposures.sum(axis=1, keepdims=True)
-    laws = [stats.gamma(shape, scale=1 / 3) for shape in np.linspace(2, 2.2, count)]
-    volatilities = np.linspace(1, 1.2, count)
+    laws = [stats.gamma(2, scale=scale / 3) for scale in np.linspace(1, 1.2, count)]
+    volatilities = np.linspace(1, 1.4, count)
     return sg.Network(exposures, laws, 0.02, rows="creditors", volatility=volatilities)
 
 
