@@ -36,8 +36,8 @@ class HostSystem(System):
     def __init__(self, job: Job, padding: int = 0) -> None:
         super().__init__(job)
         shape, size = (job.replicates, job.particles), job.replicates * job.particles
-        self._start = np.empty(size + padding, np.float32)
-        self._end = np.empty(size + padding, np.float32)
+        # As one array they reach the size at which NumPy asks for huge pages sooner.
+        self._start, self._end = np.empty((2, size + padding), np.float32)
         self._gone = np.zeros(shape, np.uint8)
         self._hit_steps = np.full(shape, -1, np.int32) if job.keep_steps else None
         self._profiles = np.zeros(job.profiles_shape, np.uint32)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -254,6 +255,17 @@ def single_quantiles(table: QuantileTable, unit: float) -> Quantiles:
     return Quantiles(table.knots, low, slope, guide.astype(np.uint32))
 
 
+# Each run of a loop asks again. A table may be large, so its entry ends when the table does.
+_LAST_QUANTILES: WeakKeyDictionary[QuantileTable, tuple[float, Quantiles]] = WeakKeyDictionary()
+
+
+def _kept_quantiles(table: QuantileTable, unit: float) -> Quantiles:
+    kept = _LAST_QUANTILES.get(table)
+    if kept is None or kept[0] != unit:
+        kept = _LAST_QUANTILES[table] = unit, single_quantiles(table, unit)
+    return kept[1]
+
+
 def _unit(problem: Problem) -> float:
     """A power of two near the spread of Z: dividing by it changes no comparison."""
     driver = noise_of(problem)
@@ -328,7 +340,7 @@ def make_job(
     params.directions = sobol_directions()
 
     law = (starts or law_of(problem)).for_particles(particles)
-    start = single_quantiles(law, unit) if isinstance(law, QuantileTable) else _in_units(law, unit)
+    start = _kept_quantiles(law, unit) if isinstance(law, QuantileTable) else _in_units(law, unit)
     if common is not None:
         if max(common.max(), -common.min()) > 1e15 * unit:
             raise ParameterError(

@@ -83,9 +83,12 @@ def _address_space() -> float:
     """What is left under `ulimit -v`."""
     if not hasattr(psutil, "RLIMIT_AS"):
         return math.inf
-    process = psutil.Process()
-    limit = process.rlimit(psutil.RLIMIT_AS)[0]
-    return math.inf if limit == psutil.RLIM_INFINITY else limit - process.memory_info().vms
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    return limit - psutil.Process().memory_info().vms
 
 
 def usable_threads(wanted: int) -> int:
