@@ -160,9 +160,11 @@ class Resolver {
     each_part([&](Buffer<Record>& bucket, u32) {
       const Fates fates = fates_;
       u32 count = 0;
+      u8 unused;
       for (const Record record : bucket) {
         const bool hit = record.threshold <= level;
-        fates.gone[record.particle] = hit;
+        // A write for a survivor would take its cache line from the thread that reads it next.
+        *(hit ? fates.gone + record.particle : &unused) = 1;
         if (fates.step && hit) fates.step[record.particle] = (int)step;
         count += hit;
       }

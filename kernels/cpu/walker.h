@@ -129,7 +129,7 @@ class Walker {
   // A span of at most four steps: its cuts are grid points.
   void record(const Quarters& cuts, const Window& window, Buckets& buckets, u32 depth) {
     const List& paths = list(depth);
-    u32* places = list(depth + 1).origin;
+    u32 *places = list(depth + 1).origin, *under = list(depth + 1).ids;
     // A cut outside the window may have no values, so one inside stands in for it.
     const float* values[4];
     const u32 inside = child_holding(cuts, larger(window.first, cuts.at[0] + 1)) + 1;
@@ -143,11 +143,16 @@ class Walker {
       const float ceiling = ceiling_at(params_, window, step);
       const float floor = floor_at(params_, window, step);
       Buffer<Record>& bucket = buckets[step - window.first];
+      // About half of those found are under the ceiling at each step, so a branch would be slow.
+      u32 count = 0;
       for (u32 k = 0; k < found; ++k) {
-        const u32 item = places[k], id = paths.ids[item];
+        const u32 item = under[count] = places[k];
+        count += (paths.value[i][item] <= ceiling) & (paths.ids[item] != DROPPED);
+      }
+      for (u32 k = 0; k < count; ++k) {
+        const u32 item = under[k];
         const float position = paths.value[i][item];
-        if (position > ceiling || id == DROPPED) continue;
-        bucket.push({id, record_word(params_, position, replicate_, step)});
+        bucket.push({paths.ids[item], record_word(params_, position, replicate_, step)});
         if (position <= floor && step < last_step(window)) drop(depth, item);
       }
     }
