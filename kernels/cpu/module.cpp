@@ -8,8 +8,8 @@
 
 #include <complex>
 
+#include "large_march.h"
 #include "network_march.h"
-#include "system.h"
 
 namespace nb = nanobind;
 
@@ -135,6 +135,18 @@ void networks(nb::bytes packed_params, nb::bytes packed_network, const std::stri
                  });
 }
 
+// Returns the first step that is left unresolved.
+u32 march_large(System& system, Array<int64_t> hits, nb::callable meter) {
+  const u32 steps = system.params().steps;
+  nb::gil_scoped_release unlocked;
+  Pace pace;
+  return LargeMarch(system, (long long*)hits.data(), [&](u32 next) {
+           if (!pace.is_due()) return;
+           nb::gil_scoped_acquire gil;
+           meter((double)(next - 1) / steps);
+         }).run();
+}
+
 // Refines `count` paths, a cache-sized list at a time, for the benchmark.
 void repeat_refine(const System& system, u64 count) {
   auto block = std::make_unique<Block>();
@@ -199,7 +211,8 @@ NB_MODULE(_native, module) {
              self.sweep({from, child, span_of(span)}, windows.data(), width_of(windows),
                         outcome.data());
            }, WithoutGil())
-      .def("march", [](System& self, Array<int64_t> hits) { self.march((long long*)hits.data()); }, WithoutGil())
+      .def("march_small", [](System& self, Array<int64_t> hits) { self.march((long long*)hits.data()); }, WithoutGil())
+      .def("march_large", &march_large)
       .def("trace_lone", [](System& self, Array<float> out) { self.trace_lone(out.data()); }, WithoutGil())
       .def("trace",
            [](System& self, Counts steps, u32 first, Matrix<float> out) {
@@ -236,6 +249,8 @@ NB_MODULE(_native, module) {
              self.integrate_bisected(integration(self, law, shifts, out), filters, factor.data(), limits.data());
            })
       .def("midpoints", &System::midpoints)
+      .def("sharing",
+           [](System& self) { return std::make_tuple(self.sharing().seconds, self.sharing().seconds_by_task); })
       .def("spectrum", &spectrum, WithoutGil())
       .def("open_buckets", &System::open_buckets)
       .def("scan", &scan<float>, WithoutGil())

@@ -209,6 +209,7 @@ class System {
   }
 
   u64 midpoints() const { return midpoints_; }
+  const Sharing& sharing() const { return team_.sharing(); }
 
   // Whole paths come from Python's threads, for a lone replicate: `open_buckets`, then
   // `scan` from each thread, then `resolve_buckets` or, after a failure, `drop_buckets`.

@@ -11,9 +11,34 @@
 
 #include "../scalar.h"
 
-class Team {
-  typedef std::chrono::steady_clock Clock;
+typedef std::chrono::steady_clock Clock;
+constexpr std::chrono::milliseconds PATIENCE{50};
 
+// Spaces the calls into Python, which are too slow to make in every turn of a loop.
+class Pace {
+ public:
+  bool is_due() {
+    if (Clock::now() < next_) return false;
+    next_ = Clock::now() + PATIENCE;
+    return true;
+  }
+
+ private:
+  Clock::time_point next_ = Clock::now() + PATIENCE;
+};
+
+// The time in which work was shared among threads, for the benchmark.
+struct Sharing {
+  double seconds = 0.0;
+  double seconds_by_task = 0.0;  // the sum of each job's time divided by its number of tasks
+
+  void add(u32 tasks, std::chrono::duration<double> time) {
+    seconds += time.count();
+    seconds_by_task += time.count() / tasks;
+  }
+};
+
+class Team {
  public:
   typedef std::function<void(u32 task, u32 worker)> Job;
 
@@ -40,11 +65,13 @@ class Team {
     next_ = 0;
     failed_ = false;
     const bool shared = tasks > 1;
+    const Clock::time_point began = shared ? Clock::now() : Clock::time_point();
     if (shared) start_round();
     work(0);
     if (shared) {
       auto finished = [this] { return busy_ == 0; };
       while (!wait(finished, done_)) guarded([this] { checkpoint(0); });
+      sharing_.add(tasks, Clock::now() - began);
     }
     if (interrupt_) std::rethrow_exception(interrupt_);
     if (failed_) throw std::bad_alloc();
@@ -58,14 +85,13 @@ class Team {
 
   // For the calling thread, also between jobs.
   void poll() {
-    if (Clock::now() < next_check_) return;
-    next_check_ = Clock::now() + PATIENCE;
-    check_interrupt_();
+    if (checks_.is_due()) check_interrupt_();
   }
+
+  const Sharing& sharing() const { return sharing_; }
 
  private:
   struct Abandoned {};
-  static constexpr std::chrono::milliseconds PATIENCE{50};
 
   template <class Action>
   void guarded(Action action) {
@@ -118,7 +144,8 @@ class Team {
   }
 
   void (*check_interrupt_)();
-  Clock::time_point next_check_ = Clock::now() + PATIENCE;
+  Pace checks_;
+  Sharing sharing_;
   std::vector<std::thread> helpers_;
   std::mutex mutex_;
   std::condition_variable started_, done_;

@@ -75,9 +75,12 @@ class System(ABC):
     def sweep(self, source: Source, windows: Windows) -> Outcome:
         """Resolves windows inside the source's span, on Brownian paths."""
 
-    def march(self, hits: Counts) -> bool:
-        """Fills in all steps after the first on Brownian paths, if it can do without windows."""
-        return False
+    def march(self, hits: Counts, meter: Meter) -> int:
+        """Fills in the steps after the first on Brownian paths, if it can make its own guesses.
+
+        Returns the first step that is left to the caller's windows.
+        """
+        return 1
 
     @abstractmethod
     def scan(self, paths: WholePaths, windows: Windows, expected: int, meter: Meter) -> Outcome:

@@ -23,6 +23,8 @@ from .spans import Source, Span, depth
 from .window import Outcome, Windows
 
 SMALL_SYSTEM = 2**13  # particles that a thread takes down the tree of spans together
+# Beyond so many particles Python's guesses take no share of the time, and they save memory.
+_ROOMY_SYSTEM = 2**25
 _LEAF_BYTES = 2 * 17 * 4  # a conditional Brownian path: two leaves of its points,
 _ANCESTOR_BYTES = 21  # and five points on each level above them
 SHARD_PARTICLES = 2**12  # of each node of a network, which pay for a thread of their own
@@ -76,12 +78,16 @@ class CpuSystem(HostSystem):
         self._engine.sweep(*source, windows.rows, outcome.rows)
         return outcome
 
-    def march(self, hits: Counts) -> bool:
+    def march(self, hits: Counts, meter: Meter) -> int:
         job = self.job
-        if job.replicates == 1 or job.particles > SMALL_SYSTEM or self.past() is not None:
-            return False
-        self._engine.march(hits)
-        return True
+        if self.past() is not None:
+            return 1
+        if job.replicates > 1 and job.particles <= SMALL_SYSTEM:
+            self._engine.march_small(hits)
+            return job.steps + 1
+        if job.replicates == 1 and job.common is None and job.particles <= _ROOMY_SYSTEM:
+            return int(self._engine.march_large(hits, meter))
+        return 1
 
     def lone_bridges(self) -> Floats:
         out = np.empty((self.job.replicates, self.job.steps + 1), np.float32)

@@ -141,7 +141,7 @@ def _marched(system: System) -> Answers:
         return [np.hstack(_swept(system)), system.profiles()]
     hits = np.zeros((job.replicates, job.steps + 1), np.int64)
     hits[:, :1] = system.resolve_start(_window(system, 0, 1)).counts
-    if not system.march(hits):
+    if system.march(hits, silent) <= job.steps:
         raise MemoryError
     return [hits, system.profiles()]
 

@@ -11,6 +11,8 @@ import pytest
 
 import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
+from stefan_gpu._backends.contract import System
+from stefan_gpu._backends.cpu import CpuSystem
 from stefan_gpu._model.defaults import PARTICLE_SAMPLINGS
 from stefan_gpu._model.noise import noise_for
 from stefan_gpu._solvers.particles.march import march
@@ -117,6 +119,7 @@ def test_wild_guesses_keep_the_answer(backend, monkeypatch):
         self._forecast.rate[:] = 10 ** random.uniform(-2, 3.5)
 
     monkeypatch.setattr(march.March, "_enter", mislead)
+    monkeypatch.setattr(CpuSystem, "march", System.march)
     assert counts(example(), 4500, 90, backend=backend) == expected
 
 
@@ -166,29 +169,29 @@ import signal, threading
 import stefan_gpu as sg
 from stefan_gpu._backends import cpu
 
-sweep = cpu.CpuSystem.sweep
+march = cpu.CpuSystem.march
 
-def interrupted_sweep(*arguments):
+def interrupted_march(system, hits, meter):
     # The timer's thread can only run if the kernel has released the GIL.
     threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+    hits[0, -1] = -1
     try:
-        return sweep(*arguments)
+        return march(system, hits, meter)
     except KeyboardInterrupt as error:
         print("interrupted in", error.__traceback__.tb_next.tb_frame.f_code.co_name)
-        rows = error.__traceback__.tb_next.tb_frame.f_locals["outcome"].resolved
-        print("steps resolved", rows[0])
+        print("last count", hits[0, -1])
         raise SystemExit
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 sg.simulate(sg.Problem(0, 9.0, 1), 10, 10, backend="cpu")
-cpu.CpuSystem.sweep = interrupted_sweep
+cpu.CpuSystem.march = interrupted_march
 sg.simulate(sg.Problem(0, 9.0, 1), 4 * 10**6, 2**16, backend="cpu", prune=False)
 """
 
 
 def test_ctrl_c_stops_a_compiled_kernel_midway(cpu):
     done = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True)
-    assert done.stdout == "interrupted in sweep\nsteps resolved 0\n", done.stderr
+    assert done.stdout == "interrupted in march\nlast count -1\n", done.stderr
 
 
 @pytest.mark.parametrize("scheme", ["implicit", "explicit"])
@@ -212,3 +215,47 @@ def test_small_systems_need_no_windows(monkeypatch, scheme, model, steps):
     study = sg.replicate(problem, 9, 333, steps, backend="cpu", **how)
     assert np.array_equal(study.absorbed, expected.absorbed)
     assert np.array_equal(study.jump_sizes, expected.jump_sizes, equal_nan=True)
+
+
+@pytest.mark.parametrize("scheme", ["implicit", "explicit"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"alpha": 0.0},
+        {"alpha": 1.2},
+        {"alpha": 1.5, "feedback": "log"},
+        {"alpha": 1.5, "driver": sg.Brownian(1, 40)},
+        {"alpha": 40.0, "initial": np.linspace(-0.1, 3, 20_011)},
+    ],
+    ids=lambda model: ",".join(model),
+)
+@pytest.mark.parametrize("steps", [1, 3, 77, 2500])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_lone_system_needs_no_guess_from_python(cpu, monkeypatch, scheme, model, steps):
+    problem, how = example(**model), {"seed": 5, "scheme": scheme, "monitoring": "continuous"}
+    expected = sg.simulate(problem, 20_011, steps, backend="numpy", **how)
+    monkeypatch.delattr(march.March, "run")
+    run = sg.simulate(problem, 20_011, steps, backend=cpu, threads=3, **how)
+    assert np.array_equal(run.absorbed, expected.absorbed)
+    assert run.jumps == expected.jumps
+
+
+def test_python_goes_on_where_the_compiled_march_ran_out_of_memory(cpu, monkeypatch):
+    compiled, stops = CpuSystem.march, []
+
+    def noted(*arguments):
+        stops.append(compiled(*arguments))
+        return stops[-1]
+
+    monkeypatch.setattr(CpuSystem, "march", noted)
+    options = {"backend": cpu, "threads": 1}
+    expected = counts(example(), 300_007, 700, **options)
+    for megabytes in range(8, 21):
+        assert counts(example(), 300_007, 700, max_memory=megabytes * 10**6, **options) == expected
+    assert any(1 < stop <= 700 for stop in stops)
+
+
+def test_the_compiled_march_reports_its_progress(cpu):
+    heard = []
+    sg.simulate(example(0.5), 10**6, 2048, prune=False, backend=cpu, progress=heard.append)
+    assert heard == sorted(heard) and any(0 < share < 1 for share in heard)

@@ -45,7 +45,7 @@ import pytest
 )
 def test_the_command_says_one_line_before_it_computes(cli, tmp_path, monkeypatch, line, named):
     monkeypatch.setattr(
-        "stefan_gpu._solvers.particles.march.march.March.run", lambda self: pytest.fail("it ran")
+        "stefan_gpu._solvers.particles.solver.march", lambda *arguments: pytest.fail("it ran")
     )
     status, out, err = cli(line)
     assert (status in (2, 3), out, err.count("\n")) == (True, "", 1)

@@ -137,15 +137,15 @@ class CudaSystem(System):
 
         return self._search.resolve(windows, record, has_positions=True)
 
-    def march(self, hits: Counts) -> bool:
+    def march(self, hits: Counts, meter: Meter) -> int:
         if not suits_small_march(self.job):
-            return False
+            return 1
         self.release()
         try:
             march_small(self._device, self.job, self._params, self._ends, self._fates, hits)
         except MemoryError:
-            return False  # Windows can do with less.
-        return True
+            return 1  # Windows can do with less.
+        return self.job.steps + 1
 
     def _whole(self, paths: WholePaths) -> Transforms | GivenPaths:
         if self._maker is None and isinstance(paths, Spectrum):

@@ -52,6 +52,11 @@ class History:
                 self.hits[row, self.next[row] :] = self.particles
                 self.next[row] = self.steps + 1
 
+    def skip_to(self, step: int) -> None:
+        """Takes note that a backend has filled in `hits` before this step."""
+        self.next = np.maximum(self.next, step)
+        self.absorbed = self.at(self.next - 1)
+
     def at(self, step: Counts) -> Counts:
         return self.hits.take(self._row_starts + step)
 

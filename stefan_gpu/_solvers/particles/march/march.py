@@ -28,7 +28,9 @@ _LEAST_LEAF_DEPTH = 3  # splits within a leaf, or 64 steps
 def march(system: System, meter: Meter) -> Counts:
     """How many have hit by each step."""
     history = History(system)
-    if not system.march(history.hits):
+    first_left = system.march(history.hits, meter)
+    if first_left <= history.steps:
+        history.skip_to(first_left)
         March(system, history, meter).run()
     return history.hits
 
