@@ -181,7 +181,27 @@ SG_FN U lane_numbers() {
 }
 
 // Stores a[0], b[0], a[1], b[1], ..., and likewise for four.
-#if defined(__GNUC__) && !defined(SG_SCALAR) && defined(SG_AVX2)
+#if defined(__GNUC__) && !defined(SG_SCALAR) && (defined(SG_AVX2) || defined(SG_AVX512))
+#if defined(SG_AVX512)
+SG_FN void zip_registers(__m512i a, __m512i b, __m512i& low, __m512i& high) {
+  const __m512i order = _mm512_setr_epi32(0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
+  low = _mm512_permutex2var_epi32(a, order, b);
+  high = _mm512_permutex2var_epi32(a, _mm512_add_epi32(order, _mm512_set1_epi32(8)), b);
+}
+SG_FN void zip_two(u32* to, RawWords a, RawWords b) {
+  __m512i low, high;
+  zip_registers((__m512i)a, (__m512i)b, low, high);
+  _mm512_storeu_si512(to, low);
+  _mm512_storeu_si512(to + WIDTH, high);
+}
+SG_FN void zip_four(u32* to, RawWords a, RawWords b, RawWords c, RawWords d) {
+  __m512i low_ac, high_ac, low_bd, high_bd;
+  zip_registers((__m512i)a, (__m512i)c, low_ac, high_ac);
+  zip_registers((__m512i)b, (__m512i)d, low_bd, high_bd);
+  zip_two(to, (RawWords)low_ac, (RawWords)low_bd);
+  zip_two(to + 2 * WIDTH, (RawWords)high_ac, (RawWords)high_bd);
+}
+#else
 SG_FN void store_halves(u32* to, size_t gap, __m256i first, __m256i second) {
   _mm256_storeu_si256((__m256i*)to, _mm256_permute2x128_si256(first, second, 0x20));
   _mm256_storeu_si256((__m256i*)(to + gap), _mm256_permute2x128_si256(first, second, 0x31));
@@ -196,6 +216,7 @@ SG_FN void zip_four(u32* to, RawWords a, RawWords b, RawWords c, RawWords d) {
   store_halves(to, 16, _mm256_unpacklo_epi64(low_ab, low_cd), _mm256_unpackhi_epi64(low_ab, low_cd));
   store_halves(to + 8, 16, _mm256_unpacklo_epi64(high_ab, high_cd), _mm256_unpackhi_epi64(high_ab, high_cd));
 }
+#endif
 SG_FN void store_zipped(void* to, const U (&x)[2]) {
   zip_two((u32*)to, x[0].a, x[1].a);
   zip_two((u32*)to + LANES, x[0].b, x[1].b);
