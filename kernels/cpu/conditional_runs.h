@@ -2,6 +2,7 @@
 #pragma once
 #include "integrator.h"
 #include "leaves.h"
+#include "memory.h"
 #include "team.h"
 
 // What every kind of run is given. `shifts` and `out` have a row for each replicate.
@@ -54,6 +55,35 @@ inline void integrate_bridges(const Integration& job, const float* ends) {
       });
       job.team.poll();
       leaf = next;
+    }
+  }
+}
+
+// Bisected paths are held for up to STEPS steps, and for one replicate at a time.
+inline void integrate_bisected(const Integration& job, const Filters& filters, const float* factor) {
+  constexpr u32 STEPS = 4096;      // Each piece draws the coarse grid again, so they are long.
+  constexpr u32 MOST_PATHS = 512;  // of a task, which then hardly feels the cost of its start
+  const u32 n = job.params.particles, steps = job.params.steps, rows = smaller(steps, STEPS);
+  const u32 vectors = (n + WIDEST_VECTOR - 1) / WIDEST_VECTOR;
+  const u32 group = smaller(WIDEST_VECTOR * larger(vectors / job.team.threads(), 1u), MOST_PATHS);
+  // With an odd number of cache lines, the rows do not share cache sets.
+  const size_t stride = ((size_t)vectors * WIDEST_VECTOR + PADDING) | CACHE_LINE / sizeof(float);
+  const size_t held_floats = (rows + 1) * stride;
+  const Pages memory((held_floats + job.team.threads() * cone_floats(rows)) * sizeof(float));
+  float *const origin = (float*)memory.data(), *const held = origin + stride;
+  Integrator integrator(job.params, job.loops, job.law);
+  const auto poll = [&] { job.team.poll(); };
+  for (u32 replicate = 0; replicate < job.replicates; ++replicate) {
+    job.begin(integrator, replicate);
+    integrator.step(origin, poll);
+    for (u32 first = 1; !integrator.has_ended(); first += rows) {
+      const u32 last = smaller(first + rows - 1, steps);
+      job.team.run((n + group - 1) / group, [&](u32 task, u32 worker) {
+        const Tile tile = {replicate, task * group, smaller(group, n - task * group), first, last, held, stride};
+        job.loops.bisect_steps(job.params, filters, factor, tile, origin + held_floats + worker * cone_floats(rows));
+        job.team.checkpoint(worker);
+      });
+      for (u32 step = first; step <= last; ++step) integrator.step(held + (step - first) * stride, poll);
     }
   }
 }

@@ -293,4 +293,5 @@ const Loops AVX2_LOOPS = {"avx2",
 const Loops PORTABLE_LOOPS = {"portable",
 #endif
                             draw, select_near, select_band, refine, split, lone_paths, raise, dipping,
-                            sums_under, extremes, spectrum, bisect, bisect_step, bare_philox, normals};
+                            sums_under, extremes, spectrum, bisect, bisect_step, bisect_steps, bare_philox,
+                            normals};

@@ -48,6 +48,21 @@ struct Bisecting {
   void* sink;
 };
 
+// Consecutive paths of a conditional run at consecutive steps. The first path's number must be a
+// multiple of WIDEST_VECTOR, and so many paths are always written together.
+struct Tile {
+  u32 replicate, first, count, first_step, last_step;
+  float* rows;  // one for each of those steps, with a column for each path of the replicate
+  u64 stride;
+};
+
+enum : u32 { WIDEST_VECTOR = 32 };
+// Under a run of steps, a coarser level has at most half as many points or normals and these.
+enum : u32 { CONE_MARGIN = COARSE_SPANS + 4 * MAX_HALF + 4 };
+
+// The working space for so many steps of a vector of bisected paths: two levels and their normals.
+constexpr u64 cone_floats(u32 steps) { return 3 * (u64)(steps / 2 + CONE_MARGIN) * WIDEST_VECTOR; }
+
 // The paths that may rise in one step of conditional sampling, each on the Line of its level.
 struct Risers {
   double *z, *low, *slope, *before, *most, *end, *mass;
@@ -85,6 +100,8 @@ struct Loops {
   // Z at one step of the bisected paths of these particles.
   void (*bisect_step)(const Params&, const Filters&, const float* factor, u32 replicate, u32 step,
                       const u32* particles, u32 count, float* z);
+  // Z throughout a tile. `room` holds `cone_floats` of its steps, and is aligned to 64 bytes.
+  void (*bisect_steps)(const Params&, const Filters&, const float* factor, const Tile&, float* room);
   // Philox and nothing else: the limit that `refine` is measured against.
   void (*bare_philox)(const u32* counter, const u32* key, u32 count, u32* sum);
   void (*normals)(const u32* words, u32 count, float* to);

@@ -13,6 +13,8 @@
 
 #include "loops.h"
 
+constexpr size_t CACHE_LINE = 64;
+
 class Budget {
  public:
   explicit Budget(size_t bytes) : limit_(bytes) {}
@@ -66,8 +68,6 @@ class Buffer {
   T& operator[](size_t i) const { return items_[i]; }
 
  private:
-  static constexpr size_t CACHE_LINE = 64;
-
   void reserve(size_t capacity) {
     const size_t extra = (capacity - capacity_) * sizeof(T);
     budget_->take(extra);
@@ -85,7 +85,8 @@ class Buffer {
   size_t size_ = 0, capacity_ = 0;
 };
 
-// Zeroed memory, in huge pages where there are any: faulting in small ones is slow.
+// Zeroed memory that starts on a cache line, in huge pages where there are any: faulting in small
+// ones is slow.
 class Pages {
  public:
   Pages(const Pages&) = delete;
@@ -98,10 +99,10 @@ class Pages {
   }
   ~Pages() { munmap(at_, bytes_); }
 #else
-  explicit Pages(size_t bytes) : bytes_(bytes), at_(std::calloc(bytes_, 1)) {
-    if (!at_) throw std::bad_alloc();
+  explicit Pages(size_t bytes) : bytes_(bytes), at_(operator new(bytes, std::align_val_t(CACHE_LINE))) {
+    memset(at_, 0, bytes_);
   }
-  ~Pages() { std::free(at_); }
+  ~Pages() { operator delete(at_, std::align_val_t(CACHE_LINE)); }
 #endif
 
  private:

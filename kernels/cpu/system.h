@@ -183,31 +183,6 @@ class System {
 
   const float* ends() const { return particles_.end; }
 
-  // Bisected paths are held whole, for one replicate at a time. `limits` must ask for every step.
-  void integrate_bisected(const Integration& job, const Filters& filters, const float* factor,
-                          const float* limits) {
-    constexpr u32 ROWS = 16;  // paths that are made together, and fill a cache line of each step
-    const u32 n = params_.particles;
-    const size_t points = params_.steps + 1, stride = ((size_t)n + PADDING + ROWS - 1) / ROWS * ROWS | ROWS;
-    const Pages held(points * stride * sizeof(float));
-    float* paths = (float*)held.data();
-    std::vector<std::vector<float>> tiles(walkers_.size(), std::vector<float>(ROWS * points));
-    Integrator integrator(params_, loops_, job.law);
-    for (u32 replicate = 0; replicate < replicates_; ++replicate) {
-      team_.run((n + ROWS - 1) / ROWS, [&](u32 task, u32 worker) {
-        const u32 first = task * ROWS, count = smaller(ROWS, n - first);
-        float* tile = tiles[worker].data();
-        each_run(filters, factor, limits, INFINITY, replicate, first, count, false, worker,
-                 [&](u32 particle, float, u32 step, const float* z, u32 bits) {
-                   std::copy_n(z, highest_bit(bits) + 1, tile + (particle - first) * points + step);
-                 });
-        for (size_t step = 1; step < points; ++step)
-          for (u32 i = 0; i < ROWS; ++i) paths[step * stride + first + i] = tile[i * points + step];
-      });
-      integrate_held(job, integrator, replicate, paths, stride);
-    }
-  }
-
   u64 midpoints() const { return midpoints_; }
   const Sharing& sharing() const { return team_.sharing(); }
 

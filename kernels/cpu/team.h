@@ -88,6 +88,7 @@ class Team {
     if (checks_.is_due()) check_interrupt_();
   }
 
+  u32 threads() const { return (u32)helpers_.size() + 1; }
   const Sharing& sharing() const { return sharing_; }
 
  private:

@@ -133,8 +133,7 @@ class CpuSystem(HostSystem):
         if paths is None:
             self._engine.integrate_bridges(_packed(law), job.shifts(), out)
         else:
-            limits, _ = paths.wanting(np.arange(job.steps + 1, dtype=np.uint32))
-            plan = paths.filters.tobytes(), paths.factor, limits
+            plan = paths.filters.tobytes(), paths.factor
             self._engine.integrate_bisected(_packed(law), *plan, job.shifts(), out)
         return out
 
