@@ -11,7 +11,7 @@ from ..._model.problem import feedback_of, noise_of
 from .grids import EvenGrids, Grids
 
 # The points of paths that are made and integrated in a second on an even grid, by their method.
-_POINTS_A_SECOND = {"bridge": 3e8, "bisection": 1.5e8, "circulant": 1e8}
+_POINTS_A_SECOND = {"bridge": 3e8, "bisection": 2.5e8, "circulant": 1e8}
 _GRADED_POINTS_A_SECOND = 1.6e8
 _PRODUCTS_A_SECOND = 3e10  # in the matrix that makes fractional paths on a graded grid
 _ENTRIES_A_SECOND = 1e7  # of that matrix, or of a delay's weights, that are computed

@@ -16,16 +16,20 @@ _FIRST_PATHS = 2**9  # A replicate with fewer would cost no less.
 _LEAST_REPLICATES = 16  # Student's factor is then within 9% of the normal one.
 # The factors by which the next plan may have more of each. Sobol points and nested grids need
 # powers of two.
-_MORE_PATHS, _MORE_STEPS, _MORE_REPLICATES = (1, 4, 16), (1, 2, 4, 8), (1, 1.5, 2, 3, 4, 6, 9)
+_MORE_PATHS, _MORE_STEPS = (1, 2, 4, 16), (1, 2, 4, 8)
+_MORE_REPLICATES = (1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 9)
 _MORE_COARSE_PATHS = (1, 2, 4, 8, 16, 32)
+_COARSE_GROWTH = 1.25  # from one number of coarse replicates that is tried to the next
 
 # The constants below only steer the search. If one is off, it costs time and not accuracy, since
 # the errors of every plan are estimated afresh.
-_SAMPLING_ORDER = (
-    0.6  # at which the spread falls with Sobol paths. Independent ones would give 0.5.
-)
+# The spread falls with the Sobol paths at these orders, where independent ones would give 0.5. The
+# changes between grids come from the fine detail of the paths, which Sobol points hardly reach.
+_SAMPLING_ORDER, _CHANGE_ORDER = 0.65, 0.55
 _MESH_ORDER = 0.9  # The changes between grids tend to fall at this share of the assumed order.
-_SAFETY = 0.9  # A plan aims at this share of the allowed margin, so that few just miss it.
+# A plan aims at this share of the allowed margin, so that few just miss it. One that only adds
+# replicates aims higher, since it is easy to predict and none of its work is lost if it misses.
+_SAFETY, _SAFETY_OF_MORE_REPLICATES = 0.9, 0.98
 # A prediction from much smaller runs is poor, so a plan may cost at most so many times all the
 # work before it.
 _GROWTH_LIMIT = 40
@@ -56,26 +60,34 @@ def next_plan(
     hierarchy: Hierarchy, plan: Plan, found: Extrapolated, allowed: float, budget: float
 ) -> Plan | None:
     """The plan to try next for a margin of `allowed`, or None if no affordable one would help."""
-    aim, most = _SAFETY * allowed, min(budget - hierarchy.spent, _GROWTH_LIMIT * hierarchy.spent)
+    most = min(budget - hierarchy.spent, _GROWTH_LIMIT * hierarchy.spent)
     candidates = [
         _Candidate(other, margin, cost)
-        for other, margin in _larger_plans(hierarchy, plan, found, aim)
+        for other, margin in _larger_plans(hierarchy, plan, found, allowed)
         if 0 < (cost := hierarchy.price(other)) <= most
     ]
     best = min((candidate.margin for candidate in candidates), default=math.inf)
     if best > max(_WORTHWHILE * found.margin, allowed):
         return None
-    # If none will do, the cheapest of those that are nearly the best is taken.
-    enough = aim if best <= aim else max(best / math.sqrt(_WORTHWHILE), allowed)
-    good = (candidate for candidate in candidates if candidate.margin <= enough)
+    good = [one for one in candidates if one.margin <= _aim(plan, one.plan, allowed)]
+    if not good:  # The cheapest of those that are nearly the best is then taken.
+        enough = max(best / math.sqrt(_WORTHWHILE), allowed)
+        good = [one for one in candidates if one.margin <= enough]
     return min(good, key=lambda candidate: (candidate.cost, candidate.margin)).plan
 
 
+def _aim(plan: Plan, other: Plan, allowed: float) -> float:
+    """The margin that the `other` plan should be expected to have, if it follows this one."""
+    only_adds = not other.coarse_paths and other == plan._replace(replicates=other.replicates)
+    return allowed * (_SAFETY_OF_MORE_REPLICATES if only_adds else _SAFETY)
+
+
 def _larger_plans(
-    hierarchy: Hierarchy, plan: Plan, found: Extrapolated, aim: float
+    hierarchy: Hierarchy, plan: Plan, found: Extrapolated, allowed: float
 ) -> Iterator[tuple[Plan, float]]:
     """Yields each plan that may follow this one, with the margin that it is expected to have."""
     student = student_factor(plan.replicates, hierarchy.confidence)
+    hurst, spreads = noise_of(hierarchy.problem).hurst, found.spreads
     for paths, steps, replicates in product(_MORE_PATHS, _MORE_STEPS, _MORE_REPLICATES):
         other = Plan(
             plan.paths * paths, plan.steps * steps, math.ceil(plan.replicates * replicates)
@@ -83,21 +95,22 @@ def _larger_plans(
         is_too_fine = other.steps > costs.most_steps(hierarchy.grids)
         if is_too_fine or other.paths > costs.most_paths(other.steps):
             continue
-        noise_ratio = paths**-_SAMPLING_ORDER * replicates**-0.5
+        order = _CHANGE_ORDER if spreads.change > spreads.whole / 2 else _SAMPLING_ORDER
+        noise_ratio = paths**-order * replicates**-0.5
         errors = _expected_errors(hierarchy, found, plan, other, noise_ratio)
         spread_to_margin = student * noise_ratio / math.sqrt(plan.replicates)
         if plan.coarse_paths:
-            errors["sampling"] = spread_to_margin * found.spreads.whole
+            errors["sampling"] = spread_to_margin * spreads.whole
         yield other, combined(errors)
 
-        # Samples on the coarsest grid may bring the margin down to the aim. They have so many
-        # paths that the error from extreme ones is left to the slack in the aim.
+        # Samples on the coarsest grid may bring the margin down to the aim.
+        aim = _SAFETY * allowed
         room = math.sqrt(max(aim**2 - errors["bisection"] ** 2 - errors["beta"] ** 2, 0.0))
         room -= sum(size for name, size in errors.items() if name not in _NOT_IN_THE_WAY)
-        of_changes = spread_to_margin * found.spreads.change
-        if room > of_changes and found.spreads.coarsest:
-            stderr = math.sqrt(room**2 - of_changes**2) / student
-            yield from ((one, aim) for one in _with_coarse_samples(plan, other, found, stderr))
+        # A change between finer grids is smaller, as a step's noise is.
+        of_changes = spread_to_margin * spreads.change * steps**-hurst
+        for sampled in _with_coarse_samples(plan, other, found, room, of_changes, student):
+            yield sampled, aim
 
 
 def _expected_errors(
@@ -112,7 +125,7 @@ def _expected_errors(
     return errors | {
         "sampling": errors["sampling"] * noise_ratio,
         "mesh": found.systematic_mesh_error * mesh_ratio + mesh_noise,
-        "paths": errors["paths"] * noise_ratio,
+        "paths": errors["paths"] * noise_ratio**2,  # It is a bias of order 1 / n, or chance.
         "extremes": errors["extremes"] * plan.draws / other.draws,
         "survivors": errors["survivors"] * (mesh_ratio + path_ratio) / 2,
         "beta": errors["beta"] * step_ratio**hurst,
@@ -122,15 +135,26 @@ def _expected_errors(
 
 
 def _with_coarse_samples(
-    plan: Plan, other: Plan, found: Extrapolated, stderr: float
+    plan: Plan, other: Plan, found: Extrapolated, room: float, of_changes: float, student: float
 ) -> Iterator[Plan]:
-    """Yields the `other` plan with samples on its coarsest grid that have this standard error."""
+    """Yields the `other` plan with just enough samples on its coarsest grid, of each size.
+
+    `room` is the margin that is left for sampling and for extreme paths. The changes between the
+    grids take `of_changes` of it.
+    """
+    if room <= of_changes or not found.spreads.coarsest:
+        return
     known_paths = plan.coarse_paths or plan.paths
     for more in _MORE_COARSE_PATHS:
-        if known_paths * more <= costs.most_paths(other.steps // 2 ** (LEVELS - 1)):
-            spread = found.spreads.coarsest * more**-_SAMPLING_ORDER
-            replicates = math.ceil(min(spread / stderr, math.sqrt(checks.MAX_REPLICATES)) ** 2)
-            yield other._replace(
-                coarse_paths=known_paths * more,
-                coarse_replicates=max(replicates, _LEAST_REPLICATES),
-            )
+        paths = known_paths * more
+        if paths > costs.most_paths(other.steps // 2 ** (LEVELS - 1)):
+            return
+        of_one = student * found.spreads.coarsest * more**-_SAMPLING_ORDER
+        extremes_of_one = found.errors["extremes"] * plan.draws / paths
+        replicates = _LEAST_REPLICATES
+        while replicates <= checks.MAX_REPLICATES:
+            sampling = math.hypot(of_changes, of_one / math.sqrt(replicates))
+            if sampling + extremes_of_one / replicates <= room:
+                yield other._replace(coarse_paths=paths, coarse_replicates=replicates)
+                break
+            replicates = math.ceil(_COARSE_GROWTH * replicates)
