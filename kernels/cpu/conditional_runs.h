@@ -59,31 +59,73 @@ inline void integrate_bridges(const Integration& job, const float* ends) {
   }
 }
 
-// Bisected paths are held for up to STEPS steps, and for one replicate at a time.
-inline void integrate_bisected(const Integration& job, const Filters& filters, const float* factor) {
-  constexpr u32 STEPS = 4096;      // Each piece draws the coarse grid again, so they are long.
-  constexpr u32 MOST_PATHS = 512;  // of a task, which then hardly feels the cost of its start
-  const u32 n = job.params.particles, steps = job.params.steps, rows = smaller(steps, STEPS);
-  const u32 vectors = (n + WIDEST_VECTOR - 1) / WIDEST_VECTOR;
-  const u32 group = smaller(WIDEST_VECTOR * larger(vectors / job.team.threads(), 1u), MOST_PATHS);
-  // With an odd number of cache lines, the rows do not share cache sets.
-  const size_t stride = ((size_t)vectors * WIDEST_VECTOR + PADDING) | CACHE_LINE / sizeof(float);
-  const size_t held_floats = (rows + 1) * stride;
-  const Pages memory((held_floats + job.team.threads() * cone_floats(rows)) * sizeof(float));
-  float *const origin = (float*)memory.data(), *const held = origin + stride;
-  Integrator integrator(job.params, job.loops, job.law);
-  const auto poll = [&] { job.team.poll(); };
-  for (u32 replicate = 0; replicate < job.replicates; ++replicate) {
-    job.begin(integrator, replicate);
-    integrator.step(origin, poll);
-    for (u32 first = 1; !integrator.has_ended(); first += rows) {
-      const u32 last = smaller(first + rows - 1, steps);
-      job.team.run((n + group - 1) / group, [&](u32 task, u32 worker) {
-        const Tile tile = {replicate, task * group, smaller(group, n - task * group), first, last, held, stride};
-        job.loops.bisect_steps(job.params, filters, factor, tile, origin + held_floats + worker * cone_floats(rows));
-        job.team.checkpoint(worker);
+// Holds the bisected paths of one replicate at a time, for up to STEPS steps.
+class BisectedRun {
+ public:
+  // So many threads may make its paths at once.
+  BisectedRun(const Integration& job, const Filters& filters, const float* factor, u32 makers)
+      : job_(job),
+        filters_(filters),
+        factor_(factor),
+        rows_(smaller(job.params.steps, STEPS)),
+        vectors_((job.params.particles + WIDEST_VECTOR - 1) / WIDEST_VECTOR),
+        group_(smaller(WIDEST_VECTOR * larger(vectors_ / makers, 1u), MOST_PATHS)),
+        // With an odd number of cache lines, the rows do not share cache sets.
+        stride_(((size_t)vectors_ * WIDEST_VECTOR + PADDING) | CACHE_LINE / sizeof(float)),
+        memory_(((rows_ + 1) * stride_ + makers * cone_floats(rows_)) * sizeof(float)),
+        integrator_(job.params, job.loops, job.law) {}
+
+  // share(tasks, make) must call make(task, maker) for each task. `poll` is called now and then.
+  template <class Share, class Poll>
+  void solve(u32 replicate, Share share, Poll poll) {
+    const u32 n = job_.params.particles;
+    float *const zeros = (float*)memory_.data(), *const held = zeros + stride_, *const rooms = held + rows_ * stride_;
+    job_.begin(integrator_, replicate);
+    integrator_.step(zeros, poll);
+    for (u32 first = 1; !integrator_.has_ended(); first += rows_) {
+      const u32 last = smaller(first + rows_ - 1, job_.params.steps);
+      share((n + group_ - 1) / group_, [&](u32 task, u32 maker) {
+        const Tile tile = {replicate, task * group_, smaller(group_, n - task * group_), first, last, held, stride_};
+        job_.loops.bisect_steps(job_.params, filters_, factor_, tile, rooms + maker * cone_floats(rows_));
       });
-      for (u32 step = first; step <= last; ++step) integrator.step(held + (step - first) * stride, poll);
+      for (u32 step = first; step <= last; ++step) integrator_.step(held + (step - first) * stride_, poll);
     }
   }
+
+ private:
+  static constexpr u32 STEPS = 4096;      // Each piece draws the coarse grid again, so they are long.
+  static constexpr u32 MOST_PATHS = 512;  // of a task, which then hardly feels the cost of its start
+
+  const Integration& job_;
+  const Filters& filters_;
+  const float* const factor_;
+  const u32 rows_, vectors_, group_;
+  const size_t stride_;
+  const Pages memory_;
+  Integrator integrator_;
+};
+
+// The threads take whole replicates if `side_by_side`. Otherwise they share the making of the paths.
+inline void integrate_bisected(const Integration& job, const Filters& filters, const float* factor,
+                               bool side_by_side) {
+  Team& team = job.team;
+  if (side_by_side) {
+    std::vector<std::unique_ptr<BisectedRun>> runs(team.threads());
+    return team.run(job.replicates, [&](u32 replicate, u32 worker) {
+      const auto poll = [&] { team.checkpoint(worker); };
+      const auto alone = [&](u32 tasks, auto make) {
+        for (u32 task = 0; task < tasks; ++task, poll()) make(task, 0);
+      };
+      if (!runs[worker]) runs[worker].reset(new BisectedRun(job, filters, factor, 1));
+      runs[worker]->solve(replicate, alone, poll);
+    });
+  }
+  const auto together = [&](u32 tasks, auto make) {
+    team.run(tasks, [&](u32 task, u32 worker) {
+      make(task, worker);
+      team.checkpoint(worker);
+    });
+  };
+  BisectedRun run(job, filters, factor, team.threads());
+  for (u32 replicate = 0; replicate < job.replicates; ++replicate) run.solve(replicate, together, [&] { team.poll(); });
 }

@@ -242,11 +242,11 @@ NB_MODULE(_native, module) {
              integrate_bridges(integration(self, law, shifts, out), self.ends());
            }, WithoutGil())
       .def("integrate_bisected",
-           [](System& self, const Law& law, nb::bytes packed, Floats factor, Array<const double> shifts,
-              Array<uint64_t> out) {
+           [](System& self, const Law& law, nb::bytes packed, Floats factor, bool side_by_side,
+              Array<const double> shifts, Array<uint64_t> out) {
              const Filters filters = unpacked<Filters>(packed);
              nb::gil_scoped_release unlocked;
-             integrate_bisected(integration(self, law, shifts, out), filters, factor.data());
+             integrate_bisected(integration(self, law, shifts, out), filters, factor.data(), side_by_side);
            })
       .def("midpoints", &System::midpoints)
       .def("sharing",

@@ -133,7 +133,9 @@ class CpuSystem(HostSystem):
         if paths is None:
             self._engine.integrate_bridges(_packed(law), job.shifts(), out)
         else:
-            plan = paths.filters.tobytes(), paths.factor
+            batch_bytes = job.replicates * job.particles * job.steps * paths.factor.itemsize
+            side_by_side = job.replicates > 1 and batch_bytes <= self._spare
+            plan = paths.filters.tobytes(), paths.factor, side_by_side
             self._engine.integrate_bisected(_packed(law), *plan, job.shifts(), out)
         return out
 
