@@ -47,7 +47,7 @@ def solve_in_corridor(
         with backend.open(job) as pilot:
             return job.counted(solve_in_corridor(its_problem, backend, pilot, its_paths, silent))
 
-    curves = pilots.curves(problem, system.job, paths, solve_pilot)
+    curves = pilots.curves(problem, system.job, paths, backend, solve_pilot)
     return Corridor(system, paths, curves, backend.record_bytes).run(meter)
 
 

@@ -1,4 +1,4 @@
-"""Cheaper runs that guide a run: fewer particles, or the same ones on a coarser grid."""
+"""Cheaper runs that guide a run: the expected loss, fewer particles, or a coarser grid."""
 
 import math
 from collections.abc import Callable
@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ...._backends.contract import Backend
 from ...._backends.job import Job, Quantiles, set_shift, sized
 from ...._backends.paths import Bisection, WholePaths, is_given
 from ...._backends.sampled import SampledPaths
-from ...._base.types import Counts
+from ...._base.types import Counts, Floats
 from ...._model.overshoot import overshoot
 from ...._model.problem import Problem, feedback_of, noise_of
 from ...paths.plans import whole_paths
+from . import expected_pilot
 from .pilot_curve import PilotCurve
 from .record_budget import HELD_BYTES
 
@@ -30,12 +32,16 @@ _ROOM_FOR_TWO = 4  # times what the particles hold: enough for both systems and 
 _SMOOTHEST = 0.95  # the largest Hurst index whose overshoot has been measured
 # The share of the absorbed whose fate differs between the grids, against the grid's overshoot.
 _DIFFERING = 8.0
+# The expected loss guides a run if it is as precise as this share of the run's particles.
+_LEAST_WORTH = 1 / 64
+_JUMP = 0.1  # A coarse step that loses more is not spread over its fine steps.
 
 
 def curves(
     problem: Problem,
     job: Job,
     paths: WholePaths,
+    backend: Backend,
     solve: Callable[[Problem, Job, WholePaths], Counts],
 ) -> list[PilotCurve]:
     """One for each replicate, or none if the run is small enough to do without."""
@@ -45,6 +51,8 @@ def curves(
         return [_coarse_curve(problem, job, ratio, row) for row in counts]
     if not needs_pilot(job.particles, job.steps):
         return []
+    if isinstance(paths, Bisection) and (expected := _expected_curve(problem, job, paths, backend)):
+        return [expected]
     small, thinned = _fewer_particles(job, paths)
     return [
         PilotCurve(row / small.particles, small.particles) for row in solve(problem, small, thinned)
@@ -53,6 +61,19 @@ def curves(
 
 def needs_pilot(particles: int, steps: int) -> bool:
     return particles >= _LEAST_PILOT * PILOT_SHARE and particles * steps > _UNGUIDED_POINTS
+
+
+def _expected_curve(
+    problem: Problem, job: Job, paths: Bisection, backend: Backend
+) -> PilotCurve | None:
+    """The expected loss, unless a pilot of particles would be far more precise."""
+    if not expected_pilot.suits(job):
+        return None
+    found = expected_pilot.expected_loss(problem, _beside(job), paths, backend)
+    if found is None or found[1] < _LEAST_WORTH * job.particles:
+        return None
+    # The run itself strays from the expected loss, as well as the pilot does.
+    return PilotCurve(found[0], 1 / (1 / found[1] + 1 / job.particles))
 
 
 def _fewer_particles(job: Job, paths: Any) -> tuple[Job, Any]:
@@ -100,8 +121,13 @@ def _coarser_grid(problem: Problem, job: Job, ratio: int) -> tuple[Problem, Job]
 
 def _coarse_curve(problem: Problem, job: Job, ratio: int, absorbed: Counts) -> PilotCurve:
     steps, hurst = len(absorbed) - 1, noise_of(problem).hurst
-    loss = np.interp(
-        np.arange(job.steps + 1) / ratio, np.arange(steps + 1), absorbed / job.particles
-    )
+    loss = _on_every_step(absorbed / job.particles, job.steps, ratio)
     differing = min(_DIFFERING * overshoot(min(hurst, _SMOOTHEST)) / steps**hurst, 1)
     return PilotCurve(loss, job.particles / differing, ratio)
+
+
+def _on_every_step(loss: Floats, steps: int, ratio: int) -> Floats:
+    """A coarse grid's loss on the fine one. Values within a jump would raise the ceilings near it."""
+    coarse, past = np.divmod(np.arange(steps + 1), ratio)
+    gains = np.diff(loss, append=loss[-1])
+    return loss[coarse] + np.where(gains > _JUMP, 0.0, gains)[coarse] * (past / ratio)

@@ -88,12 +88,13 @@ class RecordBudget:
         return max(math.sqrt(self._a_pass / records), _NARROWEST)
 
     def up_to_a_jump(self, low: Floats, high: Floats, margin: float) -> tuple[Floats, Floats]:
-        """End a corridor at a jump, if crossing the jump would cost more than another pass.
+        """End a corridor of bisected paths at a jump, unless the system is small.
 
-        The pass then finds the jump's step, and bisected paths need be made at that one alone.
+        To cross the jump, a pass must refine nearly every path, one at a time. So it only finds the
+        jump's step, at which the next pass makes all the paths side by side.
         """
         width = high - low
-        if width[width > _JUMP_WIDTH].sum() <= self._a_pass:
+        if not self._bisected or width[width > _JUMP_WIDTH].sum() * self._size <= _LEAST_RECORDS:
             return low, high
         return ending_at_a_jump(low, high, margin)
 
