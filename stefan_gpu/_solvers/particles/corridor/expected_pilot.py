@@ -43,7 +43,9 @@ def suits(job: Job) -> bool:
     return has_law and has_room and is_large and job.replicates == 1
 
 
-def expected_loss(problem: Problem, job: Job, bisection: Bisection, backend: Backend) -> tuple[Floats, float] | None:
+def expected_loss(
+    problem: Problem, job: Job, bisection: Bisection, backend: Backend
+) -> tuple[Floats, float] | None:
     """The loss on this job's grid, and the number of particles that would be as precise.
 
     It is None if the law is critical, so that the kernels give the iteration up.
