@@ -5,11 +5,12 @@ from scipy.spatial import distance
 
 import stefan_gpu as sg
 from stefan_gpu._backends.paths import TAPS
+from stefan_gpu._base.types import Counts, Floats
 from stefan_gpu._model.noise import noise_for
 from stefan_gpu._solvers.paths import bisection
 
 
-def coefficients(hurst, steps, zoom=None):
+def coefficients(hurst: float, steps: int, zoom: float | None = None) -> tuple[Counts, Floats]:
     """Steps of the grid on [0, 1], and a row for each, from the filters that the kernels get.
 
     With `zoom`, each level refines only 16 spans around that time, which reaches any depth.
@@ -49,8 +50,9 @@ def coefficients(hurst, steps, zoom=None):
     return at, np.array([np.pad(found[k], (0, points.shape[1] - len(found[k]))) for k in at])
 
 
-def worst_variance_error(hurst, steps, zoom=None):
+def worst_variance_error(hurst: float, steps: int, zoom: float | None = None) -> float:
     """The largest relative error of Var(Z_t - Z_s), over all pairs of those points."""
     at, rows = coefficients(hurst, steps, zoom)
     found = distance.pdist(rows, "sqeuclidean")
-    return np.abs(found / (distance.pdist(at[:, None]) / steps) ** (2 * hurst) - 1).max()
+    exact = (distance.pdist(at[:, None]) / steps) ** (2 * hurst)
+    return float(np.abs(found / exact - 1).max())

@@ -201,7 +201,8 @@ def test_the_fractional_references(cpu, hurst, alpha):
 
 
 def test_the_band_holds_an_early_loss_that_no_path_has_shown(cpu):
-    limit = rough(sg.Problem(0, 1.0, 1.0), 3e-3)
+    """The band holds at each time on its own, so all its times are checked at four sigma."""
+    limit = rough(sg.Problem(0, 1.0, 1.0), 3e-3, confidence=1 - 2 * stats.norm.sf(4))
     exact = 2 * stats.norm.cdf(-1 / np.sqrt(limit.times[1:]))
     assert limit.loss[1] < 1e-8 and exact[1] > 0
     assert (limit.low[1:] <= exact).all() and (exact <= limit.high[1:]).all()

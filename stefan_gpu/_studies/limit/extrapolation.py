@@ -14,6 +14,7 @@ from ..._model.problem import common_of, feedback_of, law_of, noise_of
 from ..._results import estimates, unseen
 from ..._results.estimates import Estimate
 from . import jumps
+from .bisection_error import equivalent_rise
 from .grids import EvenGrids
 from .hierarchy import FEWER_PATHS, LEVELS, Hierarchy, Level, Plan
 
@@ -23,9 +24,6 @@ MESH_SAFETY = 1.5
 _SIGNIFICANT = 2  # A mean is taken as real in so far as it exceeds so many standard errors.
 # The effect of the continuity correction is large, so a few replicates of a cheap level measure it.
 _UNCORRECTED_REPLICATES, _BETA_LEVEL = 4, 1
-# The variances of bisected paths err by under 1e-3. That moved a loss L = 0.17 by under 3e-5 at
-# H = 0.3, which is this multiple of L (1 - L).
-_BISECTION_ERROR = 1.5e-4
 # An event that is expected so often is missed altogether with a probability of under 2%.
 _UNSEEN_DRAWS = 4
 # Feedback magnifies an error in the law by 1 / (1 - gain). This allows for a gain of up to 3/4.
@@ -104,12 +102,13 @@ def mesh_error(hierarchy: Hierarchy, changes: Floats) -> Floats:
 
 def final_loss(hierarchy: Hierarchy, plan: Plan, levels: list[Level]) -> Extrapolated:
     """Extrapolates the final loss, and estimates each of its errors."""
-    problem, finest = hierarchy.problem, levels[-1]
+    finest = levels[-1]
     losses = np.array([level.study.final_losses for level in levels])
     changes = np.diff(losses, axis=0)
     extrapolated = losses[-1] + remaining_changes(hierarchy) * changes[-1]
     mean, spreads = _multilevel_mean(hierarchy, plan, extrapolated, losses[0])
-    beta_correction, beta_error = _beta_correction(hierarchy, plan, levels)
+    effect = _effect_of_correction(hierarchy, plan, levels)
+    beta_correction, beta_error = _beta_correction(hierarchy, effect)
     loss = min(max(mean.value + beta_correction, 0.0), 1.0)
 
     # All the grids may share these errors, and the changes between them then show nothing.
@@ -118,7 +117,6 @@ def final_loss(hierarchy: Hierarchy, plan: Plan, levels: list[Level]) -> Extrapo
         jumps.late_jump_error(hierarchy, levels),
         _trough_error(hierarchy, finest),
     )
-    is_bisected = isinstance(hierarchy.grids, EvenGrids) and noise_of(problem).method == "bisection"
     errors = {
         "sampling": _sampling_error(mean, finest.study._sampled_loss),
         "mesh": max(float(mesh_error(hierarchy, changes.mean(axis=1))), hidden),
@@ -126,7 +124,7 @@ def final_loss(hierarchy: Hierarchy, plan: Plan, levels: list[Level]) -> Extrapo
         "extremes": _extremes_error(hierarchy, plan, finest),
         "survivors": _survivors_error(hierarchy, plan, levels, loss),
         "beta": beta_error,
-        "bisection": _BISECTION_ERROR * loss * (1 - loss) if is_bisected else 0.0,
+        "bisection": _bisection_error(hierarchy, plan, effect, loss),
         "law": _LAW_AMPLIFICATION * unseen.table_error(finest.study.problem, loss),
     }
     errors["threshold"] = max(
@@ -239,26 +237,42 @@ def _unseen_trigger_error(hierarchy: Hierarchy, finest: Level, unseen: float, lo
     return max(hierarchy.most_loss - loss, 0.0) if within_reach > _HARMLESS * unseen else 0.0
 
 
-def _beta_correction(hierarchy: Hierarchy, plan: Plan, levels: list[Level]) -> tuple[float, float]:
+def _effect_of_correction(hierarchy: Hierarchy, plan: Plan, levels: list[Level]) -> float:
+    """What the continuity correction adds to a fractional loss, on the grid `_BETA_LEVEL`."""
+    if noise_of(hierarchy.problem).is_brownian or not hierarchy.is_corrected:
+        return 0.0
+    few = plan._replace(replicates=_UNCORRECTED_REPLICATES)
+    uncorrected = hierarchy.uncorrected(few, _BETA_LEVEL)
+    corrected = levels[_BETA_LEVEL].study.final_losses[: few.replicates]
+    return float((corrected - uncorrected.final_losses).mean())
+
+
+def _beta_correction(hierarchy: Hierarchy, effect: float) -> tuple[float, float]:
     """What the best known value of beta(H) changes in the loss, and what its error may change.
 
     That error fades as slowly as the continuity correction itself, so the changes between grids
     hide it.
     """
-    noise = noise_of(hierarchy.problem)
-    if noise.is_brownian or not hierarchy.is_corrected:
+    if not effect:
         return 0.0, 0.0
-    few = plan._replace(replicates=_UNCORRECTED_REPLICATES)
-    uncorrected = hierarchy.uncorrected(few, _BETA_LEVEL)
-    corrected = levels[_BETA_LEVEL].study.final_losses[: few.replicates]
-    effect = float((corrected - uncorrected.final_losses).mean())
     # The effect shrinks by this ratio from each grid to the next. It is taken to the second finest
     # grid, and then through the extrapolation.
-    ratio = 2**-noise.hurst
+    hurst = noise_of(hierarchy.problem).hurst
+    ratio = 2**-hurst
     effect *= ratio ** (LEVELS - 2 - _BETA_LEVEL)
     effect *= ratio + remaining_changes(hierarchy) * (ratio - 1)
-    relative_correction, relative_error = overshoot.table_correction(noise.hurst)
+    relative_correction, relative_error = overshoot.table_correction(hurst)
     return relative_correction * effect, relative_error * abs(effect)
+
+
+def _bisection_error(hierarchy: Hierarchy, plan: Plan, effect: float, loss: float) -> float:
+    """The bias of bisected paths. The correction shows how the loss responds to the barrier."""
+    noise = noise_of(hierarchy.problem)
+    if not effect or noise.method != "bisection" or not isinstance(hierarchy.grids, EvenGrids):
+        return 0.0
+    correction = noise.continuity_shift(1.0, plan.steps // 2 ** (LEVELS - 1 - _BETA_LEVEL))
+    # Extrapolation carries the bias on to about that of the next finer grid.
+    return abs(effect) / correction * equivalent_rise(noise.hurst, 2 * plan.steps, loss)
 
 
 def _trough_error(hierarchy: Hierarchy, finest: Level) -> float:

@@ -2,23 +2,29 @@
 
 import math
 import zlib
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import stefan_gpu as sg
+from scripts.bisection_bias import PROBLEMS, biases
+from scripts.exact_bisection import coefficients, worst_variance_error
 from stefan_gpu._backends import get_backend
 from stefan_gpu._backends.cpu import CpuSystem
 from stefan_gpu._backends.job import make_job
+from stefan_gpu._backends.numpy.conditional import GIVEN_UP
 from stefan_gpu._backends.window import Windows
 from stefan_gpu._base.progress import silent
 from stefan_gpu._model.defaults import PARTICLE_SAMPLINGS
 from stefan_gpu._model.overshoot import overshoot
 from stefan_gpu._model.settings import Settings
+from stefan_gpu._solvers.particles.corridor import expected_pilot
 from stefan_gpu._solvers.paths import bisection
 from stefan_gpu._solvers.paths.plans import whole_paths
+from stefan_gpu._studies.limit.bisection_error import equivalent_rise
 
-from ...exact_bisection import coefficients, worst_variance_error
 from ...literal import absorbed_counts
 from ...references import fractional_example
 from ..particles.test_schemes import positions_of
@@ -205,3 +211,58 @@ def test_other_indices_are_sent_to_the_circulant_method(cli, hurst):
         sg.FractionalBrownian(hurst, method="bisection")
     assert "circulant" in cli(f"simulate --hurst {hurst} --method bisection")[2]
     assert "add --hurst" in cli("simulate --method bisection")[2]
+
+
+@pytest.mark.parametrize("hurst", [0.4, 0.6])
+def test_solve_allows_for_the_bias_of_bisection(cpu, hurst):
+    found = biases(hurst, 256, 4)[:, list(PROBLEMS).index("flat")]
+    assert 4 * stats.sem(found) < abs(found.mean()) < equivalent_rise(hurst, 256, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "options"),
+    [
+        ({}, {}),
+        ({"feedback": "log", "delay": 0.1}, {"scheme": "explicit", "sampling": "antithetic"}),
+        ({"common": lambda t: 0.03 * np.sin(9 * t)}, {"monitoring": "continuous"}),
+    ],
+    ids=["a jump", "a delay", "a common path"],
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_expected_loss_guides_a_large_run_and_changes_no_count(
+    cpu, monkeypatch, changes, options
+):
+    problem = replace(fractional_example(0.7, 1.5, "bisection"), **changes)
+    expected_loss, pilots = expected_pilot.expected_loss, []
+
+    def noted(*arguments):
+        pilots.append(expected_loss(*arguments))
+        return pilots[-1]
+
+    monkeypatch.setattr(expected_pilot, "expected_loss", noted)
+    guided = sg.simulate(problem, 2**17, 300, seed=3, backend=cpu, **options)
+    monkeypatch.setattr(expected_pilot, "suits", lambda job: False)
+    plain = sg.simulate(problem, 2**17, 300, seed=3, backend=cpu, **options)
+    assert np.array_equal(guided.absorbed, plain.absorbed)
+
+    ((loss, particles),) = pilots
+    stderr = np.sqrt(loss[100] * (1 / particles + 1 / 2**17))
+    assert particles > 2**17 / 16 and abs(loss[100] - plain.loss[100]) < 4 * stderr
+
+
+@pytest.mark.parametrize(("hurst", "paths", "steps"), [(0.25, 33, 4200), (0.7, 700, 50)])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_conditional_paths_are_the_same_in_any_pieces(cpu, hurst, paths, steps, threads):
+    problem = fractional_example(hurst, 0.5, "bisection")
+    options = {"seed": 2, "sampling": "conditional", "replicate": 1}
+    expected = sg.simulate(problem, paths, steps, backend="numpy", **options)
+    run = sg.simulate(problem, paths, steps, backend=cpu, threads=threads, **options)
+    assert np.array_equal(run.absorbed, expected.absorbed)
+
+
+def test_particles_guide_a_run_whose_expected_loss_was_given_up(cpu, monkeypatch):
+    problem, integrate = fractional_example(0.7, 1.5, "bisection"), CpuSystem.integrate
+    expected = sg.simulate(problem, 2**17, 300, seed=3, backend=cpu)
+    monkeypatch.setattr(CpuSystem, "integrate", lambda *given: integrate(*given) | GIVEN_UP)
+    run = sg.simulate(problem, 2**17, 300, seed=3, backend=cpu)
+    assert np.array_equal(run.absorbed, expected.absorbed)
