@@ -34,9 +34,13 @@ class Resolver {
       bucket_ = i;
       u32 level = absorbed;
       try {
+        if (i == sifted_end_ || absorbed > sifted_top_) sift(window, absorbed, absorbed);
         drop_absorbed();
         if (params_.echoes && window.first) find_thresholds(window.replicate, window.first + i);
-        if (params_.implicit) level += cascade(absorbed);
+        while (params_.implicit && (level = absorbed + cascade(absorbed)) > sifted_top_) {
+          sift(window, absorbed, level);
+          drop_absorbed();
+        }
       } catch (const std::bad_alloc&) {
         // Earlier steps have changed the fates, so they must be reported.
         if (i == 0) throw;
@@ -58,31 +62,83 @@ class Resolver {
  private:
   static constexpr size_t CROWD = 1 << 14, BINS = 1 << 12;
 
-  size_t records() const {
+  // Steps are sifted together until they have so many records.
+  static constexpr size_t SIFTED = 1 << 15;
+  // The count is guessed to gain at most this multiple of its recent rate, and of a few more.
+  static constexpr double SIFTING_SLACK = 1.5, LEAST_GAIN = 64;
+
+  size_t records(u32 bucket) const {
     size_t total = 0;
-    for (u32 part = 0; part < count_; ++part) total += parts_[part][bucket_].size();
+    for (u32 part = 0; part < count_; ++part) total += parts_[part][bucket].size();
     return total;
   }
 
   template <class Action>
   void each_part(Action action) {
     auto task = [&](u32 part, u32) { action(parts_[part][bucket_], part); };
-    if (team_ && records() > CROWD)
+    if (team_ && records(bucket_) > CROWD)
       team_->run(count_, task);
     else
       for (u32 part = 0; part < count_; ++part) task(part, 0);
   }
 
+  // Only one thread can take the steps in turn, but most records in a wide corridor play no part:
+  // their particle is gone, or stays above the barrier. So the threads first hide those in the next
+  // few steps, for a guessed top of the count. It is known to reach `reached` at this step.
+  void sift(const Window& window, u32 absorbed, u32 reached) {
+    if (!team_ || params_.echoes) return;
+    unsift();
+    size_t total = 0;
+    for (sifted_end_ = bucket_; sifted_end_ < window.length && total < SIFTED; ++sifted_end_)
+      total += records(sifted_end_);
+    const u32 steps = sifted_end_ - bucket_;
+    const double rate = bucket_ > sifted_first_ ? (double)(absorbed - sifted_from_) / (bucket_ - sifted_first_) : 0;
+    sifted_first_ = bucket_;
+    sifted_from_ = absorbed;
+    if (total < SIFTED || steps == 1) return;  // A crowded step is shared among the threads anyway.
+    // Twice what the cascade has gained is allowed, so that a blow-up takes few tries.
+    const double top = 2.0 * reached - absorbed + SIFTING_SLACK * (rate * steps + LEAST_GAIN);
+    sifted_top_ = (u32)smaller<double>(top, params_.particles);
+    sizes_.resize((size_t)count_ * steps);
+    team_->run(count_, [&](u32 part, u32) {
+      const u8* const gone = fates_.gone;
+      const u32 highest = sifted_top_;
+      for (u32 i = 0; i < steps; ++i) {
+        Buffer<Record>& bucket = parts_[part][bucket_ + i];
+        sizes_[part * steps + i] = bucket.size();
+        hide(bucket, [=](const Record& record) { return gone[record.particle] | (record.threshold > highest); });
+      }
+    });
+  }
+
+  // Shows the hidden records of the steps that are still to be resolved.
+  void unsift() {
+    const u32 steps = (u32)(sizes_.size() / count_);
+    for (u32 part = 0; part < count_; ++part)
+      for (u32 i = bucket_ - sifted_first_; i < steps; ++i)
+        parts_[part][sifted_first_ + i].truncate(sizes_[part * steps + i]);
+    sizes_.clear();
+    sifted_top_ = NEVER;
+  }
+
+  // Moves records past the bucket's end, from where a larger size brings them back.
+  template <class Hidden>
+  static void hide(Buffer<Record>& bucket, Hidden is_hidden) {
+    Record* kept = bucket.begin();
+    for (Record& place : bucket) {
+      const Record record = place;
+      place = *kept;
+      *kept = record;
+      kept += !is_hidden(record);
+    }
+    bucket.truncate(kept - bucket.begin());
+  }
+
   // Records are made of living particles only, so a window's first step has none to drop.
   void drop_absorbed() {
     if (bucket_ == 0) return;
-    each_part([&](Buffer<Record>& bucket, u32) {
-      size_t kept = 0;
-      for (const Record record : bucket) {
-        bucket[kept] = record;
-        kept += !fates_.gone[record.particle];
-      }
-      bucket.truncate(kept);
+    each_part([gone = fates_.gone](Buffer<Record>& bucket, u32) {
+      hide(bucket, [=](const Record& record) { return gone[record.particle]; });
     });
   }
 
@@ -99,7 +155,7 @@ class Resolver {
 
   // The smallest j with #{gap <= j} <= j, by a counting sort.
   u32 cascade(u32 absorbed) {
-    const size_t total = records();
+    const size_t total = records(bucket_);
     if (total > CROWD) return crowded_cascade(absorbed, total);
     tally_.assign(total + 1, 0);
     each_part([&](Buffer<Record>& bucket, u32) {
@@ -186,4 +242,7 @@ class Resolver {
   Team* const team_;
   Buffer<u32> tally_;
   u32 bucket_ = 0;
+  // The sifted buckets, the count before them, and the count up to which they hide nothing.
+  u32 sifted_first_ = 0, sifted_end_ = 0, sifted_from_ = 0, sifted_top_ = NEVER;
+  std::vector<size_t> sizes_;  // that those buckets had, for each part
 };

@@ -382,7 +382,8 @@ class System {
   void record_and_resolve(const u32* windows, u32 width, u32* outcome, Recorder record) {
     std::atomic<bool> moved{false};
     try {
-      if (width == 1) drop_buckets();  // A blow-up may need what earlier windows have kept.
+      if (width == 1)  // A blow-up may need the memory that earlier windows have kept.
+        team_.run((u32)buckets_.size(), [&](u32 part, u32) { buckets_[part].clear(); });
       open_buckets(width);
       each_shard([&](u32 replicate, u32 shard, u32 worker) {
         const Window window = read_window(windows, width, replicate);
