@@ -18,11 +18,11 @@ _UNIT = "the unit: Brownian, α = 0.5"
 # Alpha, the changes to the example, the tolerance, the rounds and the target.
 _SOLVES: dict[str, tuple[float, dict[str, Any], float, int, float | None]] = {
     "solve to 1e-6, α = 0.5": (0.5, {}, 1e-6, 9, 3),
-    "solve to 1e-6, α = 1.5": (1.5, {}, 1e-6, 9, 12),
+    "solve to 1e-6, α = 1.5": (1.5, {}, 1e-6, 9, 1),
     "solve to 1e-8, α = 0.5": (0.5, {}, 1e-8, 9, None),
     "solve to 1e-8, α = 1.5": (1.5, {}, 1e-8, 9, None),
-    "solve to 1e-4, H = 0.7": (0.5, example(0.7), 1e-4, 5, 12),
-    "solve to 2e-4, H = 0.3": (0.5, example(0.3), 2e-4, 3, 60),
+    "solve to 1e-4, H = 0.7": (0.5, example(0.7), 1e-4, 9, 8),
+    "solve to 2e-4, H = 0.3": (0.5, example(0.3), 2e-4, 5, 40),
 }
 
 _FIXED_DELAY = "solve with a fixed delay"

@@ -18,6 +18,7 @@ from . import workloads
 
 _NAMES = [name for name in workloads.WORKLOADS if "α" in name]
 _MANY_THREADS = 64
+_MOST_IN_PYTHON = 0.04
 
 
 @dataclass
@@ -81,6 +82,7 @@ def figures(name: str, rounds: int, shrink: int) -> dict[str, float]:
     return {
         "seconds": seconds,
         "share in Python": python,
+        "target": _MOST_IN_PYTHON,
         "share on one thread": serial,
         f"pieces for {_MANY_THREADS} threads": _pieces(name, shrink),
     }

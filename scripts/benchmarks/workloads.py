@@ -26,7 +26,7 @@ CONDITIONAL = CONTINUOUS | {"sampling": "conditional"}
 
 class Workload(NamedTuple):
     problem: sg.Problem
-    target: float  # the gain over version 0.2.0 that is wanted
+    target: float  # the gain over version 0.3.0 that is wanted
     options: dict[str, Any]
 
 
@@ -36,16 +36,19 @@ def _fractional(hurst: float, alpha: float) -> sg.Problem:
 
 _CALM, _LARGE = sg.Problem(0.5, LAW, 0.02), {"particles": 10**6, "steps": 4096}
 _STUDY = CONDITIONAL | {"replicates": 64, "particles": 2**12}
+_NO_SLOWER = 0.95
 WORKLOADS = {
-    "banks": Workload(BANKS, 6, CONTINUOUS | {"replicates": 4000, "steps": 1000}),
-    "H = 0.7, α = 1.5": Workload(_fractional(0.7, 1.5), 4, _LARGE),
-    "H = 0.3, α = 1.5": Workload(_fractional(0.3, 1.5), 2, _LARGE),
-    "H = 0.3, α = 0.5": Workload(_fractional(0.3, 0.5), 1.3, _LARGE),
-    "Brownian, α = 1.5": Workload(sg.Problem(1.5, LAW, 0.02), 2, _LARGE),
-    "Brownian, α = 0.5": Workload(_CALM, 1.3, _LARGE),
-    "conditional study, 64 steps": Workload(_CALM, 4, _STUDY | {"steps": 64}),
-    "conditional study, 1,024 steps": Workload(_CALM, 2, _STUDY | {"steps": 1024}),
-    "conditional run": Workload(_CALM, 2.5, CONDITIONAL | {"particles": 2**16, "steps": 1024}),
+    "banks": Workload(BANKS, _NO_SLOWER, CONTINUOUS | {"replicates": 4000, "steps": 1000}),
+    "H = 0.7, α = 1.5": Workload(_fractional(0.7, 1.5), 1.5, _LARGE),
+    "H = 0.3, α = 1.5": Workload(_fractional(0.3, 1.5), 1.3, _LARGE),
+    "H = 0.3, α = 0.5": Workload(_fractional(0.3, 0.5), _NO_SLOWER, _LARGE),
+    "Brownian, α = 1.5": Workload(sg.Problem(1.5, LAW, 0.02), 1.3, _LARGE),
+    "Brownian, α = 0.5": Workload(_CALM, _NO_SLOWER, _LARGE),
+    "conditional study, 64 steps": Workload(_CALM, _NO_SLOWER, _STUDY | {"steps": 64}),
+    "conditional study, 1,024 steps": Workload(_CALM, _NO_SLOWER, _STUDY | {"steps": 1024}),
+    "conditional run": Workload(
+        _CALM, _NO_SLOWER, CONDITIONAL | {"particles": 2**16, "steps": 1024}
+    ),
 }
 
 
