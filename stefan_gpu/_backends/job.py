@@ -250,8 +250,9 @@ def single_quantiles(table: QuantileTable, unit: float) -> Quantiles:
     """Round a quantile table to float32, in this unit, and add the guide to its cells."""
     low, high = (single_positions(_in_units(ends, unit)) for ends in (table.low, table.high))
     slope = _flushed((high.astype(np.float64) - low) / table.widths).astype(np.float32)
-    words = np.arange(0, 2**32, 2**GUIDE_SHIFT).astype(np.uint32)
-    guide = np.append(np.searchsorted(table.knots, words, side="right"), len(low)) - 1
+    # Each cell is counted at the first guide that lies in it or past it.
+    first_guides = (table.knots.astype(np.int64) + 2**GUIDE_SHIFT - 1) >> GUIDE_SHIFT
+    guide = np.bincount(first_guides, minlength=(WORDS >> GUIDE_SHIFT) + 1).cumsum() - 1
     return Quantiles(table.knots, low, slope, guide.astype(np.uint32))
 
 
