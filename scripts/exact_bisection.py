@@ -19,7 +19,8 @@ def coefficients(hurst: float, steps: int, zoom: float | None = None) -> tuple[C
         noise_for(sg.FractionalBrownian(hurst, method="bisection")), 1.0, steps, 1.0, True
     )
     filters, half, margin = plan.filters, int(plan.filters.half), int(plan.filters.margin)
-    points, first, found = plan.factor[1:, : filters.points].T.astype(float), 0, {}
+    points, first = plan.factor[1:, : filters.points].T.astype(float), 0
+    found: dict[int, Floats] = {}
     for level in range(filters.levels + 1):
         size = 1 << int(filters.levels) - level
         found |= {
