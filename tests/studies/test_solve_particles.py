@@ -200,6 +200,13 @@ def test_the_fractional_references(cpu, hurst, alpha):
     assert limit.errors["beta"] > 0
 
 
+def test_very_rough_paths_keep_the_even_grids_that_suit_them(cpu):
+    """They lose over half by T / 32. The reference is from 32 x 2,048 paths of 16,384 steps."""
+    problem = sg.Problem(0.3, stats.gamma(2, scale=1 / 3), 0.1, sg.FractionalBrownian(0.24))
+    limit = rough(problem, 4e-3, budget=2)
+    assert limit.converged and holds(limit.final_loss, 0.7934, 9e-4)
+
+
 def test_the_band_holds_an_early_loss_that_no_path_has_shown(cpu):
     """The band holds at each time on its own, so all its times are checked at four sigma."""
     limit = rough(sg.Problem(0, 1.0, 1.0), 3e-3, confidence=1 - 2 * stats.norm.sf(4))

@@ -99,12 +99,16 @@ def _is_gradual(problem: Problem, times: Floats, loss: Floats) -> bool:
     Early means within the first step of the coarsest even grid. A flat density loses in
     proportion to the driver's deviation, and an even grid has its full order of convergence for it.
     Twice that rate is allowed.
+
+    Little means at most half, or more for rough paths. Those spread so fast at first that even a
+    flat density loses about half by then, and a graded grid was measured to err more on them.
     """
+    hurst = noise_of(problem).hurst
     gained, early = loss - loss[0], problem.horizon / COARSEST_STEPS
     gained_early = float(np.interp(early, times, gained))
-    flat = gained_early * (times[times < early] / early) ** noise_of(problem).hurst
+    flat = gained_early * (times[times < early] / early) ** hurst
     is_steep = gained[times < early] > 2 * flat + _NEGLIGIBLE * gained[-1]
-    return gained_early <= gained[-1] / 2 and not is_steep.any()
+    return gained_early <= gained[-1] / min(4**hurst, 2) and not is_steep.any()
 
 
 def _spans(problem: Problem, corners: Sequence[Corner], start: float) -> list[tuple[float, float]]:
