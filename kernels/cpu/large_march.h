@@ -11,8 +11,9 @@
 
 class LargeMarch {
  public:
-  // `hits` has an entry for each step, of which the first is known. `report` hears the next step.
-  LargeMarch(System& system, long long* hits, std::function<void(u32)> report)
+  // `hits` has an entry for each step, of which the first is known. `report` hears the share of
+  // the steps that is done.
+  LargeMarch(System& system, long long* hits, std::function<void(double)> report)
       : system_(system),
         params_(system.params()),
         hits_(hits),
@@ -153,13 +154,13 @@ class LargeMarch {
     needed_ = absorbed_;
     if (passed) needed_ = larger(needed_, read_window(row_.data(), width_, 0).high[resolved] + 1);
     while (absorbed_ == params_.particles && next_ <= params_.steps) hits_[next_++] = absorbed_;
-    report_(next_);
+    report_((double)(next_ - 1) / params_.steps);
   }
 
   System& system_;
   const Params& params_;
   long long* const hits_;
-  const std::function<void(u32)> report_;
+  const std::function<void(double)> report_;
   const double noise_count_;  // that moves the barrier by a step's standard deviation
   u32 next_ = 1, absorbed_;
   u32 needed_;  // the least ceiling under which the next step is worth trying

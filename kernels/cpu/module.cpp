@@ -67,6 +67,23 @@ void check_interrupt() {
   nb::module_::import_("stefan_gpu._base.progress").attr("checkpoint")();
 }
 
+// Now and then tells a Python function the share of the work that is done, if that has grown.
+class Reporter {
+ public:
+  explicit Reporter(nb::handle meter) : meter_(meter) {}
+
+  void operator()(double share) {
+    if (share <= reported_ || !pace_.is_due()) return;
+    nb::gil_scoped_acquire gil;
+    meter_(reported_ = share);
+  }
+
+ private:
+  nb::handle meter_;
+  Pace pace_;
+  double reported_ = 0.0;
+};
+
 template <class Real>
 void scan(System& system, u32 worker, Counts windows, u32 first, Array<const Real> paths,
           Floats floors, Floats ceilings) {
@@ -129,22 +146,13 @@ void networks(nb::bytes packed_params, nb::bytes packed_network, const std::stri
   const Failures failures = {(u32*)steps.data(), values.data()};
   nb::gil_scoped_release unlocked;
   solve_networks(params, loops, network, (u32)steps.shape(0), threads, shards, failures, check_interrupt,
-                 [&](double share) {
-                   nb::gil_scoped_acquire gil;
-                   meter(share);
-                 });
+                 Reporter(meter));
 }
 
 // Returns the first step that is left unresolved.
 u32 march_large(System& system, Array<int64_t> hits, nb::callable meter) {
-  const u32 steps = system.params().steps;
   nb::gil_scoped_release unlocked;
-  Pace pace;
-  return LargeMarch(system, (long long*)hits.data(), [&](u32 next) {
-           if (!pace.is_due()) return;
-           nb::gil_scoped_acquire gil;
-           meter((double)(next - 1) / steps);
-         }).run();
+  return LargeMarch(system, (long long*)hits.data(), Reporter(meter)).run();
 }
 
 // Refines `count` paths, a cache-sized list at a time, for the benchmark.
@@ -221,11 +229,11 @@ NB_MODULE(_native, module) {
            }, WithoutGil())
       .def("bisect",
            [](System& self, nb::bytes packed, Floats factor, Floats limits, Floats tops,
-              Counts windows, Array<u32> outcome) {
+              Counts windows, Array<u32> outcome, nb::callable meter) {
              const Filters filters = unpacked<Filters>(packed);
              nb::gil_scoped_release unlocked;
              self.bisect(filters, factor.data(), limits.data(), tops.data(), windows.data(),
-                         width_of(windows), outcome.data());
+                         width_of(windows), outcome.data(), Reporter(meter));
            })
       .def("trace_bisected",
            [](System& self, nb::bytes packed, Floats factor, Floats limits, Counts columns, u32 first,

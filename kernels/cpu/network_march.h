@@ -177,14 +177,13 @@ class NetworkMarch {
 inline void solve_networks(const Params& params, const Loops& loops, const Network& network, u32 replicates,
                            u32 threads, u32 shards, Failures failures, void (*check_interrupt)(),
                            const std::function<void(double)>& report) {
-  Pace reports;
   Team team(threads, check_interrupt);
   std::vector<std::unique_ptr<NetworkMarch>> marches(threads);
   const auto solve = [&](u32 replicate, u32 worker) {
     if (!marches[worker]) marches[worker].reset(new NetworkMarch(params, loops, network, shards, team));
     marches[worker]->run(replicate, failures, [&](u32 step) {
       team.checkpoint(worker);
-      if (worker == 0 && reports.is_due()) report((replicate + share_of_horizon(params, step)) / replicates);
+      if (worker == 0) report((replicate + share_of_horizon(params, step)) / replicates);
     });
   };
   if (shards == 1) return team.run(replicates, solve);

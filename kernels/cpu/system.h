@@ -144,9 +144,10 @@ class System {
     });
   }
 
-  // `limits` and `tops` have a row and an entry for each replicate.
+  // `limits` and `tops` have a row and an entry for each replicate. `report` hears the share of the
+  // paths that the calling thread has come to, which the other threads keep pace with.
   void bisect(const Filters& filters, const float* factor, const float* limits, const float* tops,
-              const u32* windows, u32 width, u32* outcome) {
+              const u32* windows, u32 width, u32* outcome, const std::function<void(double)>& report) {
     record_and_resolve(windows, width, outcome, [&](const Window& window, u32 replicate, u32 shard,
                                                     u32 worker, Buckets& buckets) {
       const float* own = limits + ((size_t)replicate * 4 * COARSE_SPANS << filters.levels);
@@ -155,6 +156,7 @@ class System {
       };
       const bool wants_all = window.length == 1 && window.high[0] >= params_.particles;
       each_group(shard, worker, [&](u32 first, u32 count) {
+        if (worker == 0) report((replicate + (double)first / params_.particles) / replicates_);
         if (wants_all)
           each_at_step(filters, factor, window, first, count, record);
         else

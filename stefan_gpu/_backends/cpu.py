@@ -99,7 +99,7 @@ class CpuSystem(HostSystem):
         if isinstance(paths, Bisection):
             limits = paths.corridor(windows, self.job)
             self._engine.bisect(
-                paths.filters.tobytes(), paths.factor, *limits, windows.rows, outcome.rows
+                paths.filters.tobytes(), paths.factor, *limits, windows.rows, outcome.rows, meter
             )
             return outcome
         corridor = [bound[0] for bound in windows.corridor(self.job)]

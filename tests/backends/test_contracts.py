@@ -255,7 +255,8 @@ def test_python_goes_on_where_the_compiled_march_ran_out_of_memory(cpu, monkeypa
     assert any(1 < stop <= 700 for stop in stops)
 
 
-def test_the_compiled_march_reports_its_progress(cpu):
-    heard = []
-    sg.simulate(example(0.5), 10**6, 2048, prune=False, backend=cpu, progress=heard.append)
+@pytest.mark.parametrize("driver", [sg.Brownian(), sg.FractionalBrownian(0.3, method="bisection")])
+def test_compiled_kernels_report_their_progress(cpu, driver):
+    heard, problem = [], example(0.5, driver=driver)
+    sg.simulate(problem, 2**17, 4096, prune=False, backend=cpu, threads=1, progress=heard.append)
     assert heard == sorted(heard) and any(0 < share < 1 for share in heard)
