@@ -1,6 +1,7 @@
 """How far a grid misses a path's extreme: beta(H) standard deviations of a step, on average."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -8,30 +9,34 @@ from .._base import checks
 from .._base.errors import ParameterError
 
 BROWNIAN = 0.5826  # -zeta(1/2) / sqrt(2 pi), after Broadie, Glasserman and Kou (1997)
-# At H = 0.15, 0.2, ..., 0.95, from scripts/overshoot.py. No formula is known to us.
+# At H = 0.15, 0.2, ..., 0.95. No formula is known to us. These values are good to about 0.5%,
+# and they stay as they are because every seed's counts depend on them.
 _MEASURED = (
     *(1.911, 1.505, 1.234, 1.0435, 0.8904, 0.769, 0.668, BROWNIAN, 0.5095),
     *(0.4453, 0.3883, 0.3367, 0.2889, 0.2436, 0.1997, 0.1547, 0.1041),
 )
 _HURSTS = np.arange(3, 20) / 20
-# At some H: by what share the table is too low, and a 95% bound on the error of that. The table
-# stays as it is, since every seed's counts depend on it. From 0.25 to 0.4 these are from
-# scripts/overshoot.py with 400,000 paths. Over 0.5 the bounds take in an independent sampler,
-# which had 0.431 at H = 0.6 and had not settled from 0.8 on.
-_CHECKED = np.array(
+# At the same H: the best values, from scripts/overshoot.py, and 95% bounds on their errors in
+# percent.
+_BEST, _BOUNDS = np.transpose(
     [
-        (0.15, 0.0, 0.02),
-        (0.2, 0.0, 0.015),
-        (0.25, 0.003, 0.003),
-        (0.3, -0.002, 0.0015),
-        (0.35, -0.0013, 0.0015),
-        (0.4, -0.0017, 0.0015),
-        (0.45, 0.0, 0.005),
-        (0.5, 0.0, 0.0001),
-        (0.6, 0.0, 0.035),
-        (0.7, 0.0, 0.05),
-        (0.8, 0.0, 0.1),
-        (0.95, 0.0, 0.2),
+        (1.91411, 0.735),
+        (1.50906, 0.281),
+        (1.23871, 0.095),
+        (1.04112, 0.084),
+        (0.88955, 0.067),
+        (0.76756, 0.052),
+        (0.66708, 0.082),
+        (BROWNIAN, 0.001),
+        (0.50968, 0.076),
+        (0.44585, 0.077),
+        (0.38892, 0.074),
+        (0.33687, 0.078),
+        (0.28928, 0.073),
+        (0.24395, 0.078),
+        (0.20011, 0.076),
+        (0.15483, 0.077),
+        (0.10411, 0.086),
     ]
 )
 
@@ -40,10 +45,20 @@ def is_measured(hurst: float) -> bool:
     return bool(_HURSTS[0] - checks.ROUNDING <= hurst <= _HURSTS[-1] + checks.ROUNDING)
 
 
+def _flattening(hurst: Any) -> Any:
+    """With this factor beta is nearly a straight line in H, and so is easy to interpolate."""
+    return hurst / np.sqrt(1 - hurst)
+
+
 def table_correction(hurst: float) -> tuple[float, float]:
     """The share by which `overshoot` is too low, and a bound on the error of that."""
-    indices, corrections, bounds = _CHECKED.T
-    return float(np.interp(hurst, indices, corrections)), float(np.interp(hurst, indices, bounds))
+    from scipy import interpolate
+
+    # Straight lines between the best values would err by as much as they do.
+    flat = interpolate.CubicSpline(_HURSTS, _BEST * _flattening(_HURSTS))
+    best = flat(hurst) / _flattening(hurst)
+    nearby = np.abs(_HURSTS - hurst) < _HURSTS[1] - _HURSTS[0] - checks.ROUNDING
+    return float(best / overshoot(hurst) - 1), float(_BOUNDS[nearby].max() / 100)
 
 
 def overshoot(hurst: float) -> float:

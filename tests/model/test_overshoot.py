@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import stefan_gpu as sg
-from scripts.overshoot import shortfalls
-from stefan_gpu._model.overshoot import overshoot
+from scripts.overshoot import STRIDES, Sample, fit, sample
+from stefan_gpu._model.overshoot import overshoot, table_correction
 
 from ..references import FRACTIONAL, OVERSHOOT, example, fractional_example
 
@@ -21,9 +20,32 @@ def test_the_table():
 
 
 @pytest.mark.parametrize("hurst", [0.28, 0.5, 0.72, 0.93])
-def test_the_script_measures_the_table_s_values(hurst):
-    found = shortfalls(hurst, 2**13, 4000, [8])[:, 0]
-    assert abs(found.mean() - overshoot(hurst)) < 4 * stats.sem(found)
+def test_the_script_measures_the_best_values_between_the_table_s_entries(hurst):
+    found = fit(hurst, [sample(hurst, points, 40_000) for points in (2**9, 2**11)])
+    best = overshoot(hurst) * (1 + table_correction(hurst)[0])
+    assert abs(found.beta - best) < 4 * found.stderr < 0.015 * best
+
+
+def test_the_fit_removes_the_error_of_finite_grids():
+    """Spitzer's formula gives the mean maximum of a Brownian bridge on any grid."""
+
+    def mean_maximum(points):
+        k = np.arange(1, points)
+        return np.sqrt((points - k) / (k * points) / (2 * math.pi)).sum()
+
+    def exact(points):
+        gaps = [mean_maximum(points) - mean_maximum(points // m) * m**0.5 for m in STRIDES]
+        return Sample(points, np.array(gaps) / (STRIDES**0.5 - 1), np.eye(len(STRIDES)))
+
+    beta = 1.4603545088095868 / math.sqrt(2 * math.pi)  # The numerator is -zeta(1/2).
+    assert abs(exact(2**9).mean[3] - beta) > 1e-3
+    assert fit(0.5, [exact(2**9), exact(2**11)]).beta == pytest.approx(beta, abs=1e-5)
+
+
+def test_beta_is_known_to_a_thousandth():
+    corrections, bounds = np.transpose([table_correction(h) for h in np.linspace(0.25, 0.9, 131)])
+    assert bounds.max() <= 1e-3 and np.abs(corrections).max() < 5e-3
+    assert table_correction(0.5)[0] == pytest.approx(0, abs=1e-12)
 
 
 @pytest.mark.parametrize("method", ["circulant", "bisection"])

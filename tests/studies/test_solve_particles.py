@@ -200,10 +200,11 @@ def test_the_fractional_references(cpu, hurst, alpha):
     assert limit.errors["beta"] > 0
 
 
-def test_very_rough_paths_keep_the_even_grids_that_suit_them(cpu):
+def test_very_rough_paths_keep_the_even_grids_that_suit_them(cpu, monkeypatch):
     """They lose over half by T / 32. The reference is from 32 x 2,048 paths of 16,384 steps."""
     problem = sg.Problem(0.3, stats.gamma(2, scale=1 / 3), 0.1, sg.FractionalBrownian(0.24))
-    limit = rough(problem, 4e-3, budget=2)
+    monkeypatch.delattr("stefan_gpu._studies.limit.grading._step_density")
+    limit = rough(problem, 6e-3)
     assert limit.converged and holds(limit.final_loss, 0.7934, 9e-4)
 
 
