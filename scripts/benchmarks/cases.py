@@ -101,7 +101,7 @@ def _function_alone(case: Case, seed: int) -> float:
     rng, times = np.random.default_rng(seed), np.linspace(0, baselines.HORIZON, case.steps + 1)
     rows = tile_rows(case.steps)
     # Until it has freed a larger block, glibc gives each tile's memory back to the system. The page
-    # faults would slow this baseline by half, and flatter the solver.
+    # faults would slow this baseline by half. The solver avoids them in the same way.
     np.empty(6 * rows * len(times))
     for first in range(0, case.particles, rows):
         case.problem["driver"].function(rng, min(rows, case.particles - first), times)

@@ -18,6 +18,7 @@ _LEAST_KEPT_SHARE = 0.01  # of a replicate's paths. Keeping fewer would save no 
 # One tile in so many is made twice at once, to check that the function repeats itself. That costs
 # 1.6% of a pass. Every tile that a later pass makes again is checked too, at no cost.
 _REPEAT_EVERY = 64
+_LARGE_BLOCK_TILES = 6  # They make 25 MB, and glibc learns from blocks of up to 32 MiB.
 
 _TileKey = tuple[int, int]  # a replicate, and a tile's number within it
 
@@ -102,8 +103,18 @@ class SampledPaths:
         return tile.paths
 
 
+def _keep_freed_tiles_in_process() -> None:
+    """Free one large block, after which glibc no longer gives smaller ones back to the system.
+
+    The function's arrays would otherwise be faulted in again for every tile, which was measured to
+    slow a Brownian function by 40%. The block is never touched, so it costs nothing elsewhere.
+    """
+    np.empty(_LARGE_BLOCK_TILES * tiles.TILE_POINTS)
+
+
 def sampled_paths(sampler: Sampler, horizon: float, job: Job) -> SampledPaths:
     """Return the paths of all the replicates of a job."""
+    _keep_freed_tiles_in_process()
     low_word, high_word = job.params.key.tolist()
     first = int(job.params.first_replicate)
     kept_bytes = min(_KEPT_BYTES, int(_KEPT_SHARE * job.memory))
