@@ -62,8 +62,8 @@ class Resolver {
  private:
   static constexpr size_t CROWD = 1 << 14, BINS = 1 << 12;
 
-  // Steps are sifted together until they have so many records.
-  static constexpr size_t SIFTED = 1 << 15;
+  // Steps are sifted together until they have so many records. Sparser steps are not worth it.
+  static constexpr u32 SIFTED = 1 << 15, MOST_SIFTED_STEPS = 128;
   // The count is guessed to gain at most this multiple of its recent rate, and of a few more.
   static constexpr double SIFTING_SLACK = 1.5, LEAST_GAIN = 64;
 
@@ -89,8 +89,9 @@ class Resolver {
     if (!team_ || params_.echoes) return;
     unsift();
     size_t total = 0;
-    for (sifted_end_ = bucket_; sifted_end_ < window.length && total < SIFTED; ++sifted_end_)
-      total += records(sifted_end_);
+    const u32 end = smaller(bucket_ + MOST_SIFTED_STEPS, window.length);
+    sifted_end_ = records(bucket_) < SIFTED / MOST_SIFTED_STEPS / 2 ? end : bucket_;
+    for (; sifted_end_ < end && total < SIFTED; ++sifted_end_) total += records(sifted_end_);
     const u32 steps = sifted_end_ - bucket_;
     const double rate = bucket_ > sifted_first_ ? (double)(absorbed - sifted_from_) / (bucket_ - sifted_first_) : 0;
     sifted_first_ = bucket_;
@@ -136,7 +137,7 @@ class Resolver {
 
   // Records are made of living particles only, so a window's first step has none to drop.
   void drop_absorbed() {
-    if (bucket_ == 0) return;
+    if (bucket_ == 0 || records(bucket_) == 0) return;
     each_part([gone = fates_.gone](Buffer<Record>& bucket, u32) {
       hide(bucket, [=](const Record& record) { return gone[record.particle]; });
     });
@@ -156,6 +157,7 @@ class Resolver {
   // The smallest j with #{gap <= j} <= j, by a counting sort.
   u32 cascade(u32 absorbed) {
     const size_t total = records(bucket_);
+    if (total == 0) return 0;  // as at most steps of a very fine grid
     if (total > CROWD) return crowded_cascade(absorbed, total);
     tally_.assign(total + 1, 0);
     each_part([&](Buffer<Record>& bucket, u32) {
@@ -211,6 +213,7 @@ class Resolver {
   }
 
   u32 absorb(u32 level, u32 step, const Profile profile) {
+    if (records(bucket_) == 0) return 0;
     std::atomic<u32> total{0};
     std::mutex adding;
     each_part([&](Buffer<Record>& bucket, u32) {

@@ -109,6 +109,8 @@ class Team {
 
   void work(u32 worker) {
     guarded([&] {
+      // A shard then stays with one thread, whose cache holds its data.
+      if (tasks_ == threads()) return (*job_)(worker, worker);
       for (u32 task; !failed_ && (task = next_++) < tasks_;) (*job_)(task, worker);
     });
   }
