@@ -98,9 +98,12 @@ class LargeMarch {
 
   u32 capped(double count) const { return (u32)smaller<double>(count, params_.particles); }
 
-  u32 high_after(u32 steps) const { return capped(needed_ + rate_ * steps + doubt_after(steps)); }
+  // The explicit scheme's barrier lags a step.
+  u32 high_after(u32 steps) const {
+    if (!params_.implicit) --steps;
+    return capped(needed_ + rate_ * steps + doubt_after(steps));
+  }
 
-  // The floor lags a step, as the explicit scheme's barrier does.
   u32 low_after(u32 steps) const {
     return capped(absorbed_ + larger(rate_ * (steps - 1) - doubt_after(steps), 0.0));
   }
