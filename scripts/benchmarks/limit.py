@@ -15,7 +15,8 @@ from .figure import Figure, Results
 from .rough import example
 
 _UNIT = "the unit: Brownian, α = 0.5"
-# Alpha, the changes to the example, the tolerance, the rounds and the target.
+# Alpha, the changes to the example, the tolerance, the rounds and the target. The targets were set
+# against the Brownian run of version 0.3.0, which takes about a third longer than this unit.
 _SOLVES: dict[str, tuple[float, dict[str, Any], float, int, float | None]] = {
     "solve to 1e-6, α = 0.5": (0.5, {}, 1e-6, 9, 3),
     "solve to 1e-6, α = 1.5": (1.5, {}, 1e-6, 9, 1),

@@ -128,6 +128,6 @@ def _coarse_curve(problem: Problem, job: Job, ratio: int, absorbed: Counts) -> P
 
 def _on_every_step(loss: Floats, steps: int, ratio: int) -> Floats:
     """A coarse grid's loss on the fine one. Values within a jump would raise nearby ceilings."""
-    coarse, past = np.divmod(np.arange(steps + 1), ratio)
     gains = np.diff(loss, append=loss[-1])
-    return loss[coarse] + np.where(gains > _JUMP, 0.0, gains)[coarse] * (past / ratio)
+    gains[gains > _JUMP] = 0.0
+    return (loss[:, None] + np.outer(gains, np.arange(ratio) / ratio)).ravel()[: steps + 1]
