@@ -15,7 +15,8 @@ from .._model.problem import Model, Problem, feedback_of, noise_of
 from .._model.settings import Settings
 from .contract import Backend
 
-# Seconds on one core of the cpu backend, rounded from docs/performance.md.
+# Seconds on one core of the cpu backend with AVX2. The processor of docs/performance.md, which has
+# AVX-512, is two to three times as fast.
 _BROWNIAN_PARTICLE, _NETWORK_PARTICLE = 3e-7, 5e-7
 _SMOOTH_PARTICLE, _ROUGH_PARTICLE = 1e-6, 3e-6  # bisected, with H above and below 1/2
 _BROWNIAN_POINT, _BISECTED_POINT = 3e-9, 7e-9  # where every point of a path is made
