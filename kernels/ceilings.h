@@ -24,9 +24,3 @@ SG_FN u32 guess_ceiling(const Params& params, u32 absorbed, u32 reached, u32 mar
 SG_FN float boundary_over(const Params& params, u32 count) {
   return (float)(barrier(params, count, 0.0) * (1 + 0x1p-18) + 1e-30);
 }
-
-// Returns the bound on the other side. One that could make a subnormal sum becomes 0.
-SG_FN float boundary_under(const Params& params, u32 count) {
-  const double lower = barrier(params, count, 0.0) * (1 - 0x1p-18);
-  return lower < 1e-30 ? 0.0f : (float)smaller(lower, 0x1p62);
-}

@@ -9,6 +9,12 @@
 #include "../ceilings.h"
 #include "system.h"
 
+// Returns the bound on the other side from `boundary_over`. One that could make a subnormal sum is 0.
+inline float boundary_under(const Params& params, u32 count) {
+  const double lower = barrier(params, count, 0.0) * (1 - 0x1p-18);
+  return lower < 1e-30 ? 0.0f : (float)smaller(lower, 0x1p62);
+}
+
 class LargeMarch {
  public:
   // `hits` has an entry for each step, of which the first is known. `report` hears the share of
