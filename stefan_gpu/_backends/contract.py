@@ -135,6 +135,9 @@ class Backend(ABC):
     record_bytes: int
     thread_bytes = 2**16  # what each further thread may hold in half-empty buffers
     max_workers = 2**12  # jobs that gain from running side by side, in threads
+    # Whether a batch of small conditional replicates is one quick call. A GPU needs hundreds of
+    # launches for it, and NumPy a loop over the steps of each replicate.
+    integrates_in_one_call = False
     network_batch: int  # particles of several replicates of a network that are worth one job
 
     @abstractmethod

@@ -159,6 +159,7 @@ class CpuBackend(Backend):
     name = "cpu"
     particle_bytes = 24
     record_bytes = 12
+    integrates_in_one_call = True
     network_batch = 2**17
 
     def __init__(self, instruction_set: str | None = None) -> None:

@@ -266,3 +266,9 @@ def test_particles_guide_a_run_whose_expected_loss_was_given_up(cpu, monkeypatch
     monkeypatch.setattr(CpuSystem, "integrate", lambda *given: integrate(*given) | GIVEN_UP)
     run = sg.simulate(problem, 2**17, 300, seed=3, backend=cpu)
     assert np.array_equal(run.absorbed, expected.absorbed)
+
+
+def test_numpy_gives_the_counts_of_a_run_that_the_expected_loss_guides(cpu):
+    problem = fractional_example(0.7, 0.5, "bisection")
+    ours, theirs = (sg.simulate(problem, 2**17, 64, seed=3, backend=b) for b in (cpu, "numpy"))
+    assert np.array_equal(ours.absorbed, theirs.absorbed)

@@ -67,7 +67,7 @@ def _expected_curve(
     problem: Problem, job: Job, paths: Bisection, backend: Backend
 ) -> PilotCurve | None:
     """The expected loss, unless a pilot of particles would be far more precise."""
-    if not expected_pilot.suits(job):
+    if not (backend.integrates_in_one_call and expected_pilot.suits(job)):
         return None
     found = expected_pilot.expected_loss(problem, _beside(job), paths, backend)
     if found is None or found[1] < _LEAST_WORTH * job.particles:
