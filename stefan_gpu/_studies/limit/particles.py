@@ -114,7 +114,10 @@ def _notes_on_jumps(attempt: _Attempt) -> tuple[str, ...]:
             "whether it comes before the horizon",
         )
     if not attempt.jumps and jumps.may_hide_a_jump(attempt.levels[-1]):
-        return (f"the loss is so steep that {attempt.plan.steps:,} steps may hide a small jump",)
+        return (
+            f"the loss is so steep that {attempt.plan.steps:,} steps may hide a small jump, or a "
+            "large one that a shock sets off and that only just sustains itself",
+        )
     return ()
 
 
