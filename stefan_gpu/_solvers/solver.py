@@ -77,6 +77,26 @@ class BackendSolver(ABC):
         free = int(_FREE_SHARE * self.backend.free_memory())
         return min(self.settings.max_memory or free, free)
 
+    def _too_large(self, what: str, needed: int, memory: int, remedy: str) -> ResourceError:
+        """The error for a run that is refused before it starts. `what` names its particles."""
+        limit = "max_memory allows" if memory == self.settings.max_memory else "the memory free is"
+        return ResourceError(
+            f"{what} and {self.settings.steps:,} steps need {size_text(needed)} on "
+            f"{self.backend.name}, and {limit} {size_text(memory)}: {remedy}"
+        )
+
+    def _out_of_memory(self, particles: int, memory: int) -> ResourceError:
+        """The error for a run that had started."""
+        return ResourceError(
+            f"{self.backend.name} ran out of memory with {particles:,} particles in "
+            f"{size_text(memory)}: use fewer, free some memory or raise max_memory"
+        )
+
+    def _wanted_threads(self, work: float) -> int:
+        """The threads for the work of so many Brownian particles, unless the user has chosen."""
+        worthwhile = min(available_cores(), int(work / _WORK_A_THREAD) + 1)
+        return usable_threads(self.settings.threads or worthwhile)
+
 
 class Solver(BackendSolver):
     """A solver of a `Problem`, which works on a `System` that the backend opens."""
@@ -129,24 +149,18 @@ class Solver(BackendSolver):
         fixed += _feedback_bytes(feedback_of(self.problem), settings.steps)
         needed = fixed + each * settings.particles
         if needed > memory:
-            limit = "max_memory allows" if memory == settings.max_memory else "the memory free is"
             fitting, remedy = (memory - fixed) // each, "allow more"
             if fitting > 0:
                 remedy = f"at most {fitting:,} {self.noun} would fit{self.advice}"
-            raise ResourceError(
-                f"{settings.particles:,} {self.noun} and {settings.steps:,} steps need "
-                f"{size_text(needed)} on {self.backend.name}, and {limit} "
-                f"{size_text(memory)}: {remedy}"
-            )
+            raise self._too_large(f"{settings.particles:,} {self.noun}", needed, memory, remedy)
         per_step = _BROWNIAN_STEP_BYTES if self.noise.is_brownian else _WHOLE_PATH_STEP_BYTES
         require_memory("the time grid", settings.steps, per_step, "steps")
         return memory - needed
 
     def _threads(self, replicates: int, spare: int) -> int:
         work = self.settings.particles * replicates * self._cost()
-        worthwhile = min(available_cores(), int(work / _WORK_A_THREAD) + 1)
         affordable = 1 + spare // self.backend.thread_bytes
-        return min(usable_threads(self.settings.threads or worthwhile), affordable)
+        return min(self._wanted_threads(work), affordable)
 
     @contextmanager
     def open(self, replicates: range, keep_steps: bool = False) -> Iterator[System]:
@@ -171,7 +185,4 @@ class Solver(BackendSolver):
         except MemoryError as error:
             if is_from_function(error):
                 raise
-            raise ResourceError(
-                f"{backend.name} ran out of memory with {settings.particles:,} particles in "
-                f"{size_text(memory)}: use fewer, free some memory or raise max_memory"
-            ) from error
+            raise self._out_of_memory(settings.particles, memory) from error

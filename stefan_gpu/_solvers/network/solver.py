@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._backends.network.job import SURVIVES, Failures, NetworkJob
 from ..._backends.network.layout import LONGEST, layout_of
-from ..._base.errors import ParameterError, ResourceError
-from ..._base.machine import available_cores, require_memory, size_text, usable_threads
+from ..._base.errors import ParameterError
+from ..._base.machine import require_memory
 from ..._base.progress import Meter
 from ..._base.types import Floats
 from ..._model.network.network import Network, nodes_of
@@ -19,7 +19,6 @@ from .jumps import verdicts
 _SMALL_ARRAYS = 2**16  # bytes
 _CURVE_STEP_BYTES = 48  # on the host, for one replicate's loss curve and the work on it
 _RESULT_BYTES = 48  # on the host, for a particle's failure and the work on it
-_WORK_A_THREAD = 2**14  # particles that pay for waking a thread
 # A GPU's launch makes one atomic addition for each edge, step of a window and replicate at worst.
 # This keeps it well under the two seconds after which a display's watchdog resets the card.
 _BATCH_EDGES = 2**25
@@ -57,18 +56,10 @@ class NetworkSolver(BackendSolver):
     def _check_fit(self, replicates: int, memory: int) -> None:
         settings = self.settings
         if (needed := self._needed_bytes(replicates)) > memory:
-            limit = "max_memory allows" if memory == settings.max_memory else "the memory free is"
-            raise ResourceError(
-                f"{self._population:,} particles in all the nodes and {settings.steps:,} steps "
-                f"need {size_text(needed)} on {self.backend.name}, and {limit} "
-                f"{size_text(memory)}: use fewer particles, or allow more memory"
-            )
+            what = f"{self._population:,} particles in all the nodes"
+            raise self._too_large(what, needed, memory, "use fewer particles, or allow more memory")
         require_memory("the time grid", settings.steps, _CURVE_STEP_BYTES, "steps")
         require_memory("the failures", self._population, _RESULT_BYTES, "particles")
-
-    def _threads(self, replicates: int) -> int:
-        worthwhile = min(available_cores(), replicates * self._population // _WORK_A_THREAD + 1)
-        return usable_threads(self.settings.threads or worthwhile)
 
     def _felt_paths(self, common: Floats | None) -> Floats:
         if common is None:
@@ -97,17 +88,14 @@ class NetworkSolver(BackendSolver):
             self._felt_paths(common),
             replicates.start,
             len(replicates),
-            self._threads(len(replicates)),
+            self._wanted_threads(len(replicates) * self._population),
             memory,
         )
         try:
             with self.backend.translating():
                 failures = self.backend.solve_network(job, meter)
         except MemoryError as error:
-            raise ResourceError(
-                f"{self.backend.name} ran out of memory with {self._population:,} particles in "
-                f"{size_text(memory)}: use fewer, free some memory or raise max_memory"
-            ) from error
+            raise self._out_of_memory(self._population, memory) from error
         hits = _hits(failures, settings.particles, settings.steps)
         events = _as_counted(hits, settings)
         sizes = len(replicates), settings.particles, settings.steps
