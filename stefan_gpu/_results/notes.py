@@ -9,7 +9,7 @@ from .._model.network.options import POPULATION
 from .._model.network.precision import blurred_nodes
 from .._model.problem import Model, Problem, feedback_of, noise_of, steps_to_see_common
 from .._model.settings import Settings
-from .jumps import MORE_PATHS
+from .jumps import MORE_PATHS, Verdict
 from .samples import TRUSTED_SIZE
 
 # Continuous monitoring times a jump badly before this step. Rougher paths need more, as the
@@ -44,7 +44,7 @@ def thin_tail(size: float, level: float, tail: float) -> tuple[str, ...]:
     )
 
 
-def of_shifted_run(settings: Settings) -> tuple[str, ...]:
+def _of_shifted_run(settings: Settings) -> tuple[str, ...]:
     """Return the note for a single run whose common path is that of a study with ``tail``."""
     return () if settings.tail is None else (SHIFTED_RUN,)
 
@@ -156,3 +156,13 @@ def of_grid(problem: Model, settings: Settings, first_jump: float) -> tuple[str,
     if not settings.sees_between:
         found += unseen_trough(problem, settings.steps, ", as would a new folder")
     return found
+
+
+def of_run(problem: Model, settings: Settings, verdict: Verdict) -> tuple[str, ...]:
+    """The notes that a single run has, whether it is of a problem or of a network."""
+    first_jump = next((jump.time for jump in verdict.jumps if jump.step), math.nan)
+    return (
+        coarse_mesh(settings.steps, verdict.steps_needed, "whether the loss blows up")
+        + of_grid(problem, settings, first_jump)
+        + _of_shifted_run(settings)
+    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -224,13 +223,10 @@ def simulate(
         common = system.job.common_path(0)
         hit_steps = system.hit_steps() if absorption_steps else None
         density = solver.density(system, absorbed, request) if request else None
-    first_jump = next((jump.time for jump in verdict.jumps if jump.step), math.nan)
     run = Run(
         problem=problem,
         jumps=verdict.jumps,
-        notes=notes.coarse_mesh(settings.steps, verdict.steps_needed, "whether the loss blows up")
-        + notes.of_grid(problem, settings, first_jump)
-        + notes.of_shifted_run(settings)
+        notes=notes.of_run(problem, settings, verdict)
         + missed_loss(problem, settings.steps, absorbed[-1], settings.particles),
         density=density,
         common=common,

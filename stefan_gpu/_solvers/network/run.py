@@ -1,6 +1,5 @@
 """One run of a network, as `simulate` returns it."""
 
-import math
 from dataclasses import replace
 
 from ..._base.progress import Meter
@@ -21,13 +20,10 @@ def run_network(
     (absorbed,), (verdict,), events, _ = solved
     assert events is not None
     events[:, REPLICATE] = 0
-    first_jump = next((jump.time for jump in verdict.jumps if jump.step), math.nan)
     return Run(
         problem=network,
         jumps=verdict.jumps,
-        notes=notes.coarse_mesh(settings.steps, verdict.steps_needed, "whether the loss blows up")
-        + notes.of_grid(network, settings, first_jump)
-        + notes.of_shifted_run(settings),
+        notes=notes.of_run(network, settings, verdict),
         common=None if common is None else common[0],
         _settings=replace(settings, backend=solver.backend.name),
         absorbed=absorbed,
