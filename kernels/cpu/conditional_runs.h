@@ -21,11 +21,11 @@ struct Integration {
   }
 };
 
-// `paths` has a row of `stride` items for each step.
+// For a lone replicate. `paths` has a row of `stride` items for each step.
 template <class Real>
-void integrate_held(const Integration& job, Integrator& integrator, u32 replicate, const Real* paths,
-                    size_t stride) {
-  job.begin(integrator, replicate);
+void integrate_held(const Integration& job, const Real* paths, size_t stride) {
+  Integrator integrator(job.params, job.loops, job.law);
+  job.begin(integrator, 0);
   for (size_t step = 0; !integrator.has_ended(); ++step)
     integrator.step(paths + step * stride, [&] { job.team.poll(); });
 }

@@ -104,9 +104,7 @@ Integration integration(System& system, const Law& law, Array<const double>& shi
 template <class Real>
 void integrate(System& system, const Law& law, Array<const Real> paths, Array<const double> shifts,
                Array<uint64_t> out) {
-  const Integration job = integration(system, law, shifts, out);
-  Integrator integrator(job.params, job.loops, job.law);
-  integrate_held(job, integrator, 0, paths.data(), paths.shape(1));
+  integrate_held(integration(system, law, shifts, out), paths.data(), paths.shape(1));
 }
 
 void spectrum(const System& system, u32 first_pair, Array<const float> weights, Rows rows) {

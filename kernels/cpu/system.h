@@ -274,19 +274,10 @@ class System {
   template <class Take>
   void each_point(const Filters& filters, const float* factor, const float* limits, float top,
                   u32 replicate, u32 first, u32 count, bool living, u32 worker, Take take) {
-    each_run(filters, factor, limits, top, replicate, first, count, living, worker,
-             [&](u32 particle, float start, u32 step, const float* z, u32 bits) {
-               for (; bits; bits &= bits - 1) take(particle, step + lowest_bit(bits), start + z[lowest_bit(bits)]);
-             });
-  }
-
-  // The same for up to 32 of them at a time, as `Bisecting::found` takes them.
-  template <class Take>
-  void each_run(const Filters& filters, const float* factor, const float* limits, float top,
-                u32 replicate, u32 first, u32 count, bool living, u32 worker, Take take) {
+    // `Bisecting::found` hands over up to 32 points at a time.
     auto take_bits = [&](u32 particle, float start, u32 step, const float* z, u32 bits) {
       if (bits == ~0u && step % 4096 < 32) team_.checkpoint(worker);  // A path may be long.
-      take(particle, start, step, z, bits);
+      for (; bits; bits &= bits - 1) take(particle, step + lowest_bit(bits), start + z[lowest_bit(bits)]);
     };
     auto found = [](void* sink, u32 particle, float start, u32 step, const float* z, u32 bits) {
       (*(decltype(take_bits)*)sink)(particle, start, step, z, bits);
