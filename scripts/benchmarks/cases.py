@@ -18,6 +18,7 @@ from scipy import stats
 import stefan_gpu as sg
 from stefan_gpu._backends import get_backend
 from stefan_gpu._backends.job import make_job
+from stefan_gpu._backends.sampled import keep_freed_tiles_in_process
 from stefan_gpu._base.machine import available_cores
 from stefan_gpu._base.progress import silent
 from stefan_gpu._model.settings import Settings
@@ -100,9 +101,7 @@ def _function_alone(case: Case, seed: int) -> float:
     """Make every path of a Sampler once, in the solver's tiles, and do nothing with them."""
     rng, times = np.random.default_rng(seed), np.linspace(0, baselines.HORIZON, case.steps + 1)
     rows = tile_rows(case.steps)
-    # Until it has freed a larger block, glibc gives each tile's memory back to the system. The page
-    # faults would slow this baseline by half. The solver avoids them in the same way.
-    np.empty(6 * rows * len(times))
+    keep_freed_tiles_in_process()  # as the solver does, so that neither is flattered
     for first in range(0, case.particles, rows):
         case.problem["driver"].function(rng, min(rows, case.particles - first), times)
     return 0.0

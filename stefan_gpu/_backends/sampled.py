@@ -103,7 +103,7 @@ class SampledPaths:
         return tile.paths
 
 
-def _keep_freed_tiles_in_process() -> None:
+def keep_freed_tiles_in_process() -> None:
     """Free one large block, after which glibc no longer gives smaller ones back to the system.
 
     The function's arrays would otherwise be faulted in again for every tile, which was measured to
@@ -114,7 +114,7 @@ def _keep_freed_tiles_in_process() -> None:
 
 def sampled_paths(sampler: Sampler, horizon: float, job: Job) -> SampledPaths:
     """Return the paths of all the replicates of a job."""
-    _keep_freed_tiles_in_process()
+    keep_freed_tiles_in_process()
     low_word, high_word = job.params.key.tolist()
     first = int(job.params.first_replicate)
     kept_bytes = min(_KEPT_BYTES, int(_KEPT_SHARE * job.memory))
